@@ -1,0 +1,1 @@
+"""The constrained Langevin optimiser. It knows nothing of probability."""

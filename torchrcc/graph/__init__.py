@@ -1,0 +1,1 @@
+"""Flat, pure recordings of tensor functions, and their derivatives."""

@@ -1,0 +1,155 @@
+"""A straight-line program of ATen operations, and how to run it."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+INPUT = "input"
+CONSTANT = "constant"
+
+# The Python bindings of these take ATen's arguments as they are, at a third of the cost of `torch.ops`.
+_QUICK_FUNCTIONS = (
+    "add sub rsub mul div neg abs exp log sqrt rsqrt sin cos tanh sigmoid relu pow reciprocal minimum "
+    "maximum where eq ne lt le gt ge sum amax amin cat stack mm bmm mv clamp clamp_min clamp_max "
+    "nan_to_num logical_and logical_or logical_not bitwise_and bitwise_or bitwise_not select unsqueeze "
+    "squeeze permute transpose t unbind addcmul"
+)
+_QUICK_CALLS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(torch, name) for name in _QUICK_FUNCTIONS.split()},
+    "expand": Tensor.expand,
+    "masked_fill": Tensor.masked_fill,
+    # A recorded view is legal only for the strides it was recorded with.
+    "view": torch.reshape,
+    "_unsafe_view": torch.reshape,
+}
+
+
+@dataclass(eq=False)
+class Node:
+    """One value: an input, a constant, an ATen overload, or `operator.getitem` of a node with many results.
+
+    `args` and `kwargs` hold nodes, lists of nodes and plain Python values. `shape` and `dtype` are None
+    for a node with many results.
+    """
+
+    op: Any
+    args: tuple[Any, ...] = ()
+    kwargs: dict[str, Any] = field(default_factory=dict)
+    shape: tuple[int, ...] | None = None
+    dtype: torch.dtype | None = None
+    value: Tensor | None = None
+
+    def parents(self) -> Iterator[Node]:
+        for argument in (*self.args, *self.kwargs.values()):
+            for item in argument if isinstance(argument, list | tuple) else (argument,):
+                if isinstance(item, Node):
+                    yield item
+
+
+def map_nested(function: Callable[[Any], Any], argument: Any) -> Any:
+    """Apply `function` to an operation's argument, or to each item of it if it is a list."""
+    if isinstance(argument, list | tuple):
+        return [function(item) for item in argument]
+    return function(argument)
+
+
+class Graph:
+    """A function from tensors of fixed shapes to a tuple of tensors. Calling it works under `vmap`."""
+
+    def __init__(self, inputs: Sequence[Node], nodes: Sequence[Node], outputs: Sequence[Node]) -> None:
+        self.inputs = list(inputs)
+        self.outputs = list(outputs)
+        self.nodes = list(nodes)
+
+    def __call__(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return self._function(*self.constants, *tensors)
+
+    @cached_property
+    def constants(self) -> list[Tensor]:
+        return [node.value for node in self.nodes if node.value is not None]
+
+    def select(self, outputs: Sequence[int]) -> Graph:
+        """The graph of some outputs alone, without the work that they do not need."""
+        kept = [self.outputs[index] for index in outputs]
+        needed = set(kept)
+        for node in reversed(self.nodes):
+            if node in needed:
+                needed.update(node.parents())
+        return Graph(self.inputs, [node for node in self.nodes if node in needed], kept)
+
+    def reached_by(self, input_index: int) -> set[Node]:
+        """Every node that is computed from the given input."""
+        reached = {self.inputs[input_index]}
+        for node in self.nodes:
+            if any(parent in reached for parent in node.parents()):
+                reached.add(node)
+        return reached
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Graph:
+        """The same function on another device, with every floating-point value in `dtype`."""
+        copies: dict[Node, Node] = {}
+
+        def convert(item: Any) -> Any:
+            if isinstance(item, Node):
+                return copies[item]
+            if isinstance(item, torch.dtype) and item.is_floating_point:
+                return dtype
+            return device if isinstance(item, torch.device) else item
+
+        for node in (*self.inputs, *self.nodes):
+            copies[node] = replace(
+                node,
+                args=tuple(map_nested(convert, argument) for argument in node.args),
+                kwargs={name: map_nested(convert, argument) for name, argument in node.kwargs.items()},
+                dtype=convert(node.dtype),
+                value=None if node.value is None else node.value.to(device, convert(node.value.dtype)),
+            )
+        return Graph(*([copies[node] for node in part] for part in (self.inputs, self.nodes, self.outputs)))
+
+    def source(self) -> tuple[str, dict[str, Any]]:
+        """Python text of `run(*constants, *inputs)`, and the names that the text uses."""
+        names = {node: f"v{index}" for index, node in enumerate((*self.inputs, *self.nodes))}
+        scope: dict[str, Any] = {"torch": torch, "device": torch.device, "inf": torch.inf, "nan": torch.nan}
+
+        def text(item: Any) -> str:
+            if isinstance(item, list | tuple):
+                return f"[{', '.join(map(text, item))}]"
+            return names[item] if isinstance(item, Node) else repr(item)
+
+        last_use = {parent: node for node in self.nodes for parent in node.parents()}
+        for output in self.outputs:
+            last_use.pop(output, None)
+        parameters = [node for node in self.nodes if node.op == CONSTANT] + self.inputs
+        lines = [f"def run({', '.join(names[node] for node in parameters)}):"]
+        for node in self.nodes:
+            if node.op == CONSTANT:
+                continue
+            arguments = [*map(text, node.args), *(f"{key}={text(item)}" for key, item in node.kwargs.items())]
+            name = "getitem" if node.op is operator.getitem else str(node.op).replace(".", "_")
+            scope[name] = _quickest_call(node.op)
+            lines.append(f"    {names[node]} = {name}({', '.join(arguments)})")
+            # Freeing values as soon as they are dead keeps a large swarm's working set in cache.
+            dead = sorted({names[parent] for parent in node.parents() if last_use.get(parent) is node})
+            if dead:
+                lines.append(f"    del {', '.join(dead)}")
+        lines.append(f"    return ({''.join(names[node] + ', ' for node in self.outputs)})")
+        return "\n".join(lines), scope
+
+    @cached_property
+    def _function(self) -> Callable[..., tuple[Tensor, ...]]:
+        text, scope = self.source()
+        exec(compile(text, "<torchrcc graph>", "exec"), scope)
+        return scope["run"]
+
+
+def _quickest_call(op: Any) -> Callable[..., Any]:
+    if op is operator.getitem or op.namespace != "aten":
+        return op
+    return _QUICK_CALLS.get(op.overloadpacket.__name__, op)

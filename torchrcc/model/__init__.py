@@ -1,0 +1,1 @@
+"""What a user writes: problem, variables and moment set."""

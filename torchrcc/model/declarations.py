@@ -1,0 +1,86 @@
+"""Decisions, uncertain parameters and what is known of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrcc.errors import InputError
+
+Numbers = float | Sequence[Any] | np.ndarray | Tensor
+Shape = int | Sequence[int]
+ScenarioFunction = Callable[[Mapping[str, Tensor]], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A decision. Its bounds are finite numbers or arrays."""
+
+    lower: Numbers
+    upper: Numbers
+    shape: Shape = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Between:
+    """A moment that is known only to lie in a range. Either end may be infinite."""
+
+    lower: Numbers
+    upper: Numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertain:
+    """An uncertain parameter: its range, and its mean and variance where they are known."""
+
+    lower: Numbers
+    upper: Numbers
+    mean: Numbers | Between | None = None
+    variance: Numbers | Between | None = None
+    shape: Shape = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """The statement that E[function(w)] equals `value`, or lies in it if it is a `Between`."""
+
+    function: ScenarioFunction
+    value: Numbers | Between
+
+
+def to_array(label: str, numbers: Any, shape: Sequence[int] | None = None) -> Tensor:
+    """A user's numbers as a float64 tensor on the CPU, broadcast to `shape`."""
+    if isinstance(numbers, Tensor):
+        numbers = numbers.detach().to("cpu", torch.float64)
+    try:
+        if numbers is None or isinstance(numbers, str):
+            raise TypeError
+        array = torch.from_numpy(np.asarray(numbers, dtype=np.float64).copy())
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{label} must be a number or an array of numbers, not {numbers!r}.") from None
+    if array.isnan().any():
+        raise InputError(f"{label} is NaN; give a number.")
+    try:
+        return array if shape is None else array.broadcast_to(tuple(shape)).clone()
+    except RuntimeError:
+        raise InputError(
+            f"{label} has shape {tuple(array.shape)}, which does not fit shape {tuple(shape or ())}."
+        ) from None
+
+
+def to_range(label: str, known: Any, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """The two ends, flattened, of a value, a `Between` or None (nothing known)."""
+    if known is None:
+        known = Between(-torch.inf, torch.inf)
+    ends = (known.lower, known.upper) if isinstance(known, Between) else (known, known)
+    lower, upper = (to_array(label, end, shape).reshape(-1) for end in ends)
+    if (lower > upper).any():
+        raise InputError(f"{label} is a Between whose lower end is above its upper end; swap them.")
+    if (lower == torch.inf).any() or (upper == -torch.inf).any():
+        raise InputError(f"{label} is infinite; give a finite value, or a Between with one infinite end.")
+    return lower, upper

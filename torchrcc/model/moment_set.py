@@ -1,0 +1,142 @@
+"""The set of distributions that fit what the user knows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrcc.errors import EmptyMomentSetError, InputError
+from torchrcc.model.declarations import (
+    Between,
+    Moment,
+    Numbers,
+    ScenarioFunction,
+    Uncertain,
+    to_array,
+    to_range,
+)
+from torchrcc.model.layout import Layout
+
+# Typed moments agree when they differ by no more than rounding.
+ROUNDING = 1e-12
+
+
+class Range(NamedTuple):
+    lower: Tensor
+    upper: Tensor
+
+
+class MomentSet:
+    """Every distribution on a compact support that has the given moments.
+
+    Args:
+        parameters: the uncertain parameters by name.
+        covariance: a matrix, or a `Between` of two, over the flattened parameters in order.
+        moments: further statements about expected values.
+        support: a function of `w` whose entries are all ≤ 0 inside the support.
+    """
+
+    def __init__(
+        self,
+        parameters: Mapping[str, Uncertain],
+        covariance: Numbers | Between | None = None,
+        moments: Sequence[Moment] = (),
+        support: ScenarioFunction | None = None,
+    ) -> None:
+        self._layout = Layout("uncertain parameter", parameters, Uncertain)
+        self.parameters = dict(parameters)
+        self.covariance = covariance
+        self.moments = (moments,) if isinstance(moments, Moment) else tuple(moments)
+        self.support = support
+        # Remarks on how the set was made, repeated in every result that rests on it.
+        self._notes: tuple[str, ...] = ()
+        for index, moment in enumerate(self.moments):
+            if not isinstance(moment, Moment) or not callable(moment.function):
+                raise InputError(f"moments[{index}] must be a Moment(function, value).")
+        if support is not None and not callable(support):
+            raise InputError("support must be a function of w whose entries are ≤ 0 inside the support.")
+        self._mean = self._declared("mean")
+        self._covariance = self._with_variances(self._declared("variance"))
+        self._check_means_and_variances()
+
+    def _declared(self, field: str) -> Range:
+        nothing = torch.zeros(0, dtype=torch.float64)
+        ends = [
+            to_range(f"The {field} of {name!r}", getattr(self.parameters[name], field), shape)
+            for name, shape in self._layout.shapes.items()
+        ]
+        return Range(*(torch.cat([nothing, *(pair[side] for pair in ends)]) for side in (0, 1)))
+
+    def _with_variances(self, variance: Range) -> Range:
+        """The range of each entry of the covariance matrix, with the variances on its diagonal."""
+        size, given = self._layout.size, self.covariance
+        for end in (given.lower, given.upper) if isinstance(given, Between) else (given,):
+            shape = (size, size) if end is None else tuple(to_array("covariance", end).shape)
+            if shape != (size, size) and (shape or (size > 1 and not isinstance(given, Between))):
+                raise InputError(
+                    f"covariance has shape {shape}, but the parameters flatten to {size} numbers; "
+                    f"give a {size} by {size} matrix."
+                )
+        lower, upper = (end.reshape(size, size) for end in to_range("covariance", given, (size, size)))
+        names = self._layout.names
+        spread = upper.diagonal().abs().nan_to_num(posinf=0).sqrt()
+        for end in (lower, upper):
+            for row, column in ((end - end.T).abs() > 1e-6 * spread.outer(spread)).nonzero().tolist():
+                raise InputError(
+                    f"covariance is not symmetric: its two entries for {names[row]!r} and {names[column]!r} differ."
+                )
+        lower, upper = (lower + lower.T) / 2, (upper + upper.T) / 2
+        least, most = lower.diagonal().maximum(variance.lower), upper.diagonal().minimum(variance.upper)
+        for index in (least - most > 1e-6 * most.abs()).nonzero().flatten().tolist():
+            raise InputError(
+                f"The variance of {names[index]!r} conflicts with its entry on the diagonal of covariance. "
+                "Give one of the two, or make them agree."
+            )
+        lower.diagonal().copy_(least.minimum(most))
+        upper.diagonal().copy_(most)
+        _check_positive_semidefinite(lower, upper, names)
+        return Range(lower, upper)
+
+    def _check_means_and_variances(self) -> None:
+        layout = self._layout
+        columns = (layout.lower, layout.upper, *self._mean, *(end.diagonal() for end in self._covariance))
+        for name, row in zip(layout.names, torch.stack(columns, 1).tolist(), strict=True):
+            low, high, least_mean, most_mean, least_variance, most_variance = row
+            if least_mean > high or most_mean < low:
+                raise EmptyMomentSetError(
+                    f"The mean of {name!r}, {_shown(least_mean, most_mean)}, is outside its range "
+                    f"[{low:g}, {high:g}]. Correct the mean or widen the range."
+                )
+            if most_variance < 0:
+                raise EmptyMomentSetError(f"The variance of {name!r} is negative; give 0 or more.")
+            mean = min(max((low + high) / 2, least_mean), most_mean)
+            largest = (mean - low) * (high - mean)
+            if least_variance > largest + ROUNDING * (high - low) * max(abs(low), abs(high)):
+                raise EmptyMomentSetError(
+                    f"No distribution on [{low:g}, {high:g}] has both the mean and the variance of {name!r}: "
+                    f"with mean {mean:g} the variance is at most {largest:g}, not {least_variance:g}. "
+                    "Widen the range or lower the variance."
+                )
+
+
+def _shown(lower: float, upper: float) -> str:
+    return f"{lower:g}" if lower == upper else f"between {lower:g} and {upper:g}"
+
+
+def _check_positive_semidefinite(lower: Tensor, upper: Tensor, names: list[str]) -> None:
+    if not names or not torch.equal(lower, upper) or (lower.diagonal() < 0).any():
+        return
+    spread = lower.diagonal().sqrt()
+    spread = torch.where(spread > 0, spread, 1.0)
+    values, vectors = torch.linalg.eigh(lower / spread.outer(spread))
+    if values[0] < -1e-6:
+        involved = [
+            name for name, part in zip(names, vectors[:, 0].tolist(), strict=True) if abs(part) > 0.05
+        ]
+        raise EmptyMomentSetError(
+            f"No distribution has this covariance: it is not positive semidefinite in {', '.join(involved)}. "
+            "Check the correlations among them."
+        )

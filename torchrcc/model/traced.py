@@ -1,0 +1,164 @@
+"""A problem, recorded and checked: all that the solver knows of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrcc.errors import InputError
+from torchrcc.graph.graph import Graph
+from torchrcc.model.declarations import Variable
+from torchrcc.model.layout import Layout
+from torchrcc.model.moment_set import MomentSet
+from torchrcc.model.moment_system import MomentSystem, moment_system
+from torchrcc.model.problem import OBJECTIVE, Outcome, Problem, checked_delta
+from torchrcc.model.recording import as_margin, as_tensor, record
+
+_GROUPS = ("equalities", "inequalities", "chance")
+
+
+@dataclass(frozen=True)
+class TracedProblem:
+    """Every graph takes a flat plan and a flat scenario, in float64 on the CPU.
+
+    `losses` gives one vector for "objective" (of length 1, negated under `maximize`, so that less is
+    better) and one for each chance constraint. `certain` gives one tensor for each name in `equalities`
+    and then each in `inequalities`.
+    """
+
+    variables: Layout
+    moments: MomentSystem
+    losses: dict[str, Graph]
+    certain: Graph
+    equalities: tuple[str, ...]
+    inequalities: tuple[str, ...]
+    deltas: dict[str, float]  # of each chance constraint, and of the objective if it is uncertain
+    uncertain_objective: bool
+    maximize: bool
+    measure: str
+
+    @property
+    def sign(self) -> float:
+        """The factor between the objective in the user's sign and its loss."""
+        return -1.0 if self.maximize else 1.0
+
+
+@contextmanager
+def _evaluation_mode(module: Any) -> Iterator[None]:
+    parts = list(module.modules()) if isinstance(module, torch.nn.Module) else []
+    modes = [part.training for part in parts]
+    try:
+        for part in parts:
+            part.training = False
+        yield
+    finally:
+        for part, mode in zip(parts, modes, strict=True):
+            part.training = mode
+
+
+def trace_problem(problem: Problem) -> TracedProblem:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"The problem must be an instance of a subclass of torchrcc.Problem, not {problem!r}."
+        )
+    if not hasattr(problem, "variables"):
+        raise InputError(f"{type(problem).__name__}.__init__ must call super().__init__(variables=...).")
+    variables = Layout("variable", problem.variables, Variable)
+    moments = moment_system(problem.uncertainty or MomentSet({}))
+    names: dict[str, tuple[str, ...]] = {}
+
+    def flat_forward(plan: Tensor, scenario: Tensor) -> list[Tensor]:
+        outcome = problem(variables.unpack(plan), moments.layout.unpack(scenario))
+        objective = _checked_objective(outcome).reshape(1)
+        outputs = [-objective if problem.maximize else objective]
+        for group in _GROUPS:
+            tensors = _checked_group(group, getattr(outcome, group))
+            names[group] = tuple(tensors)
+            outputs += [tensor.reshape(-1) if group == "chance" else tensor for tensor in tensors.values()]
+        return outputs
+
+    with _evaluation_mode(problem):
+        boxes = [(layout.lower, layout.upper) for layout in (variables, moments.layout)]
+        graph = record(f"{type(problem).__name__}.forward", flat_forward, *boxes)
+    uncertain = graph.reached_by(1)
+    certain = [(group, name) for group in _GROUPS[:2] for name in names[group]]
+    for (group, name), output in zip(certain, graph.outputs[1:], strict=False):
+        if output in uncertain:
+            raise InputError(
+                f"{group}[{name!r}] depends on the uncertain w, and only objective and chance may. "
+                "Move it to chance, as an inequality (with delta 0 if it must always hold)."
+            )
+    positions = {OBJECTIVE: 0} | {name: 1 + len(certain) + at for at, name in enumerate(names["chance"])}
+    uncertain_objective = graph.outputs[0] in uncertain
+    return TracedProblem(
+        variables=variables,
+        moments=moments,
+        losses={name: graph.select([position]) for name, position in positions.items()},
+        certain=graph.select(range(1, 1 + len(certain))),
+        equalities=names["equalities"],
+        inequalities=names["inequalities"],
+        deltas=_deltas(problem, names["chance"], uncertain_objective),
+        uncertain_objective=uncertain_objective,
+        maximize=bool(problem.maximize),
+        measure=problem.measure,
+    )
+
+
+def trace_event(event: Callable[[Mapping[str, Tensor]], Any], parameters: Layout) -> Graph:
+    """An event as a loss: a graph of an empty plan and a flat scenario."""
+    if not callable(event):
+        raise InputError("event must be a function of w that is > 0 where the event happens.")
+
+    def flat_event(plan: Tensor, scenario: Tensor) -> list[Tensor]:
+        return [as_margin("event(w)", event(parameters.unpack(scenario))).reshape(-1)]
+
+    nothing = torch.zeros(0, dtype=torch.float64)
+    with _evaluation_mode(event):
+        graph = record("event(w)", flat_event, (nothing, nothing), (parameters.lower, parameters.upper))
+    if graph.outputs[0].shape == (0,):
+        raise InputError("event(w) returned an empty tensor; return at least one entry.")
+    return graph
+
+
+def _checked_objective(outcome: Any) -> Tensor:
+    if not isinstance(outcome, Outcome):
+        raise InputError(f"forward must return an Outcome(objective=...), not {type(outcome).__name__}.")
+    objective = as_tensor("The objective", outcome.objective)
+    if objective.numel() != 1:
+        raise InputError(
+            f"The objective must be a scalar, but it has shape {tuple(objective.shape)}. "
+            "forward sees one plan and one scenario; reduce the objective, with .sum() for example."
+        )
+    return objective
+
+
+def _checked_group(group: str, tensors: Any) -> dict[str, Tensor]:
+    if not isinstance(tensors, Mapping) or not all(isinstance(name, str) for name in tensors):
+        raise InputError(f"{group} must be a dict of tensors by name, such as {{'limit': load - 10}}.")
+    if group == "chance" and OBJECTIVE in tensors:
+        raise InputError(
+            f"The name {OBJECTIVE!r} is reserved for the objective; rename chance[{OBJECTIVE!r}]."
+        )
+    checked = {name: as_margin(f"{group}[{name!r}]", value) for name, value in tensors.items()}
+    return {name: tensor for name, tensor in checked.items() if tensor.numel()}
+
+
+def _deltas(problem: Problem, chance: tuple[str, ...], uncertain_objective: bool) -> dict[str, float]:
+    needed = ([OBJECTIVE] if uncertain_objective and problem.measure != "expectation" else []) + list(chance)
+    if not isinstance(problem.delta, Mapping):
+        return dict.fromkeys(needed, checked_delta("delta", problem.delta))
+    for name in problem.delta:
+        if name != OBJECTIVE and name not in chance:
+            known = ", ".join(map(repr, (OBJECTIVE, *chance)))
+            raise InputError(
+                f"delta names {name!r}, which is not a chance constraint. The names are: {known}."
+            )
+    for name in needed:
+        if name not in problem.delta:
+            raise InputError(f"delta gives no risk for {name!r}. Add it, or give one number for all.")
+    return {name: checked_delta(f"delta[{name!r}]", problem.delta[name]) for name in needed}

@@ -1,0 +1,1 @@
+"""D_k, the cuts, the outer loop and the result."""

@@ -1,0 +1,77 @@
+"""What a solve or an audit returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from torch import Tensor
+
+from torchrcc.proof.claim import Certificate
+
+
+class Status(StrEnum):
+    """How a run ended."""
+
+    SOLVED = "solved"
+    UNPROVED = "unproved"
+    STOPPED = "stopped"
+    INFEASIBLE = "infeasible"
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """Finitely many scenarios (one a row of each tensor in `atoms`) and their probabilities."""
+
+    atoms: dict[str, Tensor]
+    weights: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Risk:
+    """Bounds on a worst-case probability of failure, and the distribution that reaches `lower`.
+
+    `upper` is rigorous if `proved`; otherwise it holds as far as the search was global.
+    """
+
+    lower: float
+    upper: float
+    proved: bool
+    atoms: dict[str, Tensor]
+    weights: Tensor
+    failing: Tensor  # which atoms fail; their weights sum to `lower`
+    delta: float | None = None  # the allowed risk, where there is one
+    certificate: Certificate | None = None
+    proved_upper: float | None = None  # the best rigorous bound, if a proof was tried
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Round:
+    """One round of the outer loop. Values are in the user's sign."""
+
+    index: int
+    model_value: float  # the optimum of D_k, which is optimistic
+    guaranteed_value: float | None  # of the best audited plan so far that meets every constraint
+    risk_bounds: dict[str, tuple[float, float]]  # of this round's plan, with the objective at `model_value`
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A plan, what it guarantees, and the distributions that hurt it most. Tensors are float64, on the CPU."""
+
+    status: Status
+    x: dict[str, Tensor]
+    objective: float
+    risks: dict[str, Risk]
+    maximize: bool = False
+    measure: str = "var"
+    distribution: Distribution | None = None  # reaches `objective`, if that is uncertain
+    breaches: dict[str, float] = field(default_factory=dict)  # broken bounds and constraints, and by how much
+    notes: tuple[str, ...] = ()
+    rounds: tuple[Round, ...] = ()
+
+    def __str__(self) -> str:
+        from torchrcc.planning.summary import summarise
+
+        return summarise(self)

@@ -1,0 +1,1 @@
+"""The bundled problems, written to be copied."""

@@ -1,0 +1,1 @@
+"""Enclosures and branch and bound."""

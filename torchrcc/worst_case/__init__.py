@@ -1,0 +1,1 @@
+"""M_k: the worst distribution for one plan."""
