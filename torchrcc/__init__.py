@@ -1,5 +1,6 @@
 """Global optimisation under robust chance constraints."""
 
+from torchrcc.api import audit, solve, worst_case_probability
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import Between, Moment, Uncertain, Variable
 from torchrcc.model.moment_set import MomentSet
@@ -18,4 +19,7 @@ __all__ = [
     "Status",
     "Uncertain",
     "Variable",
+    "audit",
+    "solve",
+    "worst_case_probability",
 ]

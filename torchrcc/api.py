@@ -1,0 +1,150 @@
+"""The three entry points: solve a problem, audit a plan, bound a probability."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import torch
+
+from torchrcc.app.session import Session
+from torchrcc.errors import InputError
+from torchrcc.model.declarations import ScenarioFunction
+from torchrcc.model.moment_set import MomentSet
+from torchrcc.model.problem import Problem
+from torchrcc.model.traced import trace_problem
+from torchrcc.planning.options import Options
+from torchrcc.planning.result import Result, Risk
+
+
+def solve(
+    problem: Problem,
+    *,
+    seed: int = Options.seed,
+    prove: bool = Options.prove,
+    time_limit: float | None = Options.time_limit,
+    device: str | torch.device = Options.device,
+    particles: int | None = Options.particles,
+    schedule: str = Options.schedule,
+    temperature: float = Options.temperature,
+    method: str = Options.method,
+    start: str = Options.start,
+    trace: str = Options.trace,
+    precision: str = Options.precision,
+    compile: bool | str = Options.compile,
+    tolerance: float = Options.tolerance,
+    feasibility_tolerance: float = Options.feasibility_tolerance,
+    max_rounds: int = Options.max_rounds,
+    proof_time_limit: float = Options.proof_time_limit,
+    log_dir: str | os.PathLike[str] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = Session.checkpoint_every,
+    distributed: bool = False,
+    **unknown: Any,
+) -> Result:
+    """The best plan found whose risks are at most δ under every distribution that fits.
+
+    Ctrl-C or SIGTERM ends the search, and the best audited plan so far is returned with status "stopped".
+
+    Args:
+        problem: an instance of a subclass of `Problem`. It is left unchanged.
+        seed: the same seed and settings give the same result.
+        prove: also prove each risk's upper bound, by interval branch and bound.
+        time_limit: seconds after which the search stops.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        particles: the size of the swarm. None chooses by the cost of a step.
+        schedule: the cooling, "geometric", "linear" or "logarithmic".
+        temperature: multiplies the automatic starting temperature.
+        method: "exact", or one of the paper's: "one_atom", "all_atoms", "indicator".
+        start: the first scenarios of the paper's methods, "mean" or "sample".
+        trace: the Hessian trace in the diffusion, "probe", "exact" or "off".
+        precision: of the swarm, "float64" or "float32". Bounds and polish are always float64.
+        compile: whether to compile the step. "auto" does so when the run repays it.
+        tolerance: the relative gap between the model's value and the guaranteed one that ends the search.
+        feasibility_tolerance: the relative breach of a constraint that still counts as met.
+        max_rounds: the most rounds of the outer loop.
+        proof_time_limit: seconds that a proof may take.
+        log_dir: a directory for TensorBoard events.
+        checkpoint: a file that the run resumes from if it exists, and saves to.
+        checkpoint_every: the least number of seconds between two checkpoints.
+        distributed: split the swarm across the ranks of `torch.distributed`, which must all make this call.
+    """
+    options = _options(solve, locals())
+    session = Session(options, log_dir, checkpoint, checkpoint_every, distributed)
+    return session.solve(trace_problem(problem))
+
+
+def audit(
+    problem: Problem,
+    x: Mapping[str, Any],
+    objective: float | None = None,
+    *,
+    seed: int = Options.seed,
+    prove: bool = Options.prove,
+    time_limit: float | None = Options.time_limit,
+    device: str | torch.device = Options.device,
+    particles: int | None = Options.particles,
+    schedule: str = Options.schedule,
+    temperature: float = Options.temperature,
+    trace: str = Options.trace,
+    precision: str = Options.precision,
+    compile: bool | str = Options.compile,
+    tolerance: float = Options.tolerance,
+    feasibility_tolerance: float = Options.feasibility_tolerance,
+    proof_time_limit: float = Options.proof_time_limit,
+    log_dir: str | os.PathLike[str] | None = None,
+    distributed: bool = False,
+    **unknown: Any,
+) -> Result:
+    """What the plan `x` (a dict by name) guarantees or, given `objective`, its risk of missing that value.
+
+    A plan that breaks a bound or a constraint still gets its risks, and `Result.breaches` names what it
+    breaks. The keywords are those of `solve`.
+    """
+    session = Session(_options(audit, locals()), log_dir, distributed=distributed)
+    return session.audit(trace_problem(problem), x, objective)
+
+
+def worst_case_probability(
+    event: ScenarioFunction,
+    uncertainty: MomentSet,
+    *,
+    seed: int = Options.seed,
+    prove: bool = Options.prove,
+    time_limit: float | None = Options.time_limit,
+    device: str | torch.device = Options.device,
+    particles: int | None = Options.particles,
+    schedule: str = Options.schedule,
+    temperature: float = Options.temperature,
+    trace: str = Options.trace,
+    precision: str = Options.precision,
+    compile: bool | str = Options.compile,
+    tolerance: float = Options.tolerance,
+    proof_time_limit: float = Options.proof_time_limit,
+    log_dir: str | os.PathLike[str] | None = None,
+    distributed: bool = False,
+    **unknown: Any,
+) -> Risk:
+    """The greatest probability, over `uncertainty`, that some entry of `event(w)` is above 0.
+
+    The keywords are those of `solve`.
+    """
+    session = Session(_options(worst_case_probability, locals()), log_dir, distributed=distributed)
+    return session.probability(event, uncertainty)
+
+
+def _options(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Options:
+    for name in arguments["unknown"]:
+        parameters = inspect.signature(function).parameters.values()
+        known = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
+        close = difflib.get_close_matches(name, known, n=1)
+        remedy = f"Did you mean {close[0]!r}?" if close else f"Its keywords are: {', '.join(known)}."
+        if name in ("delta", "measure", "maximize"):
+            remedy = "That is an argument of the Problem."
+        raise InputError(f"{function.__name__} has no keyword {name!r}. {remedy}")
+    names = [field.name for field in fields(Options)]
+    return Options(**{name: arguments[name] for name in names if name in arguments})

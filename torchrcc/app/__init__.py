@@ -1,0 +1,1 @@
+"""The command line, and all that a run reads, writes and shows."""

@@ -1,0 +1,155 @@
+"""The solver's state on disk: a zip file of `header.json` and one `torch.save` archive for each rank."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import os
+import pickle
+import time
+import warnings
+import zipfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchrcc.app.files import cause, replacing
+from torchrcc.app.fingerprint import differences
+from torchrcc.app.ranks import OneRank
+from torchrcc.errors import InputError
+
+FORMAT_VERSION = 1
+_ZIP_START = b"PK\x03\x04"
+
+
+class _DamagedError(Exception):
+    """The file was a checkpoint once, but is cut short or corrupt."""
+
+
+class Checkpoint:
+    """A `StateStore` that writes at most once every `period` seconds. All ranks call it; rank 0 writes."""
+
+    def __init__(self, path: Path, identity: dict[str, str], period: float, team: OneRank) -> None:
+        self.path, self.identity, self.period, self.team = path, identity, period, team
+        self.resumed = False
+        self._unwritten: bytes | None = None
+        self._written_at = -math.inf
+        self._failing = False
+
+    def load(self) -> dict[str, Any] | None:
+        parts: list[Any] = []
+        if self.team.rank == 0:
+            try:
+                parts = self._read_newest() or [None] * self.team.size
+            except InputError as error:
+                parts = [error] * self.team.size
+        part = self.team.deal(parts)
+        if isinstance(part, InputError):
+            raise part
+        if part is None:
+            return None
+        try:
+            state = torch.load(io.BytesIO(part), map_location="cpu", weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, EOFError):
+            raise self._refusal("holds something other than tensors and plain values") from None
+        self.resumed = True
+        return state
+
+    def save(self, state: dict[str, Any]) -> None:
+        buffer = io.BytesIO()
+        torch.save(state, buffer)
+        self._unwritten = buffer.getvalue()
+        if self.team.any(time.monotonic() - self._written_at >= self.period):
+            self.flush()
+
+    def flush(self) -> None:
+        """Write the last state offered, if it is not on disk yet. A failure warns, and the run goes on."""
+        if self._unwritten is None:
+            return
+        parts = self.team.collect(self._unwritten)
+        try:
+            if self.team.rank == 0:
+                self._write(parts)
+            self._failing = False
+        except OSError as error:
+            if not self._failing:
+                warnings.warn(
+                    f"Cannot write the checkpoint {self.path}: {cause(error)}. "
+                    "The run goes on, and any earlier checkpoint is kept.",
+                    stacklevel=1,
+                )
+            self._failing = True
+        self._unwritten, self._written_at = None, time.monotonic()
+
+    def _write(self, parts: list[bytes]) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(self.path) as scratch:
+            with zipfile.ZipFile(scratch, "w") as archive:
+                header = {"format_version": FORMAT_VERSION, "run": self.identity}
+                archive.writestr("header.json", json.dumps(header))
+                for rank, part in enumerate(parts):
+                    archive.writestr(f"rank{rank}.pt", part)
+            if self.path.exists():
+                with suppress(OSError):  # not every file system has hard links
+                    _previous(self.path).unlink(missing_ok=True)
+                    os.link(self.path, _previous(self.path))
+
+    def _read_newest(self) -> list[bytes] | None:
+        if not self.path.exists():
+            return None
+        with suppress(_DamagedError):
+            return self._read(self.path)
+        parts = None
+        with suppress(_DamagedError, InputError):
+            parts = self._read(_previous(self.path))
+        aside = self.path.with_name(f"{self.path.name}.damaged")
+        with suppress(OSError):
+            os.replace(self.path, aside)
+        warnings.warn(
+            f"The checkpoint {self.path} is cut short or corrupt, and is now {aside.name}. "
+            + ("Resuming from the one before it." if parts else "Starting from the beginning."),
+            stacklevel=1,
+        )
+        return parts
+
+    def _read(self, path: Path) -> list[bytes]:
+        try:
+            content = path.read_bytes()
+        except OSError as error:
+            raise self._refusal(f"cannot be read ({cause(error)})") from None
+        if not _ZIP_START.startswith(content[:4]):
+            raise self._refusal("is some other kind of file")
+        try:
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                if "header.json" not in archive.namelist():
+                    raise self._refusal("is some other kind of file")
+                self._check(json.loads(archive.read("header.json")))
+                return [archive.read(f"rank{rank}.pt") for rank in range(self.team.size)]
+        except InputError:
+            raise
+        except Exception as error:  # a corrupt archive raises errors of many kinds
+            raise _DamagedError from error
+
+    def _check(self, header: dict[str, Any]) -> None:
+        if header["format_version"] != FORMAT_VERSION:
+            raise self._refusal(
+                f"has format {header['format_version']}, and this torchrcc reads format {FORMAT_VERSION}"
+            )
+        if changes := differences(header["run"], self.identity):
+            raise self._refusal(f"is from a different run: {changes}")
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(f"The checkpoint {self.path} {reason}. To start afresh, use another path.")
+
+
+def remove_checkpoint(path: Path) -> None:
+    for file in (_previous(path), path):
+        with suppress(OSError):
+            file.unlink()
+
+
+def _previous(path: Path) -> Path:
+    return path.with_name(f"{path.name}.previous")

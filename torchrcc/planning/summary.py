@@ -1,0 +1,253 @@
+"""A result in plain words."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
+
+import torch
+from torch import Tensor
+
+from torchrcc.model.layout import entry_names
+from torchrcc.model.problem import OBJECTIVE
+from torchrcc.planning.result import Result, Risk, Status
+
+WIDTH = 100
+MOST_VARIABLES = 40
+MOST_RISKS = 12
+MOST_SCENARIOS = 6
+MOST_PARAMETERS = 6
+
+_STATUS = {
+    Status.SOLVED: "The plan meets every constraint, and every risk is within its limit.",
+    Status.UNPROVED: "The plan meets every constraint as far as the search can tell, but the proof did not "
+    "close. The notes give the cause; if it is time, raise proof_time_limit.",
+    Status.STOPPED: "A limit or a signal ended the run early; this is the best plan so far. To go further, "
+    "raise time_limit or max_rounds, or resume from the checkpoint.",
+    Status.INFEASIBLE: "The plan below does not meet the constraints, and none that does was found. Relax "
+    "what it breaks, allow a larger delta, or narrow the uncertainty.",
+}
+
+
+def summarise(result: Result) -> str:
+    """The status, the guarantee, the plan, and the scenarios in which it fails."""
+    sections = [
+        [_paragraph(f"Status: {result.status}. {_STATUS[result.status]}")],
+        [_paragraph(guarantee(result))],
+        _plan(result.x),
+        _breaches(result.breaches),
+        _risks(result.risks),
+        *_failures(result),
+        _notes(result),
+        [_paragraph(_standing(result))],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def guarantee(result: Result) -> str:
+    """What the plan guarantees, in one sentence. Figures are rounded to the cautious side."""
+    side = "at least" if result.maximize else "at most"
+    value = number(result.objective, 7, ROUND_FLOOR if result.maximize else ROUND_CEILING)
+    claims = []
+    if OBJECTIVE in result.risks:
+        claims.append(f"the objective is {side} {value} {_confidence(result.risks[OBJECTIVE].upper)}")
+    elif result.distribution is None:
+        claims.append(f"the objective is {number(result.objective, 7)}")
+    elif result.measure == "cvar":
+        claims.append(f"the objective's mean over its worst outcomes (CVaR) is {side} {value}")
+    else:
+        claims.append(f"the objective's expected value is {side} {value}")
+    chance = {name: risk for name, risk in result.risks.items() if name != OBJECTIVE}
+    if len(chance) > 3:
+        worst = max(risk.upper for risk in chance.values())
+        claims.append(f"each of the {len(chance)} chance constraints holds {_confidence(worst)}")
+    else:
+        claims += [f'"{visible(name)}" holds {_confidence(risk.upper)}' for name, risk in chance.items()]
+    sentence = ", and ".join(claims)
+    if result.risks or result.distribution is not None:
+        sentence = f"under every distribution that fits, {sentence} ({_basis(result)})"
+    faults = list(
+        dict.fromkeys([*result.breaches, *filter(lambda name: _over(result.risks[name]), result.risks)])
+    )
+    if faults or result.status is Status.INFEASIBLE:
+        named = ", ".join(f'"{visible(name)}"' for name in faults[:3]) or "its constraints"
+        more = f" and {len(faults) - 3} more" if len(faults) > 3 else ""
+        return f"This plan does not meet its limits on {named}{more}; as it stands, {sentence}."
+    return f"{sentence[0].upper()}{sentence[1:]}."
+
+
+def visible(text: str) -> str:
+    """The text with its control characters spelt out, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def number(value: float, digits: int = 6, rounding: str = ROUND_HALF_EVEN) -> str:
+    if not math.isfinite(value):
+        return "undefined" if math.isnan(value) else str(value)
+    rounded = Context(digits, rounding).create_decimal(repr(value + 0.0)).normalize()
+    return f"{rounded:,f}" if value == 0 or 1e-5 <= abs(value) < 1e12 else f"{rounded:e}"
+
+
+def percent(probability: float, rounding: str = ROUND_HALF_EVEN) -> str:
+    return f"{number(float(Decimal(repr(probability)) * 100), 4, rounding)}%"
+
+
+def _confidence(risk: float) -> str:
+    rounded = Context(3, ROUND_CEILING).create_decimal(repr(min(max(risk, 1e-9), 1.0)))
+    return "always" if risk <= 0 else f"with probability at least {(100 - 100 * rounded).normalize():f}%"
+
+
+def _over(risk: Risk) -> bool:
+    return risk.delta is not None and risk.upper > risk.delta
+
+
+def _basis(result: Result) -> str:
+    proved = [risk.proved for risk in result.risks.values()]
+    if result.distribution is not None and OBJECTIVE not in result.risks:
+        proved.append(False)  # a worst-case mean has no proof
+    if all(proved):
+        return "proved"
+    return "only partly proved" if any(proved) else "as far as the search found; not proved"
+
+
+def _standing(result: Result) -> str:
+    optimality = "That no better plan exists is never proved."
+    if all(risk.proved for risk in result.risks.values()):
+        return optimality
+    return (
+        f"A bound from the search holds if it missed no scenario; a proof (prove) checks that. {optimality}"
+    )
+
+
+def _paragraph(text: str, first: str = "") -> str:
+    return textwrap.fill(
+        text, WIDTH, initial_indent=first, subsequent_indent=" " * len(first), break_on_hyphens=False
+    )
+
+
+def _table(rows: Sequence[Sequence[str]], names: int = 1) -> list[str]:
+    """Aligned columns: the first `names` to the left, the rest to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  "
+        + "  ".join((str.ljust if at < names else str.rjust)(cell, widths[at]) for at, cell in enumerate(row))
+        for row in rows
+    ]
+
+
+def _short(name: str, most: int = 48) -> str:
+    name = visible(name)
+    return name if len(name) <= most else f"{name[: most // 2 - 2]}...{name[1 - most // 2 :]}"
+
+
+def _plan(x: Mapping[str, Tensor]) -> list[str]:
+    entries = [
+        pair
+        for name, tensor in x.items()
+        for pair in zip(entry_names(name, tuple(tensor.shape)), tensor.reshape(-1).tolist(), strict=True)
+    ]
+    shown, rest = entries, []
+    if len(entries) > MOST_VARIABLES:
+        largest = sorted(range(len(entries)), key=lambda at: -abs(entries[at][1]))[:MOST_VARIABLES]
+        shown = [entries[at] for at in sorted(largest) if entries[at][1] != 0]
+        zeros = sum(value == 0 for _, value in entries)
+        rest = [f"  Not shown: {len(entries) - len(shown):,} smaller entries, of which {zeros:,} are 0."]
+    return ["Plan", *_table([(_short(name), number(value)) for name, value in shown]), *rest]
+
+
+def _breaches(breaches: Mapping[str, float]) -> list[str]:
+    rows = [(_short(name), f"by {number(amount, 4)}") for name, amount in breaches.items()]
+    return ["It breaks", *_table(rows[:MOST_RISKS], 2), *_more(rows, MOST_RISKS)] if rows else []
+
+
+def _more(items: Sequence[object], shown: int) -> list[str]:
+    return [f"  and {len(items) - shown:,} more"] if len(items) > shown else []
+
+
+def _most_pressing(risks: Mapping[str, Risk]) -> list[tuple[str, Risk]]:
+    return sorted(risks.items(), key=lambda item: (not _over(item[1]), item[0] != OBJECTIVE, -item[1].upper))
+
+
+def _risks(risks: Mapping[str, Risk]) -> list[str]:
+    rows = [
+        (
+            _short(name, 32),
+            "-" if risk.delta is None else percent(risk.delta),
+            percent(risk.lower),
+            percent(risk.upper, ROUND_CEILING),
+            _source(risk) + (", OVER THE LIMIT" if _over(risk) else ""),
+        )
+        for name, risk in _most_pressing(risks)
+    ]
+    header = ("Risk of failure", "allowed", "reached", "at most", "bound from")
+    return (
+        [line[2:] for line in _table([header, *rows[:MOST_RISKS]])] + _more(rows, MOST_RISKS) if rows else []
+    )
+
+
+def _source(risk: Risk) -> str:
+    if risk.proved:
+        return "proof"
+    if risk.proved_upper is None or risk.proved_upper >= 1:
+        return "search"
+    return f"search (proved: {percent(risk.proved_upper, ROUND_CEILING)})"
+
+
+def _failures(result: Result) -> list[list[str]]:
+    failing = [(name, risk) for name, risk in _most_pressing(result.risks) if risk.failing.any()]
+    sections = []
+    for name, risk in failing[:4]:
+        what = "the objective is missed" if name == OBJECTIVE else f'"{_short(name)}" fails'
+        title = f"In the worst distribution, {what} in these scenarios"
+        sections.append([title, *_scenarios(risk.atoms, risk.weights, risk.failing)])
+    if len(failing) > 4:
+        sections.append([f"The scenarios of {len(failing) - 4:,} more constraints are not shown."])
+    if result.distribution is not None and OBJECTIVE not in result.risks:
+        atoms, weights = result.distribution.atoms, result.distribution.weights
+        sections.append(
+            ["The worst distribution for the objective", *_scenarios(atoms, weights, weights > 0)]
+        )
+    return sections
+
+
+def scenario_table(atoms: Mapping[str, Tensor], weights: Tensor) -> tuple[list[str], Tensor]:
+    """The name of each number in a scenario, and the scenarios, one a row."""
+    names = [entry for name, rows in atoms.items() for entry in entry_names(name, tuple(rows.shape[1:]))]
+    columns = [rows.reshape(len(weights), math.prod(rows.shape[1:])) for rows in atoms.values()]
+    return names, torch.cat([weights.new_zeros(len(weights), 0), *columns], 1)
+
+
+def telling_columns(values: Tensor, weights: Tensor, chosen: Tensor, most: int) -> list[int]:
+    """The parameters in which the chosen scenarios stand furthest from the mean, in standard deviations."""
+    squares = (values - weights @ values) ** 2
+    oddness = ((weights * chosen) @ squares / (weights @ squares)).nan_to_num(0)
+    return sorted(oddness.argsort(descending=True, stable=True)[:most].tolist())
+
+
+def _scenarios(atoms: Mapping[str, Tensor], weights: Tensor, chosen: Tensor) -> list[str]:
+    names, values = scenario_table(atoms, weights)
+    order = [at for at in weights.argsort(descending=True, stable=True).tolist() if chosen[at]]
+    columns = telling_columns(values, weights, chosen, MOST_PARAMETERS)
+    rows = [["probability", *(_short(names[column], 24) for column in columns)]]
+    for at in order[:MOST_SCENARIOS]:
+        rows.append(
+            [percent(weights[at].item()), *(number(value, 5) for value in values[at, columns].tolist())]
+        )
+    lines = _table(rows, 0)
+    if rest := order[MOST_SCENARIOS:]:
+        lines.append(
+            f"  and {len(rest):,} more, with probability {percent(weights[rest].sum().item())} in all"
+        )
+    if len(columns) < len(names):
+        lines.append(f"  Shown: the {len(columns)} of {len(names):,} parameters furthest from their means.")
+    return lines
+
+
+def _notes(result: Result) -> list[str]:
+    notes = list(result.notes)
+    for name, risk in result.risks.items():
+        notes += [f"{name}: {note}" for note in risk.notes if not any(note in said for said in result.notes)]
+    lines = [_paragraph(visible(note), "  - ") for note in notes]
+    return ["Notes", *lines[:20], *_more(lines, 20)] if lines else []
