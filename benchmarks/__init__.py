@@ -1,0 +1,1 @@
+"""Benchmarks, each run from the root of a clone with `python -m benchmarks.<name>`."""
