@@ -1,0 +1,1 @@
+"""Cases with known answers, and the independent checks that the tests and benchmarks share."""
