@@ -1,0 +1,1 @@
+"""Pooling networks: their files, their checks and their model."""

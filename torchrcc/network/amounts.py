@@ -1,0 +1,74 @@
+"""Limits on how much flows: supplies, capacities and amounts made."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchrcc.network.incidence import Incidence, constant
+from torchrcc.network.plant import Arc, Network
+
+
+class _Row(NamedTuple):
+    label: str
+    arcs: list[Arc]
+    sign: float
+    limit: float
+    exact: bool = False
+
+
+class Amounts:
+    """The limits that bounds do not already imply, in families that are each linear or not."""
+
+    def __init__(self, network: Network, incidence: Incidence, bounds: dict[Arc, float]) -> None:
+        families: dict[str, list[_Row]] = {}
+        for row in _rows(network, bounds):
+            through_pool = any(arc.target in network.pools for arc in row.arcs)
+            kind = "totals" if row.exact else "limits"
+            families.setdefault(f"{'supply' if through_pool else 'flow'} {kind}", []).append(row)
+        self.labels = {name: [row.label for row in rows] for name, rows in families.items()}
+        self._families = {
+            name: (
+                rows[0].exact,
+                incidence.weighted_sums([dict.fromkeys(row.arcs, row.sign) for row in rows]),
+                constant([row.sign * row.limit for row in rows]),
+            )
+            for name, rows in families.items()
+        }
+
+    def __call__(self, fed: Tensor, flow: Tensor) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """The equalities and the inequalities."""
+        equalities: dict[str, Tensor] = {}
+        inequalities: dict[str, Tensor] = {}
+        for name, (exact, sums, limits) in self._families.items():
+            (equalities if exact else inequalities)[name] = sums(fed, flow) - limits
+        return equalities, inequalities
+
+
+def _rows(network: Network, bounds: dict[Arc, float]) -> Iterator[_Row]:
+    # `reach` is the most that an arc can carry, given the bounds and the rows before it.
+    reach = dict(bounds)
+
+    def between(label: str, arcs: list[Arc], least: float, most: float) -> Iterator[_Row]:
+        if least == most > 0:
+            yield _Row(f"the fixed {label}", arcs, 1.0, most, exact=True)
+            return
+        if least > 0:
+            yield _Row(f"the least {label}", arcs, -1.0, least)
+        if sum(reach[arc] for arc in arcs) > most:
+            yield _Row(f"the greatest {label}", arcs, 1.0, most)
+
+    for name, product in network.products.items():
+        yield from between(f"amount of {name}", network.arcs_into[name], product.least, product.most)
+    for name, pool in network.pools.items():
+        yield from between(f"flow through {name}", network.arcs_from[name], 0, pool.capacity)
+        throughput = min(pool.capacity, sum(bounds[arc] for arc in network.arcs_from[name]))
+        for arc in network.arcs_into[name]:
+            reach[arc] = throughput
+            if arc.capacity < network.inputs[arc.source].most:
+                yield from between(f"flow on {arc.name}", [arc], 0, arc.capacity)
+                reach[arc] = min(throughput, arc.capacity)
+    for name, item in network.inputs.items():
+        yield from between(f"supply of {name}", network.arcs_from[name], item.least, item.most)

@@ -1,0 +1,108 @@
+"""A pooling network as a `Problem`, in the proportion formulation of Ben-Tal, Eiger and Gershovitz."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from torchrcc.errors import InputError
+from torchrcc.model.declarations import Variable
+from torchrcc.model.problem import OBJECTIVE, Outcome, Problem
+from torchrcc.network.amounts import Amounts
+from torchrcc.network.checks import check_demands, delivery_bounds
+from torchrcc.network.incidence import Incidence, membership
+from torchrcc.network.plant import Network
+from torchrcc.network.profit import Profit
+from torchrcc.network.qualities import Qualities
+from torchrcc.network.reader import read_network
+from torchrcc.tables.names import find, quoted, suggestion
+from torchrcc.tables.numbers import parse_number
+from torchrcc.tables.text import FilePath
+
+BALANCE = "pool shares"
+
+
+class NetworkProblem(Problem):
+    """The most profitable way to run the pooling network in a JSON or YAML file.
+
+    The variables are `share`, each input's part of each pool that it feeds, and `flow`, on each arc to a
+    product. `flows` turns them into the flow on every arc, which is also a plan that `audit` accepts.
+
+    Args:
+        file: the network's path, or the name of a bundled one.
+        delta: replaces every risk in the file or, as a dict, those of the named products and "objective".
+        measure: how an uncertain profit is judged.
+    """
+
+    def __init__(
+        self,
+        file: FilePath,
+        delta: float | str | Mapping[str, float | str] | None = None,
+        measure: str = "var",
+    ) -> None:
+        network = read_network(file)
+        bounds = delivery_bounds(network)
+        check_demands(network, bounds)
+        incidence = Incidence(network)
+        qualities = Qualities(network, incidence)
+        # The share of a pool's only feed is fixed by its bounds, and needs no equality.
+        mixing = [name for name in network.pools if len(network.arcs_into[name]) > 1]
+        fixed = [float(arc.target not in mixing) for arc in network.feeds]
+        variables = {"share": Variable(fixed, 1)} if fixed else {}
+        super().__init__(
+            variables=variables | {"flow": Variable(0, list(bounds.values()))},
+            uncertainty=network.uncertainty,
+            delta=_deltas(network, list(qualities.uncertain), delta),
+            maximize=True,
+            measure=measure,
+        )
+        self.network = network
+        self._incidence, self._qualities = incidence, qualities
+        self._amounts = Amounts(network, incidence, bounds)
+        self._profit = Profit(network, incidence)
+        self._mixing = mixing
+        self._feed_mixing = membership([arc.target for arc in network.feeds], mixing)
+
+    def forward(self, x: Mapping[str, Tensor], w: Mapping[str, Tensor]) -> Outcome:
+        share, fed, flow = self._unpacked(x)
+        equalities, inequalities = self._amounts(fed, flow)
+        if self._mixing:
+            equalities[BALANCE] = share @ self._feed_mixing - 1
+        return Outcome(
+            objective=self._profit(fed, flow, w),
+            equalities=equalities,
+            inequalities=inequalities | self._qualities.inequalities(share, fed, flow),
+            chance={name: blend(share, flow, w) for name, blend in self._qualities.uncertain.items()},
+        )
+
+    def flows(self, x: Mapping[str, Tensor]) -> dict[str, float]:
+        """The flow on every arc of the plan `x`, in the file's order, under names such as "A -> pool"."""
+        _, fed, flow = self._unpacked(x)
+        amounts = dict(zip(self._incidence.arcs, fed.tolist() + flow.tolist(), strict=True))
+        return {arc.name: amounts[arc] for arc in self.network.arcs}
+
+    def _unpacked(self, x: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        flow = x["flow"]
+        if not self.network.feeds:
+            return flow.new_zeros(0), flow.new_zeros(0), flow
+        return x["share"], self._incidence.feed_flows(x["share"], flow), flow
+
+
+def _deltas(network: Network, at_risk: list[str], given: Any) -> dict[str, float]:
+    deltas = {OBJECTIVE: network.delta} | {name: network.products[name].delta for name in at_risk}
+    if not isinstance(given, Mapping):
+        return deltas if given is None else dict.fromkeys(deltas, _typed("delta", given))
+    for written, risk in given.items():
+        if (name := find(str(written), deltas)) is None:
+            raise InputError(
+                f"delta names {quoted(str(written))}, which is not a product with an uncertain quality. "
+                + suggestion(str(written), deltas)
+            )
+        deltas[name] = _typed(f"delta[{quoted(name)}]", risk)
+    return deltas
+
+
+def _typed(label: str, risk: Any) -> Any:
+    return parse_number(risk, label) if isinstance(risk, str) else risk

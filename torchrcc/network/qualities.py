@@ -1,0 +1,145 @@
+"""Products' specifications, as Σ flow · (quality − limit) ≤ 0: exactly 0 for a product that is not made."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torchrcc.network.incidence import Incidence, constant, membership, values_in
+from torchrcc.network.plant import Network, Specification, Value
+
+_Row = tuple[str, Specification]
+
+BLENDED, DIRECT = "blended qualities", "direct qualities"
+
+
+class Qualities:
+    """Plain inequalities for limits on known qualities, and a joint chance constraint for a product's others."""
+
+    def __init__(self, network: Network, incidence: Incidence) -> None:
+        rows: dict[str, list[_Row]] = {BLENDED: [], DIRECT: []}
+        self.uncertain: dict[str, _UncertainBlend] = {}
+        for name, product in network.products.items():
+            pooled = any(arc.source in network.pools for arc in network.arcs_into[name])
+            at_risk = []
+            for specification in product.specifications:
+                values = [item.quality[specification.quality] for item in network.ingredients[name]]
+                if any(isinstance(value, str) for value in values):
+                    at_risk.append(specification)
+                elif any(_excess(network, value, specification) > 0 for value in values):
+                    rows[BLENDED if pooled else DIRECT].append((name, specification))
+            if at_risk:
+                self.uncertain[name] = _UncertainBlend(network, incidence, name, at_risk)
+        self.labels = {family: list(map(_label, members)) for family, members in rows.items() if members}
+        self._blended = _KnownBlends(network, incidence, rows[BLENDED]) if rows[BLENDED] else None
+        self._direct = incidence.weighted_sums(
+            [
+                {
+                    arc: _excess(network, network.inputs[arc.source].quality[limit.quality], limit)
+                    for arc in network.arcs_into[name]
+                }
+                for name, limit in rows[DIRECT]
+            ]
+        )
+
+    def inequalities(self, share: Tensor, fed: Tensor, flow: Tensor) -> dict[str, Tensor]:
+        blended = {BLENDED: self._blended(share, flow)} if self._blended else {}
+        return blended | ({DIRECT: self._direct(fed, flow)} if DIRECT in self.labels else {})
+
+
+def _label(row: _Row) -> str:
+    name, specification = row
+    return f"the {'upper' if specification.sign > 0 else 'lower'} limit on {specification.quality} in {name}"
+
+
+def _middle(network: Network, value: Value) -> float:
+    return sum(network.range_of(value)) / 2
+
+
+def _excess(network: Network, value: Value, specification: Specification) -> float:
+    return specification.sign * (_middle(network, value) - specification.limit)
+
+
+class _KnownBlends:
+    """All products at once: a matrix with a row for each kind of limit and a column for each product."""
+
+    def __init__(self, network: Network, incidence: Incidence, rows: list[_Row]) -> None:
+        # Qualities are taken about one of their limits, so that a large offset does not magnify rounding.
+        kinds = {(limit.quality, limit.sign): limit for _, limit in rows}
+        kind_of, product_of = ({key: at for at, key in enumerate(keys)} for keys in (kinds, network.products))
+        of_inputs = constant(
+            [
+                [_excess(network, item.quality[origin.quality], origin) for item in network.inputs.values()]
+                for origin in kinds.values()
+            ]
+        )
+        limits = of_inputs.new_zeros(len(kinds), len(product_of))
+        places = []
+        for name, limit in rows:
+            kind = limit.quality, limit.sign
+            limits[kind_of[kind], product_of[name]] = _excess(network, limit.limit, kinds[kind])
+            places.append(kind_of[kind] * len(product_of) + product_of[name])
+        self.incidence = incidence
+        self.of_feeds = of_inputs @ incidence.feed_input.T
+        self.pool_delivery = incidence.delivery_pool.T.contiguous()
+        self.offsets = of_inputs @ incidence.delivery_input.T - limits @ incidence.delivery_product.T
+        self.places = None if places == list(range(limits.numel())) else constant(places).long()
+
+    def __call__(self, share: Tensor, flow: Tensor) -> Tensor:
+        of_pools = (share * self.of_feeds) @ self.incidence.feed_pool
+        per_unit = of_pools @ self.pool_delivery + self.offsets
+        excess = ((flow * per_unit) @ self.incidence.delivery_product).reshape(-1)
+        return excess if self.places is None else torch.index_select(excess, 0, self.places)
+
+
+class _UncertainBlend:
+    """One product's limits on qualities that depend on `w`. It reads only the parameters that reach it."""
+
+    def __init__(
+        self, network: Network, incidence: Incidence, name: str, limits: list[Specification]
+    ) -> None:
+        ingredients = network.ingredients[name]
+        qualities = list(dict.fromkeys(limit.quality for limit in limits))
+        assays = [
+            (item, key) for item in ingredients for key in qualities if isinstance(item.quality[key], str)
+        ]
+        # The entries of a joint constraint are compared with each other, so each gets a size near the flow's.
+        sizes = constant(
+            [
+                max(
+                    abs(end - limit.limit)
+                    for item in ingredients
+                    for end in network.range_of(item.quality[limit.quality])
+                )
+                or 1.0
+                for limit in limits
+            ]
+        )
+        self.incidence = incidence
+        self.delivered = constant([arc.target == name for arc in network.deliveries])
+        self.parameters = [item.quality[key] for item, key in assays]
+        self.middles = constant([_middle(network, parameter) for parameter in self.parameters])
+        inputs = network.inputs.values()
+        self.at_middles = (
+            constant(
+                [
+                    [_excess(network, item.quality[limit.quality], limit) for limit in limits]
+                    for item in inputs
+                ]
+            )
+            / sizes
+        )
+        self.input_assay = membership([item.name for item, _ in assays], network.inputs).T.contiguous()
+        self.assay_limit = (
+            constant([[limit.sign * (limit.quality == key) for limit in limits] for _, key in assays]) / sizes
+        )
+
+    def __call__(self, share: Tensor, flow: Tensor, scenario: Mapping[str, Tensor]) -> Tensor:
+        incidence, own = self.incidence, flow * self.delivered
+        recipe = own @ incidence.delivery_input
+        if len(share):
+            recipe = recipe + incidence.feed_flows(share, own) @ incidence.feed_input
+        deviations = values_in(scenario, self.parameters) - self.middles
+        return recipe @ self.at_middles + (recipe @ self.input_assay * deviations) @ self.assay_limit

@@ -1,0 +1,1 @@
+"""Users' files: text, numbers, tables, histories and plans."""
