@@ -19,6 +19,7 @@ from torchrcc.model.declarations import (
     to_range,
 )
 from torchrcc.model.layout import Layout
+from torchrcc.model.samples import estimate
 
 # Typed moments agree when they differ by no more than rounding.
 ROUNDING = 1e-12
@@ -61,6 +62,28 @@ class MomentSet:
         self._mean = self._declared("mean")
         self._covariance = self._with_variances(self._declared("variance"))
         self._check_means_and_variances()
+
+    @classmethod
+    def from_samples(
+        cls,
+        samples: Mapping[str, Numbers],
+        *,
+        support: Mapping[str, tuple[Numbers | None, Numbers | None]] | None = None,
+        confidence: float | None = 0.95,
+        covariance: bool = False,
+    ) -> MomentSet:
+        """The set that past observations allow, with ranges that hold all the true moments at once.
+
+        Args:
+            samples: the observations of each parameter, one a row, as `read_history` gives them.
+            support: (lower, upper) by name. An end that is not given is taken from the data.
+            confidence: that every range holds its true moment. None takes the sample's moments as exact.
+            covariance: whether to estimate covariances too.
+        """
+        parameters, matrix, notes = estimate(samples, support, confidence, covariance)
+        moment_set = cls(parameters, matrix)
+        moment_set._notes = notes
+        return moment_set
 
     def _declared(self, field: str) -> Range:
         nothing = torch.zeros(0, dtype=torch.float64)

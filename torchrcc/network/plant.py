@@ -35,6 +35,9 @@ class Specification:
     sign: int
     limit: float
 
+    def label(self, product: str) -> str:
+        return f"the {'upper' if self.sign > 0 else 'lower'} limit on {self.quality} in {product}"
+
 
 @dataclass(frozen=True)
 class Product:

@@ -16,7 +16,7 @@ BLENDED, DIRECT = "blended qualities", "direct qualities"
 
 
 class Qualities:
-    """Plain inequalities for limits on known qualities, and a joint chance constraint for a product's others."""
+    """Limits on known qualities are inequalities; a product's others form one joint chance constraint."""
 
     def __init__(self, network: Network, incidence: Incidence) -> None:
         rows: dict[str, list[_Row]] = {BLENDED: [], DIRECT: []}
@@ -32,7 +32,7 @@ class Qualities:
                     rows[BLENDED if pooled else DIRECT].append((name, specification))
             if at_risk:
                 self.uncertain[name] = _UncertainBlend(network, incidence, name, at_risk)
-        self.labels = {family: list(map(_label, members)) for family, members in rows.items() if members}
+        self.rows = rows
         self._blended = _KnownBlends(network, incidence, rows[BLENDED]) if rows[BLENDED] else None
         self._direct = incidence.weighted_sums(
             [
@@ -46,12 +46,7 @@ class Qualities:
 
     def inequalities(self, share: Tensor, fed: Tensor, flow: Tensor) -> dict[str, Tensor]:
         blended = {BLENDED: self._blended(share, flow)} if self._blended else {}
-        return blended | ({DIRECT: self._direct(fed, flow)} if DIRECT in self.labels else {})
-
-
-def _label(row: _Row) -> str:
-    name, specification = row
-    return f"the {'upper' if specification.sign > 0 else 'lower'} limit on {specification.quality} in {name}"
+        return blended | ({DIRECT: self._direct(fed, flow)} if self.rows[DIRECT] else {})
 
 
 def _middle(network: Network, value: Value) -> float:

@@ -112,9 +112,7 @@ class _Reader:
             yield name, fields
 
     def _by_quality(self, fields: Fields, key: str) -> Fields:
-        return Fields(
-            f"{fields.label}, {key}", fields[key] if key in fields else {}, self.qualities, "quality"
-        )
+        return Fields(f"{fields.label}, {key}", fields.values.get(key) or {}, self.qualities, "quality")
 
     def _input(self, name: str, fields: Fields) -> Input:
         cost = self.parameters.value(fields, "cost", f"cost of {name}")

@@ -13,6 +13,7 @@ from torchrcc.model.declarations import Between, Uncertain
 from torchrcc.model.moment_set import MomentSet
 from torchrcc.network.fields import Fields, checked_number
 from torchrcc.network.plant import Value
+from torchrcc.tables.history import History, load_history
 from torchrcc.tables.names import fold, quoted
 
 MAX_PARAMETERS = 1000
@@ -99,8 +100,6 @@ class Parameters:
             ) from None
 
     def _from_history(self) -> MomentSet:
-        from torchrcc.tables.history import History, load_history
-
         assert self.history is not None and self.history_path is not None
         columns = [self.columns[name] for name in self.estimated]
         table = load_history(self.history_path, columns, **self.history_options)

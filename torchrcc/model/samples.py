@@ -1,0 +1,154 @@
+"""From past observations to the declarations of a moment set."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from torchrcc.errors import InputError
+from torchrcc.model.confidence import Interval, moment_intervals
+from torchrcc.model.declarations import Between, Numbers, Uncertain, to_array
+from torchrcc.model.layout import entry_names
+
+
+def estimate(
+    samples: Mapping[str, Numbers],
+    support: Mapping[str, Any] | None,
+    confidence: float | None,
+    covariance: bool,
+) -> tuple[dict[str, Uncertain], np.ndarray | Between | None, tuple[str, ...]]:
+    """The parameters, their covariance if it is asked for, and remarks on how they were found."""
+    if confidence is not None and not (isinstance(confidence, numbers.Real) and 0.5 <= float(confidence) < 1):
+        raise InputError(
+            f"confidence is {confidence!r}; give a number from 0.5 to below 1, such as 0.95, or None."
+        )
+    if not isinstance(covariance, bool):
+        raise InputError("covariance must be True or False: it says whether to estimate covariances.")
+    arrays = _checked(samples)
+    shapes = {name: array.shape[1:] for name, array in arrays.items()}
+    names = [entry for name, shape in shapes.items() for entry in entry_names(name, shape)]
+    table = np.concatenate([array.reshape(len(array), -1) for array in arrays.values()], axis=1)
+    box, unstated = _support(arrays, support)
+    centre = table.mean(0).clip(table.min(0), table.max(0))
+    # Fourth powers are taken, so work in units of the range.
+    unit = np.where(box.upper > box.lower, box.upper - box.lower, 1.0)
+    offsets = (table - centre) / unit
+    square = np.outer(unit, unit) if covariance else unit**2
+    if confidence is None:
+        means = [centre]
+        seconds = [square * (offsets.T @ offsets / len(table) if covariance else (offsets**2).mean(0))]
+    else:
+        about = Interval(*((end - centre) / unit for end in box))
+        mean, second = moment_intervals(offsets, about, 1 - confidence, covariance)
+        means = [(centre + unit * end).clip(*box) for end in mean]
+        seconds = [square * end for end in second]
+    variances = [matrix.diagonal() for matrix in seconds] if covariance else seconds
+    parameters, start = {}, 0
+    for name, shape in shapes.items():
+        part, start = slice(start, start + math.prod(shape)), start + math.prod(shape)
+        known = [[box.lower], [box.upper], means, variances]
+        lower, upper, *moments = ([end[part].reshape(shape).tolist() for end in ends] for ends in known)
+        parameters[name] = Uncertain(lower[0], upper[0], *map(_value_or_range, moments), shape=shape)  # type: ignore[misc]
+    notes = (*getattr(samples, "notes", ()), *_notes(offsets, names, confidence, unstated))
+    return parameters, _value_or_range(seconds) if covariance else None, notes
+
+
+def _value_or_range(ends: list[Any]) -> Any:
+    return Between(*ends) if len(ends) == 2 else ends[0]
+
+
+def _checked(samples: Any) -> dict[str, np.ndarray]:
+    if not hasattr(samples, "items") or not len(samples):
+        raise InputError("samples must be a dict of observations by name, such as read_history returns.")
+    arrays = {name: to_array(f"A sample of {name!r}", column).numpy() for name, column in samples.items()}
+    first = next(iter(arrays))
+    for name, array in arrays.items():
+        if array.ndim == 0 or len(array) < 2 or not array.size:
+            raise InputError(f"{name!r} needs at least two observations.")
+        if len(array) != len(arrays[first]):
+            raise InputError(
+                f"{name!r} has {len(array)} observations and {first!r} has {len(arrays[first])}; "
+                "give one row for each occasion."
+            )
+        if not np.isfinite(array).all():
+            raise InputError(f"A sample of {name!r} is infinite; remove that row.")
+    return arrays
+
+
+def _support(arrays: dict[str, np.ndarray], support: Any) -> tuple[Interval, list[str]]:
+    """The flat box, and the names with an end that comes from the data."""
+    given = _by_sample_name(arrays, support)
+    lowers, uppers, unstated = [], [], []
+    for name, array in arrays.items():
+        ends = given.get(name, (None, None))
+        ends = (ends.lower, ends.upper) if isinstance(ends, Between) else ends
+        if not isinstance(ends, tuple | list) or len(ends) != 2:
+            raise InputError(f"The support of {name!r} must be a pair, (lower, upper).")
+        lower, upper = (
+            seen if end is None else to_array(f"The support of {name!r}", end, array.shape[1:]).numpy()
+            for end, seen in zip(ends, (array.min(0), array.max(0)), strict=True)
+        )
+        if not np.isfinite(upper - lower).all():
+            raise InputError(
+                f"The support of {name!r} is infinite. Give finite ends, or None to use the data's."
+            )
+        for place in np.argwhere((array < lower) | (array > upper))[:1]:
+            row, entry = place[0], tuple(place[1:])
+            raise InputError(
+                f"Observation {row + 1} of {name!r} is {array[row][entry]:g}, outside its range "
+                f"[{lower[entry]:g}, {upper[entry]:g}]. Widen the range, or correct the observation or its unit."
+            )
+        if any(end is None for end in ends):
+            unstated.append(name)
+        lowers.append(lower.reshape(-1))
+        uppers.append(upper.reshape(-1))
+    return Interval(np.concatenate(lowers), np.concatenate(uppers)), unstated
+
+
+def _by_sample_name(arrays: dict[str, np.ndarray], support: Any) -> dict[str, Any]:
+    if support is not None and not isinstance(support, Mapping):
+        raise InputError("support must be a dict of (lower, upper) by name.")
+    given = {}
+    for written, ends in (support or {}).items():
+        alike = [name for name in arrays if str(name).casefold().split() == str(written).casefold().split()]
+        if written not in arrays and len(alike) != 1:
+            raise InputError(
+                f"support names {written!r}, which has no samples. The names are: {_listed(list(arrays))}."
+            )
+        given[written if written in arrays else alike[0]] = ends
+    return given
+
+
+def _notes(offsets: np.ndarray, names: list[str], confidence: float | None, unstated: list[str]) -> list[str]:
+    count = len(offsets)
+    if confidence is None:
+        notes = [
+            f"The moments of {count:,} observations were taken as exact; their sampling error is not covered."
+        ]
+    else:
+        notes = [
+            f"Moments were estimated from {count:,} observations, and widened to ranges that all hold with "
+            f"{100 * confidence:.6g}% confidence if the observations are independent and the future is like them."
+        ]
+    if unstated:
+        notes.append(
+            f"The support of {_listed(unstated)} was taken from the data. The guarantee does not cover a value "
+            f"beyond those seen, which for each has a chance of up to 2 in {count + 1:,}; give the true range."
+        )
+    threshold = max(0.3, 4 / math.sqrt(count))
+    persistent = (offsets[1:] * offsets[:-1]).sum(0) > threshold * (offsets**2).sum(0)
+    if confidence is not None and persistent.any():
+        drifting = [name for name, flagged in zip(names, persistent, strict=True) if flagged]
+        notes.append(
+            f"Successive observations of {_listed(drifting)} are alike (a trend, a season or sorted rows), "
+            "so the confidence may be overstated."
+        )
+    return notes
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:8])) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

@@ -1,0 +1,128 @@
+"""Between the solver's variables and the plant's own terms: one flow for each arc.
+
+Each function takes any problem, and leaves one that is not a network as it is.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrcc.errors import InputError
+from torchrcc.model.declarations import Variable
+from torchrcc.model.layout import Layout
+from torchrcc.model.problem import Problem
+from torchrcc.network.incidence import constant
+from torchrcc.network.plant import Network
+from torchrcc.network.problem import BALANCE, NetworkProblem
+from torchrcc.planning.result import Result
+from torchrcc.tables import plan as plan_files
+from torchrcc.tables.document import read_document
+from torchrcc.tables.names import listed, quoted
+from torchrcc.tables.text import FilePath
+
+
+def arc_flows(problem: Problem, x: Mapping[str, Tensor]) -> dict[str, float] | None:
+    return problem.flows(x) if isinstance(problem, NetworkProblem) else None
+
+
+def in_user_terms(problem: Problem, result: Result) -> Result:
+    """The result, for showing: its plan is the flows on arcs, and its breaches have plain names."""
+    if not isinstance(problem, NetworkProblem):
+        return result
+    flows = problem.flows(result.x)
+    labels = _breach_labels(problem, flows)
+    breaches: dict[str, float] = {}
+    for name, amount in result.breaches.items():
+        label, unit = labels.get(name, (name, 1.0))
+        breaches[label] = max(amount * unit, breaches.get(label, 0.0))
+    return replace(result, x={name: constant(flow) for name, flow in flows.items()}, breaches=breaches)
+
+
+def _breach_labels(problem: NetworkProblem, flows: dict[str, float]) -> dict[str, tuple[str, float]]:
+    """For each of the solver's rows: its name, and the factor that puts a breach in the user's unit."""
+    network = problem.network
+    balances = {
+        name: (f"the balance of {name}", sum(flows[arc.name] for arc in network.arcs_from[name]))
+        for name in network.pools
+    }
+    made = {name: sum(flows[arc.name] for arc in network.arcs_into[name]) for name in network.products}
+    families = {
+        "flow": [(f"the most that {arc.name} can carry", 1.0) for arc in network.deliveries],
+        "share": [balances[arc.target] for arc in network.feeds],
+        BALANCE: [balances[name] for name in problem._mixing],
+    }
+    families |= {
+        family: [(label, 1.0) for label in labels] for family, labels in problem._amounts.labels.items()
+    }
+    families |= {
+        family: [(limit.label(name), 1 / (made[name] or 1.0)) for name, limit in rows]
+        for family, rows in problem._qualities.rows.items()
+    }
+    return {f"{family}[{at}]": row for family, rows in families.items() for at, row in enumerate(rows)}
+
+
+def solver_plan(problem: Problem, plan: FilePath | Mapping[str, Any]) -> Mapping[str, Any]:
+    """The `x` that `audit` needs, from a plan's file or from values by name."""
+    if not isinstance(problem, NetworkProblem):
+        variables = Layout("variable", problem.variables, Variable)
+        return plan if isinstance(plan, Mapping) else plan_files.read_plan(plan, variables)
+    names = [arc.name for arc in problem.network.arcs]
+    if isinstance(plan, Mapping):
+        if "flow" in plan:
+            return plan
+        source, entries = "The plan", plan_files.mapping_entries("The plan", plan)
+    elif Path(plan).suffix.lower() in plan_files.DOCUMENTS:
+        source, document = str(plan), read_document(plan, plan_files.MAX_RESULT_BYTES)
+        if plan_files.is_result(document):
+            return _earlier_plan(problem, plan, document)
+        entries = plan_files.mapping_entries(source, document)
+    else:
+        source, entries = str(plan), plan_files.table_entries(plan, names)
+    return _from_flows(problem.network, source, plan_files.matched(source, entries, names))
+
+
+def _earlier_plan(problem: NetworkProblem, path: FilePath, document: dict[str, Any]) -> Mapping[str, Any]:
+    """A result's exact `x`, unless the network's arcs have changed since, so that only its flows still fit."""
+    variables = Layout("variable", problem.variables, Variable)
+    if document.get("flows") is None:
+        return plan_files.read_plan(path, variables)
+    names = [arc.name for arc in problem.network.arcs]
+    flows = plan_files.matched(str(path), plan_files.mapping_entries(str(path), document["flows"]), names)
+    stored = {name: value for _, name, value in plan_files.mapping_entries(str(path), document["x"])}
+    if list(stored) == variables.names and len(flows) == len(names):
+        x = dict(variables.unpack(constant(list(stored.values()))))
+        now = problem.flows(x)
+        if torch.allclose(constant([now[name] for name in flows]), constant(list(flows.values())), 1e-12, 0):
+            return x
+    return _from_flows(problem.network, str(path), flows)
+
+
+def _from_flows(network: Network, source: str, given: dict[str, float]) -> dict[str, Tensor]:
+    """A pool whose two sides differ gets shares that do not sum to 1, so the flows stay as they were given."""
+    if absent := [arc.name for arc in network.arcs if arc.name not in given]:
+        warnings.warn(f"{source} does not list {listed(absent)}; those flows were taken as 0.", stacklevel=3)
+    flows = {arc: given.get(arc.name, 0.0) for arc in network.arcs}
+    for arc, flow in flows.items():
+        if flow < 0:
+            raise InputError(f"{source}: the flow {quoted(arc.name)} is {flow:g}; it cannot be negative.")
+    shares = {}
+    for pool in network.pools:
+        feeds = network.arcs_into[pool]
+        received, sent = (sum(flows[arc] for arc in arcs) for arcs in (feeds, network.arcs_from[pool]))
+        if (received == 0) != (sent == 0):
+            raise InputError(
+                f"{source}: the pool {quoted(pool)} receives {received:g} and sends {sent:g}. "
+                "Give the flows on both its sides."
+            )
+        if abs(received - sent) <= 1e-12 * sent:
+            sent = received
+        shares |= {arc: flows[arc] / sent if sent else 1 / len(feeds) for arc in feeds}
+    plan = {"share": constant([shares[arc] for arc in network.feeds])} if shares else {}
+    return plan | {"flow": constant([flows[arc] for arc in network.deliveries])}

@@ -1,0 +1,196 @@
+"""Read a table of past observations. docs/histories.md lists the forms that are understood."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrcc.errors import InputError
+from torchrcc.tables.columns import MISSING, Columns, read_columns
+from torchrcc.tables.grid import read_grid
+from torchrcc.tables.marks import NumberColumn, to_numbers
+from torchrcc.tables.names import find, fold, quoted, suggestion, tidy
+from torchrcc.tables.numbers import is_number
+from torchrcc.tables.text import FilePath
+
+_SUMMARY = re.compile(r"(?im)^(?:(?:grand |sub-?)?totals?|sum(?:me)?|gesamt|average|avg|mean|mittelwert):?$")
+
+
+class History(dict[str, Tensor]):
+    """Columns by name, found in any letter case. `notes` says what was left out or had to be decided."""
+
+    def __init__(
+        self,
+        columns: Mapping[str, Tensor],
+        notes: Sequence[str] = (),
+        row_numbers: np.ndarray | None = None,
+    ) -> None:
+        super().__init__(columns)
+        self.notes = tuple(notes)
+        self.row_numbers = row_numbers
+
+    def __missing__(self, name: str) -> Tensor:
+        if not isinstance(name, str) or (found := find(name, self)) is None:
+            raise KeyError(name)
+        return self[found]
+
+
+def read_history(
+    path: FilePath,
+    columns: Sequence[str] | None = None,
+    *,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    missing: str = "error",
+) -> History:
+    """A CSV, TSV or xlsx table, as a dict of float64 tensors by column name.
+
+    Whatever is left out or had to be decided draws a warning.
+
+    Args:
+        columns: the names to read; by default, every column of numbers.
+        sheet: of a workbook; by default, the first that has numbers.
+        decimal: "." or ",", for a table that does not show which it uses.
+        delimiter: one character, where the one found is wrong.
+        encoding: for a file that is not UTF-8, UTF-16 or Windows-1252.
+        missing: "drop" leaves out rows that have an empty or "n/a" cell, which are otherwise an error.
+    """
+    history = load_history(
+        path, columns, sheet=sheet, decimal=decimal, delimiter=delimiter, encoding=encoding, missing=missing
+    )
+    for note in history.notes:
+        warnings.warn(note, stacklevel=2)
+    return history
+
+
+def load_history(
+    path: FilePath,
+    columns: Sequence[str] | None = None,
+    *,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    missing: str = "error",
+) -> History:
+    """`read_history`, for a caller that shows the notes itself."""
+    if missing not in ("error", "drop"):
+        raise InputError(f"{path}: missing is {missing!r}; choose 'error' or 'drop'.")
+    wanted = [columns] if isinstance(columns, str) else list(columns or ())
+    if (columns is not None and not wanted) or not all(isinstance(name, str) for name in wanted):
+        raise InputError(f"columns must be a list of one or more names, not {columns!r}.")
+    grid = read_grid(path, sheet, delimiter, encoding)
+    notes = grid.notes
+    table = _without_summaries(path, read_columns(path, grid, wanted), notes)
+    positions = {name: _position(path, table, name) for name in wanted} or _numeric(path, table, notes)
+    chosen = [
+        NumberColumn(str(path), table.names[at], _blanked(table.lines[at], missing), table.row_numbers)
+        for at in positions.values()
+    ]
+    values = np.stack(to_numbers(chosen, grid.delimiter, decimal, notes))
+    complete = _complete_rows(chosen, values, missing, notes)
+    values, row_numbers = values[:, complete], table.row_numbers[complete]
+    if (
+        len(row_numbers) > 3
+        and values[:, -1].all()
+        and np.allclose(values[:, :-1].sum(1), values[:, -1], atol=0)
+    ):
+        notes.append(
+            f"{path}, row {row_numbers[-1]} is the sum of the rows above it. If it is a total, delete it."
+        )
+    tensors = {name: torch.from_numpy(column.copy()) for name, column in zip(positions, values, strict=True)}
+    return History(tensors, list(dict.fromkeys(notes)), row_numbers)
+
+
+def _blanked(lines: str, missing: str) -> str:
+    return MISSING.sub("", lines) if missing == "drop" else lines
+
+
+def _without_summaries(path: FilePath, table: Columns, notes: list[str]) -> Columns:
+    """A last row labelled "Total" or "Average" is no observation."""
+    while len(table.row_numbers) > 1:
+        parts = [lines.rpartition("\n") for lines in table.lines]
+        # A label that many rows share is a category, such as an "average" day.
+        labels = [
+            last for rest, _, last in parts if _SUMMARY.match(last) and f"\n{last}\n" not in f"\n{rest}\n"
+        ]
+        if not labels:
+            break
+        notes.append(
+            f"{path}, row {table.row_numbers[-1]} is labelled {quoted(labels[0])}, and was left out."
+        )
+        table = Columns(table.names, [rest for rest, _, _ in parts], table.row_numbers[:-1])
+    for name, lines in zip(table.names, table.lines, strict=True):
+        if not is_number(lines[:100].partition("\n")[0]) and (match := _SUMMARY.search(lines)):
+            row = table.row_numbers[lines.count("\n", 0, match.start())]
+            notes.append(
+                f"{path}, row {row}, column {quoted(name)} says {quoted(match[0])}, and was kept as an "
+                "observation. If such rows are subtotals, delete them."
+            )
+    return table
+
+
+def _position(path: FilePath, table: Columns, name: str) -> int:
+    alike = [at for at, written in enumerate(table.names) if fold(written) == fold(name)]
+    alike = [at for at in alike if table.names[at] == tidy(name)] or alike
+    if not alike:
+        raise InputError(
+            f"{path} has no column {quoted(name)}. {suggestion(name, list(filter(None, table.names)))}"
+        )
+    if len(alike) > 1:
+        raise InputError(
+            f"{path}: columns {alike[0] + 1} and {alike[1] + 1} are both named {quoted(name)}; rename one."
+        )
+    return alike[0]
+
+
+def _numeric(path: FilePath, table: Columns, notes: list[str]) -> dict[str, int]:
+    """The columns in which at least half of the cells that say anything are numbers."""
+    positions = {}
+    for at, (name, lines) in enumerate(zip(table.names, table.lines, strict=True)):
+        cells = lines.split("\n")
+        sample = (
+            cells[:: max(1, len(cells) // 1000)] if all(cells) else [cell for cell in cells if cell][:1000]
+        )
+        sample = [cell for cell in sample if not MISSING.match(cell)]
+        words = [cell for cell in sample if not is_number(cell)]
+        label = f"{path}, column {quoted(name) if name else at + 1}"
+        if len(words) > len(sample) / 2:
+            row = table.row_numbers[cells.index(words[0])]
+            notes.append(
+                f"{label} was left out, as it holds text or dates ({quoted(words[0])} in row {row})."
+            )
+        elif name and sample:
+            positions[name] = _position(path, table, name)
+        elif name or sample:
+            notes.append(f"{label} was left out, as it has no {'numbers' if name else 'name'}.")
+    if not positions:
+        raise InputError(f"{path} has no named column of numbers. {' '.join(notes[-1:])}")
+    return positions
+
+
+def _complete_rows(
+    columns: list[NumberColumn], values: np.ndarray, missing: str, notes: list[str]
+) -> np.ndarray:
+    gaps = np.isnan(values)
+    complete = ~gaps.any(0)
+    if not complete.all():
+        index = int(complete.argmin())
+        place = columns[gaps[:, index].argmax()].place(index)
+        if missing == "error":
+            raise InputError(
+                f"{place} is empty. Fill it in, or set the option 'missing' to 'drop' to leave such rows out."
+            )
+        if not complete.any():
+            raise InputError(f"{place} has no number, and no row is complete. Choose fewer columns.")
+        notes.append(
+            f"{place} has no number. Rows with such gaps were left out: {(~complete).sum()} of {len(complete)}."
+        )
+    return complete

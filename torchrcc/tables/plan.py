@@ -1,0 +1,210 @@
+"""Plans as files: a table of names and values, a JSON or YAML mapping, or an earlier result.json."""
+
+from __future__ import annotations
+
+import csv
+import json
+import re
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import yaml
+from torch import Tensor
+
+from torchrcc.errors import InputError
+from torchrcc.model.layout import Layout, entry_names
+from torchrcc.tables.document import described, read_document
+from torchrcc.tables.grid import Row, read_grid
+from torchrcc.tables.marks import NumberColumn, to_numbers
+from torchrcc.tables.names import fold, listed, quoted, suggestion, tidy
+from torchrcc.tables.numbers import is_number, parse_number, plain
+from torchrcc.tables.text import MEGABYTE, FilePath
+
+MAX_RESULT_BYTES = 200 * MEGABYTE
+HEADER = ("name", "value")
+DOCUMENTS = (".json", ".yaml", ".yml")
+
+# A spreadsheet runs a cell that starts like a formula. An apostrophe before it keeps it text.
+_NEEDS_GUARD = re.compile(r"\s*[=+\-@'＝＋－＠]|[\t\r\n]")
+
+Entry = tuple[str, str, float]  # where it was found, its name and its value
+
+
+def write_plan(path: FilePath, x: Mapping[str, Any]) -> None:
+    """Write one named value for each entry, in the format that the suffix names (by default, CSV)."""
+    arrays = {name: torch.as_tensor(value, dtype=torch.float64) for name, value in x.items()}
+    rows = [
+        (entry, value)
+        for name, array in arrays.items()
+        for entry, value in zip(
+            entry_names(name, tuple(array.shape)), array.reshape(-1).tolist(), strict=True
+        )
+    ]
+    suffix = Path(path).suffix.lower()
+    if suffix == ".xlsx":
+        _write_workbook(path, rows)
+    elif suffix in DOCUMENTS:
+        nested = {name: array.tolist() for name, array in arrays.items()}
+        text = json.dumps(nested, indent=1) if suffix == ".json" else yaml.safe_dump(nested, sort_keys=False)
+        Path(path).write_text(text, encoding="utf-8")
+    else:
+        # Excel needs a byte-order mark to see UTF-8; other readers are better off without one.
+        encoding = "utf-8" if all(name.isascii() for name, _ in rows) else "utf-8-sig"
+        with open(path, "w", encoding=encoding, newline="") as file:
+            delimiter = "\t" if suffix == ".tsv" else ","
+            file.write(delimiter.join(HEADER) + "\r\n")
+            # Quoted, so that a spreadsheet that splits at semicolons finds no formula inside a name.
+            writer = csv.writer(file, delimiter=delimiter, quoting=csv.QUOTE_NONNUMERIC)
+            writer.writerows(
+                ("'" + name if _NEEDS_GUARD.match(name) else name, value) for name, value in rows
+            )
+
+
+def _write_workbook(path: FilePath, rows: list[tuple[str, float]]) -> None:
+    import openpyxl
+
+    workbook = openpyxl.Workbook()
+    for row in (HEADER, *rows):
+        workbook.active.append(row)
+    for cell in workbook.active["A"]:
+        cell.data_type = "s"
+    workbook.save(path)
+
+
+def read_plan(path: FilePath, variables: Layout) -> dict[str, Tensor]:
+    """The value of every variable. An array is given whole, or entry by entry as `flow[2]`."""
+    names = variables.names
+    if Path(path).suffix.lower() in DOCUMENTS:
+        document = read_document(path, MAX_RESULT_BYTES)
+        entries = mapping_entries(str(path), document["x"] if is_result(document) else document)
+    else:
+        entries = table_entries(path, names)
+    values = matched(str(path), entries, names)
+    if absent := [name for name in names if name not in values]:
+        raise InputError(f"{path} gives no value for {listed(absent)}.")
+    return dict(variables.unpack(torch.tensor([values[name] for name in names], dtype=torch.float64)))
+
+
+def is_result(document: Any) -> bool:
+    return isinstance(document, dict) and isinstance(document.get("x"), dict)
+
+
+def mapping_entries(source: str, mapping: Any) -> Iterator[Entry]:
+    if not isinstance(mapping, Mapping):
+        raise InputError(f"{source} must map names to values, but it is {described(mapping)}.")
+    for name, value in mapping.items():
+        yield from _array_entries(source, str(name), value, ())
+
+
+def _array_entries(source: str, name: str, value: Any, index: tuple[int, ...]) -> Iterator[Entry]:
+    entry = f"{name}[{', '.join(map(str, index))}]" if index else name
+    value = value.tolist() if isinstance(value, Tensor | np.ndarray | np.generic) else value
+    if isinstance(value, list | tuple) and value and len(index) < 32:
+        for at, item in enumerate(value):
+            yield from _array_entries(source, name, item, (*index, at))
+    elif isinstance(value, str | int | float):
+        yield source, entry, parse_number(str(value), f"{source}: the value of {quoted(entry)}")
+    else:
+        raise InputError(
+            f"{source}: the value of {quoted(entry)} must be a number, but it is {described(value)}."
+        )
+
+
+def _loose(name: str) -> str:
+    return fold(name).replace("→", "->").replace(" ", "")
+
+
+class _Names:
+    """Finds a name in any letter case or spacing, with or without the guard that `write_plan` adds."""
+
+    def __init__(self, names: Collection[str]) -> None:
+        self.exact = {tidy(name): name for name in names}
+        self.loose: dict[str, list[str]] = {}
+        for name in names:
+            self.loose.setdefault(_loose(name), []).append(name)
+
+    def find(self, written: str) -> str | None:
+        for spelling in (written.strip().removeprefix("'"), written):
+            if tidy(spelling) in self.exact:
+                return self.exact[tidy(spelling)]
+            if len(alike := self.loose.get(_loose(spelling), [])) == 1:
+                return alike[0]
+        return None
+
+
+def matched(source: str, entries: Iterable[Entry], names: Collection[str]) -> dict[str, float]:
+    """The values by their proper names. An unknown or repeated name is an error."""
+    known, values = _Names(names), {}
+    for place, written, value in entries:
+        if (name := known.find(written)) is None:
+            raise InputError(
+                f"{place}: the problem has nothing named {quoted(written)}. {suggestion(written, names)}"
+            )
+        if name in values:
+            raise InputError(f"{place}: {quoted(name)} is given twice; keep one.")
+        values[name] = value
+    if not values:
+        raise InputError(f"{source} holds no plan. Give a value for each of {listed(names)}.")
+    return values
+
+
+def table_entries(path: FilePath, names: Collection[str]) -> Iterator[Entry]:
+    """A row for each name; or columns "from" and "to" for arcs; or the names across, over one row."""
+    grid = read_grid(path)
+    rows = _as_named_rows(path, list(grid.rows), _Names(names))
+    for number, name, cells in rows:
+        if len(cells) != 1:
+            found = f"{len(cells)} numbers" if cells else "no number"
+            raise InputError(
+                f"{path}, row {number}: {quoted(name)} has {found}. Give one, in a column headed 'value'."
+            )
+    lines = "\n".join(plain(cells[0]).strip().replace("\n", " / ") for _, _, cells in rows)
+    column = NumberColumn(str(path), HEADER[1], lines, np.array([number for number, _, _ in rows]), False)
+    (values,) = to_numbers([column], grid.delimiter, None, grid.notes)
+    for note in grid.notes:
+        warnings.warn(note, stacklevel=2)
+    for (number, name, _), value in zip(rows, values.tolist(), strict=False):
+        yield f"{path}, row {number}", name, value
+
+
+def _as_named_rows(path: FilePath, rows: list[Row], known: _Names) -> list[tuple[int, str, list[str]]]:
+    """For each entry: its row, its name, and the cells that could be its value."""
+    for at, (_, cells) in enumerate(rows):
+        header, body = list(map(fold, cells)), rows[at + 1 :]
+        named = [column for column, cell in enumerate(cells) if known.find(cell)]
+        numbers = [cell for column, cell in enumerate(cells) if is_number(cell) and column not in named]
+        if "from" in header and "to" in header:
+            return _by_columns(path, body, [header.index("from"), header.index("to")], header)
+        if named and numbers:
+            above = list(map(fold, rows[at - 1][1])) if at else []
+            return _by_columns(path, rows[at:], named[:1], above)
+        if named and len(body) == 1 and not any(map(known.find, body[0][1])):
+            number, values = body[0]
+            return [
+                (number, name, values[column : column + 1])
+                for column, name in enumerate(cells)
+                if name.strip()
+            ]
+        # The first entry has a wrong name or no number: what follows will say so.
+        if len(cells) > 1 and (named or (numbers and at and fold(rows[at - 1][1][0]) == HEADER[0])):
+            return _by_columns(path, rows[at:], named[:1] or [0], [])
+    return []
+
+
+def _by_columns(
+    path: FilePath, rows: list[Row], name_columns: list[int], header: list[str]
+) -> list[tuple[int, str, list[str]]]:
+    headed = [header.index(name) for name in (HEADER[1], "flow") if name in header][:1]
+    entries = []
+    for number, cells in rows:
+        if headed and "".join(cells[len(header) :]).strip():
+            raise InputError(f"{path}, row {number} has more cells than the header. Use a decimal point.")
+        cells = cells + [""] * (max(name_columns + headed) + 1 - len(cells))
+        others = [cell for at, cell in enumerate(cells) if at not in name_columns and is_number(cell)]
+        values = [cells[at] for at in headed if cells[at].strip()] if headed else others
+        entries.append((number, " -> ".join(cells[at] for at in name_columns), values))
+    return entries
