@@ -102,7 +102,7 @@ class Parameters:
     def _from_history(self) -> MomentSet:
         assert self.history is not None and self.history_path is not None
         columns = [self.columns[name] for name in self.estimated]
-        table = load_history(self.history_path, columns, **self.history_options)
+        table = load_history(self.history_path, columns, all_needed=True, **self.history_options)
         samples = History({name: table[self.columns[name]] for name in self.estimated}, table.notes)
         exact = "confidence" in self.history and fold(self.history.text("confidence")) == "none"
         return MomentSet.from_samples(

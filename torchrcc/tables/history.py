@@ -79,8 +79,9 @@ def load_history(
     delimiter: str | None = None,
     encoding: str | None = None,
     missing: str = "error",
+    all_needed: bool = True,
 ) -> History:
-    """`read_history`, for a caller that shows the notes itself."""
+    """`read_history`, for a caller that shows the notes itself, and may do with only some of `columns`."""
     if missing not in ("error", "drop"):
         raise InputError(f"{path}: missing is {missing!r}; choose 'error' or 'drop'.")
     wanted = [columns] if isinstance(columns, str) else list(columns or ())
@@ -89,6 +90,9 @@ def load_history(
     grid = read_grid(path, sheet, delimiter, encoding)
     notes = grid.notes
     table = _without_summaries(path, read_columns(path, grid, wanted), notes)
+    if not all_needed:
+        present = set(map(fold, table.names))
+        wanted = [name for name in wanted if fold(name) in present] or wanted
     positions = {name: _position(path, table, name) for name in wanted} or _numeric(path, table, notes)
     chosen = [
         NumberColumn(str(path), table.names[at], _blanked(table.lines[at], missing), table.row_numbers)

@@ -1,0 +1,90 @@
+"""A network's plan in figures: the flows, and what each product is made of."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+from torchrcc.network.plant import Network, Product, Value
+from torchrcc.planning.summary import number
+from torchrcc.report.flow_diagram import flow_diagram
+from torchrcc.report.markup import Markup, joined, table, tag
+
+MOST_INGREDIENTS = 6
+
+
+def network_plan(network: Network, flows: dict[str, float]) -> Markup:
+    arcs = [(arc.name, number(flows[arc.name])) for arc in network.arcs if flows[arc.name]]
+    idle = len(network.arcs) - len(arcs)
+    recipes = {name: _recipe(network, flows, name) for name in network.products}
+    products = [(name, number(sum(recipe.values())), _described(recipe)) for name, recipe in recipes.items()]
+    qualities = [
+        row
+        for name, recipe in recipes.items()
+        if recipe
+        for row in _qualities(network, network.products[name], recipe)
+    ]
+    parts = [flow_diagram(network, flows), tag("h3", "Flows"), table(("Arc", "flow"), arcs)]
+    if idle:
+        parts.append(tag("p", f"Arcs that carry nothing, and are not listed: {idle:,}.", class_="aside"))
+    parts += [tag("h3", "Products"), table(("Product", "amount", "made of"), products)]
+    if qualities:
+        parts.append(tag("h3", "Qualities"))
+        if network.uncertainty is not None:
+            parts.append(
+                tag(
+                    "p",
+                    "With any uncertain assay at its mean, or the middle of the mean's range.",
+                    class_="aside",
+                )
+            )
+        parts.append(table(("Quality", "least", "blend", "most"), qualities))
+    return joined(parts)
+
+
+def _recipe(network: Network, flows: dict[str, float], product: str) -> dict[str, float]:
+    """How much of each input ends in the product."""
+    recipe: dict[str, float] = defaultdict(float)
+    for arc in network.arcs_into[product]:
+        feeds = network.arcs_into[arc.source] if arc.source in network.pools else [arc]
+        total = sum(flows[feed.name] for feed in feeds)
+        for feed in feeds:
+            if flows[feed.name] > 0 and flows[arc.name] > 0:
+                recipe[feed.source] += flows[arc.name] * flows[feed.name] / total
+    return recipe
+
+
+def _described(recipe: dict[str, float]) -> str:
+    names = sorted(recipe, key=recipe.__getitem__, reverse=True)
+    parts = [
+        f"{name} {number(100 * recipe[name] / sum(recipe.values()), 3)}%" for name in names[:MOST_INGREDIENTS]
+    ]
+    return ", ".join(parts + ["…"] * (len(names) > MOST_INGREDIENTS)) or "-"
+
+
+def _typical(network: Network, value: Value) -> float:
+    if not isinstance(value, str):
+        return value
+    assert network.uncertainty is not None
+    at = list(network.uncertainty.parameters).index(value)
+    low, high = network.range_of(value)
+    return sum(min(max(end[at].item(), low), high) for end in network.uncertainty._mean) / 2
+
+
+def _qualities(network: Network, product: Product, recipe: dict[str, float]) -> list[tuple[str, ...]]:
+    limits = {(limit.quality, limit.sign): number(limit.limit) for limit in product.specifications}
+    rows: list[tuple[str, ...]] = []
+    for quality in dict.fromkeys(limit.quality for limit in product.specifications):
+        content = sum(
+            amount * _typical(network, network.inputs[name].quality[quality])
+            for name, amount in recipe.items()
+        )
+        blend = number(content / sum(recipe.values()), 5)
+        rows.append(
+            (
+                f"{quality} in {product.name}",
+                limits.get((quality, -1), "-"),
+                blend,
+                limits.get((quality, 1), "-"),
+            )
+        )
+    return rows
