@@ -17,6 +17,7 @@ from torchrcc.model.declarations import ScenarioFunction
 from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.problem import Problem
 from torchrcc.model.traced import trace_problem
+from torchrcc.network.terms import solver_plan
 from torchrcc.planning.options import Options
 from torchrcc.planning.result import Result, Risk
 
@@ -80,7 +81,7 @@ def solve(
 
 def audit(
     problem: Problem,
-    x: Mapping[str, Any],
+    x: Mapping[str, Any] | str | os.PathLike[str],
     objective: float | None = None,
     *,
     seed: int = Options.seed,
@@ -100,13 +101,14 @@ def audit(
     distributed: bool = False,
     **unknown: Any,
 ) -> Result:
-    """What the plan `x` (a dict by name) guarantees or, given `objective`, its risk of missing that value.
+    """What the plan `x` guarantees or, given `objective`, its risk of missing that value.
 
+    `x` is a dict by name (for a network, of flows by arc), or the path of a plan's file or a result.json.
     A plan that breaks a bound or a constraint still gets its risks, and `Result.breaches` names what it
     breaks. The keywords are those of `solve`.
     """
     session = Session(_options(audit, locals()), log_dir, distributed=distributed)
-    return session.audit(trace_problem(problem), x, objective)
+    return session.audit(trace_problem(problem), _plan(problem, x), objective)
 
 
 def worst_case_probability(
@@ -135,6 +137,14 @@ def worst_case_probability(
     """
     session = Session(_options(worst_case_probability, locals()), log_dir, distributed=distributed)
     return session.probability(event, uncertainty)
+
+
+def _plan(problem: Problem, x: Any) -> Mapping[str, Any]:
+    if not isinstance(x, Mapping | str | os.PathLike):
+        raise InputError(
+            f"x is a {type(x).__name__}; give a dict by name, such as result.x, or a file's path."
+        )
+    return solver_plan(problem, x)
 
 
 def _options(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Options:

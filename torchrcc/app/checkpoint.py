@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import logging
 import math
 import os
 import pickle
@@ -21,8 +22,9 @@ from torchrcc.app.fingerprint import differences
 from torchrcc.app.ranks import OneRank
 from torchrcc.errors import InputError
 
+log = logging.getLogger("torchrcc")
+
 FORMAT_VERSION = 1
-_ZIP_START = b"PK\x03\x04"
 
 
 class _DamagedError(Exception):
@@ -34,7 +36,6 @@ class Checkpoint:
 
     def __init__(self, path: Path, identity: dict[str, str], period: float, team: OneRank) -> None:
         self.path, self.identity, self.period, self.team = path, identity, period, team
-        self.resumed = False
         self._unwritten: bytes | None = None
         self._written_at = -math.inf
         self._failing = False
@@ -55,7 +56,7 @@ class Checkpoint:
             state = torch.load(io.BytesIO(part), map_location="cpu", weights_only=True)
         except (pickle.UnpicklingError, RuntimeError, EOFError):
             raise self._refusal("holds something other than tensors and plain values") from None
-        self.resumed = True
+        log.info("Resumed from the checkpoint %s.", self.path)
         return state
 
     def save(self, state: dict[str, Any]) -> None:
@@ -120,12 +121,11 @@ class Checkpoint:
             content = path.read_bytes()
         except OSError as error:
             raise self._refusal(f"cannot be read ({cause(error)})") from None
-        if not _ZIP_START.startswith(content[:4]):
+        # A zip file opens with four fixed bytes, and its first member's name stands at byte 30.
+        if not b"PK\x03\x04header.json".startswith(content[:4] + content[30:41]):
             raise self._refusal("is some other kind of file")
         try:
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                if "header.json" not in archive.namelist():
-                    raise self._refusal("is some other kind of file")
                 self._check(json.loads(archive.read("header.json")))
                 return [archive.read(f"rank{rank}.pt") for rank in range(self.team.size)]
         except InputError:

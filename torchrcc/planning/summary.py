@@ -86,21 +86,21 @@ def visible(text: str) -> str:
 def number(value: float, digits: int = 6, rounding: str = ROUND_HALF_EVEN) -> str:
     if not math.isfinite(value):
         return "undefined" if math.isnan(value) else str(value)
-    rounded = Context(digits, rounding).create_decimal(repr(value + 0.0)).normalize()
+    rounded = Context(digits, rounding).create_decimal(repr(float(value) + 0.0)).normalize()
     return f"{rounded:,f}" if value == 0 or 1e-5 <= abs(value) < 1e12 else f"{rounded:e}"
 
 
 def percent(probability: float, rounding: str = ROUND_HALF_EVEN) -> str:
-    return f"{number(float(Decimal(repr(probability)) * 100), 4, rounding)}%"
+    return f"{number(float(Decimal(repr(float(probability))) * 100), 4, rounding)}%"
 
 
 def _confidence(risk: float) -> str:
-    rounded = Context(3, ROUND_CEILING).create_decimal(repr(min(max(risk, 1e-9), 1.0)))
+    rounded = Context(3, ROUND_CEILING).create_decimal(repr(min(1.0, max(float(risk), 1e-9))))
     return "always" if risk <= 0 else f"with probability at least {(100 - 100 * rounded).normalize():f}%"
 
 
 def _over(risk: Risk) -> bool:
-    return risk.delta is not None and risk.upper > risk.delta
+    return risk.delta is not None and not risk.upper <= risk.delta
 
 
 def _basis(result: Result) -> str:
@@ -127,7 +127,7 @@ def _paragraph(text: str, first: str = "") -> str:
     )
 
 
-def _table(rows: Sequence[Sequence[str]], names: int = 1) -> list[str]:
+def aligned(rows: Sequence[Sequence[str]], names: int = 1) -> list[str]:
     """Aligned columns: the first `names` to the left, the rest to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
@@ -154,12 +154,12 @@ def _plan(x: Mapping[str, Tensor]) -> list[str]:
         shown = [entries[at] for at in sorted(largest) if entries[at][1] != 0]
         zeros = sum(value == 0 for _, value in entries)
         rest = [f"  Not shown: {len(entries) - len(shown):,} smaller entries, of which {zeros:,} are 0."]
-    return ["Plan", *_table([(_short(name), number(value)) for name, value in shown]), *rest]
+    return ["Plan", *aligned([(_short(name), number(value)) for name, value in shown]), *rest]
 
 
 def _breaches(breaches: Mapping[str, float]) -> list[str]:
     rows = [(_short(name), f"by {number(amount, 4)}") for name, amount in breaches.items()]
-    return ["It breaks", *_table(rows[:MOST_RISKS], 2), *_more(rows, MOST_RISKS)] if rows else []
+    return ["It breaks", *aligned(rows[:MOST_RISKS], 2), *_more(rows, MOST_RISKS)] if rows else []
 
 
 def _more(items: Sequence[object], shown: int) -> list[str]:
@@ -183,7 +183,7 @@ def _risks(risks: Mapping[str, Risk]) -> list[str]:
     ]
     header = ("Risk of failure", "allowed", "reached", "at most", "bound from")
     return (
-        [line[2:] for line in _table([header, *rows[:MOST_RISKS]])] + _more(rows, MOST_RISKS) if rows else []
+        [line[2:] for line in aligned([header, *rows[:MOST_RISKS]])] + _more(rows, MOST_RISKS) if rows else []
     )
 
 
@@ -235,7 +235,7 @@ def _scenarios(atoms: Mapping[str, Tensor], weights: Tensor, chosen: Tensor) -> 
         rows.append(
             [percent(weights[at].item()), *(number(value, 5) for value in values[at, columns].tolist())]
         )
-    lines = _table(rows, 0)
+    lines = aligned(rows, 0)
     if rest := order[MOST_SCENARIOS:]:
         lines.append(
             f"  and {len(rest):,} more, with probability {percent(weights[rest].sum().item())} in all"

@@ -1,0 +1,33 @@
+# `settings` is the typed list of every other key and its default: torchrcc/app/settings.py.
+defaults:
+  - settings
+  - problem: pooling
+  - schedule: geometric
+  - device: auto
+  - _self_
+
+hydra:
+  job:
+    name: torchrcc
+    chdir: false
+  run:
+    dir: runs/${torchrcc_run_name:}
+  sweep:
+    dir: runs/${torchrcc_run_name:}
+  job_logging:
+    root:
+      handlers: [file]
+  help:
+    header: |
+      torchrcc: the best plan whose risk is at most delta under every distribution that fits.
+
+        torchrcc                                             solve the pooling example
+        torchrcc problem=network problem.file=plant.json     solve a blending network
+        torchrcc --config-dir conf problem=mine              solve conf/problem/mine.yaml
+        torchrcc audit=plan.csv                              what a given plan guarantees
+        torchrcc prove=true                                  also prove the risk
+        torchrcc check=runs/NAME/result.json                 check a stored proof again
+        torchrcc -m problem.delta=0.01,0.05,0.1              a sweep
+    footer: |
+      Exit codes: 0 solved, 1 failure, 2 bad input, 3 unproved, 4 stopped, 5 infeasible.
+      --hydra-help lists the flags.

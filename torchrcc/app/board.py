@@ -1,0 +1,195 @@
+"""A run's record for TensorBoard."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import socket
+import time
+import warnings
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tensorboard.compat.proto.event_pb2 import Event as Record
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch import Tensor
+from torch.utils.tensorboard import summary
+
+from torchrcc.app.files import cause
+from torchrcc.app.picture import distribution_picture
+from torchrcc.diffusion.events import SwarmProgress
+from torchrcc.errors import InputError
+from torchrcc.model.problem import OBJECTIVE
+from torchrcc.model.traced import TracedProblem
+from torchrcc.planning.options import Event, Options
+from torchrcc.planning.result import Result, Risk, Round, Status
+from torchrcc.planning.summary import visible
+
+MOST_HISTOGRAMS = 10  # coordinates of each swarm
+MOST_PICTURES = 4
+SECONDS_BETWEEN_POINTS = 0.05
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
+
+
+class Board:
+    """Writes in the caller's thread: `SummaryWriter`'s own would meet a full disk with a traceback."""
+
+    def __init__(
+        self, directory: Path, problem: TracedProblem | None, options: Options, labels: Mapping[str, Any]
+    ) -> None:
+        self.path = directory / f"events.out.tfevents.{time.time():.6f}.{socket.gethostname()}.{os.getpid()}"
+        try:
+            directory.mkdir(parents=True, exist_ok=True)
+            self._writer = RecordWriter(self.path.open("ab", buffering=0))
+        except OSError as error:
+            raise InputError(f"Cannot write TensorBoard events to {directory}: {cause(error)}.") from None
+        self.deltas = problem.deltas if problem else {}
+        self.coordinates = (
+            {"plan": problem.variables.names, "scenario": problem.moments.layout.names} if problem else {}
+        )
+        self.hyperparameters = _hyperparameters(problem, options, labels)
+        self._swarms: dict[str, SwarmProgress] = {}
+        self._plotted_at: dict[str, float] = {}
+        self._round = 0
+        self._write(Record(file_version="brain.Event:2"))
+        self._add(0, summary.custom_scalars(_layout(self.deltas)))
+
+    def listen(self, event: Event) -> None:
+        if isinstance(event, Round):
+            self._round = event.index
+            self._add(event.index, _scalars(self._round_scalars(event)), *self._histograms())
+            return
+        self._swarms[event.search] = event
+        if time.monotonic() - self._plotted_at.get(event.search, -math.inf) >= SECONDS_BETWEEN_POINTS:
+            self._plotted_at[event.search] = time.monotonic()
+            names = ("temperature", "best_value", "violation")
+            self._add(event.step, _scalars({f"{event.search}_search/{n}": getattr(event, n) for n in names}))
+
+    def finish(self, answer: Result | Risk) -> None:
+        if isinstance(answer, Risk):
+            risks, metrics = {"event": answer}, {"final/risk": answer.upper}
+            text = f"The worst-case probability is from {answer.lower:.6g} to {answer.upper:.6g}."
+        else:
+            risks, text = answer.risks, str(answer)
+            metrics = {
+                "final/objective": answer.objective,
+                "final/risk": max((risk.upper for risk in risks.values()), default=0.0),
+                "final/rounds": len(answer.rounds),
+                "final/solved": answer.status is Status.SOLVED,
+            }
+        # Indented, it is a code block, in which Markdown and HTML are only text.
+        block = "".join(f"    {line}\n" for line in text.split("\n"))
+        parts = [summary.text("summary", block), _scalars(metrics), *self._histograms()]
+        worst = {name: (risk.atoms, risk.weights, risk.failing) for name, risk in risks.items()}
+        if isinstance(answer, Result) and (distribution := answer.distribution) and OBJECTIVE not in worst:
+            worst = {OBJECTIVE: (distribution.atoms, distribution.weights, distribution.weights < 0), **worst}
+        for name, (atoms, weights, failing) in list(worst.items())[:MOST_PICTURES]:
+            if atoms and len(weights):
+                image = Summary.Image(
+                    encoded_image_string=distribution_picture(name, atoms, weights, failing)
+                )
+                parts.append(
+                    Summary(value=[Summary.Value(tag=f"worst_distribution/{_tag(name)}", image=image)])
+                )
+        self._add(self._round, *parts, *summary.hparams(self.hyperparameters, metrics))
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._writer.close()
+
+    def _round_scalars(self, event: Round) -> dict[str, float]:
+        values = {"value/model": event.model_value}
+        if (guaranteed := event.guaranteed_value) is not None:
+            size = max(abs(guaranteed), abs(event.model_value))
+            gap = abs(event.model_value - guaranteed) / size if size else 0.0
+            values |= {"value/guaranteed": guaranteed, "value/gap": gap}
+        for name, (lower, upper) in event.risk_bounds.items():
+            values |= {f"risk/{_tag(name)}/lower": lower, f"risk/{_tag(name)}/upper": upper}
+            if name in self.deltas:
+                values[f"risk/{_tag(name)}/delta"] = self.deltas[name]
+        return values
+
+    def _histograms(self) -> list[Summary]:
+        """Of the last swarm of each search since the previous round."""
+        parts = []
+        for search, swarm in self._swarms.items():
+            columns = swarm.positions.T[:MOST_HISTOGRAMS]
+            names = self.coordinates.get(search) or [str(index) for index in range(len(columns))]
+            parts += [
+                _histogram(f"{search}_swarm/{_tag(n)}", c) for n, c in zip(names, columns, strict=False)
+            ]
+            parts.append(_histogram(f"{search}_search/values", swarm.values))
+        self._swarms.clear()
+        return parts
+
+    def _add(self, step: int, *parts: Summary) -> None:
+        self._write(
+            Record(step=step, summary=Summary(value=[value for part in parts for value in part.value]))
+        )
+
+    def _write(self, record: Record) -> None:
+        if self._writer.closed:
+            return
+        record.wall_time = time.time()
+        try:
+            self._writer.write(record.SerializeToString())
+        except OSError as error:
+            warnings.warn(
+                f"Cannot write {self.path}: {cause(error)}. The run goes on without it.", stacklevel=1
+            )
+            self.close()
+
+
+def _tag(name: str) -> str:
+    return visible(name).replace("/", "_")
+
+
+def _scalars(values: Mapping[str, float]) -> Summary:
+    storable = {tag: float(value) for tag, value in values.items() if abs(value) <= _FLOAT32_MAX}
+    return Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in storable.items()])
+
+
+def _histogram(tag: str, values: Tensor) -> Summary:
+    numbers = values.detach().cpu().double().numpy()
+    numbers = numbers[np.abs(numbers) <= _FLOAT32_MAX]
+    if not len(numbers):
+        return Summary()
+    low, high = numbers.min(), numbers.max()
+    edges = np.linspace(low, high + 1e-6 * max(abs(low), abs(high), 1.0), 17)
+    counts = np.histogram(numbers, edges)[0]
+    moments = (len(numbers), numbers.sum(), numbers @ numbers)
+    return summary.histogram_raw(tag, low, high, *moments, edges[1:].tolist(), counts.tolist())
+
+
+def _layout(risks: Iterable[str]) -> dict[str, Any]:
+    """The Custom Scalars tab: each risk against its δ, as in the paper's Figure 2, and the gap closing."""
+    charts = {_tag(name): ["Multiline", [f"^risk/{re.escape(_tag(name))}/"]] for name in risks}
+    values = {"model and guaranteed": ["Multiline", ["^value/model", "^value/guaranteed"]]}
+    return {"Risk by round": charts, "Value by round": values}
+
+
+def _hyperparameters(
+    problem: TracedProblem | None, options: Options, labels: Mapping[str, Any]
+) -> dict[str, Any]:
+    named: dict[str, Any] = {}
+    if problem:
+        deltas = set(problem.deltas.values())
+        named["problem.measure"] = problem.measure
+        if len(deltas) == 1:
+            named["problem.delta"] = deltas.pop()
+        else:
+            named |= {f"problem.delta.{_tag(name)}": delta for name, delta in problem.deltas.items()}
+    named = {**labels, **named} | {field.name: getattr(options, field.name) for field in fields(options)}
+    # TensorBoard takes numbers, booleans and text, and a column may hold only one of the three.
+    named["compile"] = str(named["compile"])
+    return {
+        name: value if isinstance(value, int | float | str) else str(value)
+        for name, value in named.items()
+        if value is not None and value not in (math.inf,)
+    }

@@ -1,0 +1,191 @@
+"""One run of the command: build the problem, solve or audit or check it, and write its files."""
+
+from __future__ import annotations
+
+import logging
+import os
+import signal
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import chdir, suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from torchrcc.app.checkpoint import remove_checkpoint
+from torchrcc.app.files import cause, replacing
+from torchrcc.app.problem_config import build_problem
+from torchrcc.app.progress import progress_display, say
+from torchrcc.app.result_file import read_result, write_result
+from torchrcc.app.session import Session
+from torchrcc.app.settings import Settings, unknown_setting
+from torchrcc.app.signals import catching_signals
+from torchrcc.errors import InputError
+from torchrcc.model.problem import Problem
+from torchrcc.model.traced import trace_problem
+from torchrcc.network.terms import arc_flows, in_user_terms, solver_plan
+from torchrcc.planning.result import Result, Status
+from torchrcc.planning.summary import visible
+from torchrcc.report.backtest import Backtest, backtest, read_past
+from torchrcc.report.page import write_report
+from torchrcc.tables.plan import write_plan
+
+log = logging.getLogger("torchrcc")
+
+RESULT, PLAN, REPORT, CHECKPOINT = "result.json", "plan.csv", "report.html", "checkpoint.zip"
+
+
+class OutputError(Exception):
+    """A run's files could not be written."""
+
+
+def torchrun_rank() -> int | None:
+    """This process's rank, if torchrun started several."""
+    launched = "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
+    return int(os.environ["RANK"]) if launched else None
+
+
+class Job:
+    """Made inside Hydra's job. In a sweep it prints nothing, since the sweep's table speaks for it."""
+
+    def __init__(self, config: DictConfig, in_sweep: bool = False) -> None:
+        runtime = HydraConfig.get().runtime
+        keys: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        for key in sorted(keys.keys() - asdict(Settings()).keys(), key=str):
+            raise InputError(unknown_setting(str(key)))
+        self.settings = Settings(**keys)
+        self.in_sweep = in_sweep
+        self.writes = not torchrun_rank()
+        self.directory = Path(runtime.output_dir if self.writes else ".")
+        self.started_in = runtime.cwd
+        self.folders = [self.started_in]
+        self.folders += [source.path for source in runtime.config_sources if source.provider == "user"]
+
+    def run(self, cancelled: Callable[[], bool] | None = None) -> Result:
+        with chdir(self.started_in), progress_display(self._shows_progress) as listen:
+            self._check_settings()
+            session = Session(
+                self.settings.options(),
+                log_dir=self.directory if self.settings.tensorboard else None,
+                checkpoint=self._checkpoint(),
+                checkpoint_every=self.settings.checkpoint_every,
+                distributed=torchrun_rank() is not None,
+                rank_timeout=self.settings.rank_timeout,
+                listen=listen,
+                cancelled=cancelled,
+                labels=_flattened("problem", self.settings.problem),
+            )
+            problem = build_problem(self.settings.problem, self.folders)
+            if self.settings.history is not None:
+                read_past(problem, self.settings.history)  # a bad table is refused before the long work
+            if self._shows_progress and session.checkpoint and Path(session.checkpoint).exists():
+                say(f"Found the checkpoint {shown_path(Path(session.checkpoint))}.")
+            result = self._work(problem, session)
+        if self.writes:
+            # With the work done, a signal may as well wait for the files.
+            with chdir(self.started_in), catching_signals(session.signals.add):
+                self._deliver(problem, result)
+        if result.status is Status.STOPPED and signal.SIGTERM in session.signals and _under_submitit():
+            # Returning would tell submitit that the job is done, when Slurm may be requeueing it.
+            raise SystemExit(128 + signal.SIGTERM)
+        return result
+
+    @property
+    def _shows_progress(self) -> bool:
+        return self.settings.progress and self.writes and not self.in_sweep
+
+    def _check_settings(self) -> None:
+        settings = self.settings
+        if settings.audit is not None and settings.check is not None:
+            raise InputError("Give audit or check, not both.")
+        if settings.objective is not None and settings.audit is None:
+            raise InputError("objective is the value that a given plan should reach; add audit=plan.csv.")
+        if not isinstance(settings.audit, str | dict | None):
+            raise InputError(f"audit is {settings.audit!r}; give the plan's file, as in audit=plan.csv.")
+        outputs = [(self.directory / name).resolve() for name in (RESULT, PLAN, REPORT)]
+        for key in ("audit", "check", "history"):
+            if not isinstance(path := getattr(settings, key), str):
+                continue
+            if not Path(path).expanduser().exists():
+                raise InputError(f"{key} is {path!r}, but there is no such file.")
+            if self.writes and Path(path).expanduser().resolve() in outputs:
+                raise InputError(
+                    f"This run would overwrite {path}, which it reads. Set another hydra.run.dir."
+                )
+
+    def _checkpoint(self) -> Path | None:
+        wanted = self.settings.checkpoint
+        if not wanted or self.settings.audit is not None or self.settings.check is not None:
+            return None
+        if wanted is True:
+            return self.directory / CHECKPOINT
+        if self.in_sweep:
+            raise InputError("Each job of a sweep keeps its own checkpoint; use checkpoint=true or false.")
+        return Path(str(wanted)).expanduser()
+
+    def _work(self, problem: Problem, session: Session) -> Result:
+        settings, traced = self.settings, trace_problem(problem)
+        if settings.check is not None:
+            from torchrcc.planning.proving import check_result
+
+            return check_result(traced, read_result(settings.check), session.options)
+        if settings.audit is not None:
+            return session.audit(traced, solver_plan(problem, settings.audit), settings.objective)
+        return session.solve(traced)
+
+    def _deliver(self, problem: Problem, result: Result) -> None:
+        """Whatever fails, the summary is shown and every file that can be written is."""
+        readable = in_user_terms(problem, result)
+        flows = arc_flows(problem, result.x)
+        extras = {"settings": asdict(self.settings)} | ({} if flows is None else {"flows": flows})
+        failures: list[Exception] = []
+        past: Backtest | None = None
+
+        def write(name: str, writer: Callable[[Path], None]) -> None:
+            try:
+                with replacing(self.directory / name) as scratch:
+                    writer(scratch)
+            except OSError as error:
+                failures.append(OutputError(f"Cannot write {self.directory / name}: {cause(error)}."))
+
+        write(RESULT, lambda path: write_result(path, replace(result, breaches=readable.breaches), extras))
+        write(PLAN, lambda path: write_plan(path, readable.x))
+        self._show(str(readable))
+        try:
+            past = backtest(problem, result, self.settings.history)
+        except InputError as error:
+            failures.append(error)
+        if past is not None:
+            self._show("\n" + "\n".join(map(visible, str(past).split("\n"))))
+        write(REPORT, lambda path: write_report(path, result, problem, past))
+        if failures:
+            raise failures[0]
+        if self.settings.checkpoint is True and self._checkpoint() and result.status is not Status.STOPPED:
+            remove_checkpoint(self.directory / CHECKPOINT)
+        self._show(f"\n{RESULT}, {PLAN} and {REPORT} are in {visible(shown_path(self.directory))}")
+        if result.status is Status.STOPPED and (self.directory / CHECKPOINT).exists() and not self.in_sweep:
+            say(f"To resume, repeat the command with hydra.run.dir={shown_path(self.directory)}")
+
+    def _show(self, text: str) -> None:
+        log.info("\n%s", text.strip("\n"))
+        if not self.in_sweep:
+            with suppress(OSError):
+                print(text, file=sys.stdout, flush=True)
+
+
+def shown_path(path: Path) -> str:
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def _under_submitit() -> bool:
+    return os.environ.get("SUBMITIT_EXECUTOR") == "slurm"
+
+
+def _flattened(prefix: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        return {prefix: value}
+    parts = [_flattened(f"{prefix}.{key}", item) for key, item in value.items() if key != "_target_"]
+    return {key: item for part in parts for key, item in part.items()}

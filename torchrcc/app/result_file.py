@@ -1,0 +1,158 @@
+"""result.json: a whole `Result` as strict JSON, and back."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrcc.errors import InputError
+from torchrcc.planning.result import Distribution, Result, Risk, Round, Status
+from torchrcc.proof.claim import Certificate
+from torchrcc.tables.text import MEGABYTE, FilePath, read_text
+
+FORMAT_VERSION = 1
+MAX_RESULT_BYTES = 500 * MEGABYTE
+_NOT_FINITE = ("inf", "-inf", "nan")  # JSON has no such numbers, so they are stored as this text
+
+
+def write_result(path: Path, result: Result, extras: Mapping[str, Any]) -> None:
+    """`extras` are further keys, for people and other programs. The reader passes over them."""
+    document = {"format_version": FORMAT_VERSION, **_plain(result), **_plain(extras)}
+    path.write_text(f"{_json(document)}\n", encoding="ascii")
+
+
+def read_result(path: FilePath) -> Result:
+    """The `Result` that a run stored in its result.json."""
+    text = read_text(path, MAX_RESULT_BYTES)
+    try:
+        document = json.loads(text, object_pairs_hook=_without_repeats)
+        if (version := document["format_version"]) != FORMAT_VERSION:
+            raise InputError(f"{path} has format {version!r}, and this torchrcc reads {FORMAT_VERSION}.")
+        return _result(document)
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
+        raise InputError(f"{path} is not a whole result.json of torchrcc: {cause}.") from None
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _json(value: Any, indent: str = "") -> str:
+    """One key a line, and each array on one line."""
+    if not isinstance(value, dict) or not value:
+        return json.dumps(value, allow_nan=False, default=str)
+    lines = [f"{indent}  {json.dumps(key)}: {_json(item, indent + '  ')}" for key, item in value.items()]
+    return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(mapping := dict(pairs)) < len(pairs):
+        raise ValueError("a key is given twice")
+    return mapping
+
+
+def _number(value: Any) -> float:
+    if type(value) not in (int, float) and value not in _NOT_FINITE:
+        raise ValueError(f"{str(value)[:40]!r} stands where a number belongs")
+    return float(value)
+
+
+def _optional(value: Any) -> float | None:
+    return None if value is None else _number(value)
+
+
+def _exactly(kind: type, value: Any) -> Any:
+    if type(value) is not kind:
+        raise ValueError(f"{str(value)[:40]!r} stands where a {kind.__name__} belongs")
+    return value
+
+
+def _numbers(value: Any) -> Any:
+    return [_numbers(item) for item in value] if isinstance(value, list) else _number(value)
+
+
+def _tensor(value: Any) -> Tensor:
+    return torch.tensor(_numbers(value), dtype=torch.float64)
+
+
+def _tensors(named: Mapping[str, Any]) -> dict[str, Tensor]:
+    return {name: _tensor(value) for name, value in named.items()}
+
+
+def _notes(stored: Mapping[str, Any]) -> tuple[str, ...]:
+    return tuple(_exactly(str, note) for note in _exactly(list, stored["notes"]))
+
+
+def _distribution(stored: Mapping[str, Any]) -> Distribution:
+    atoms, weights = _tensors(stored["atoms"]), _tensor(stored["weights"])
+    if weights.ndim != 1 or any(rows.shape[:1] != weights.shape for rows in atoms.values()):
+        raise ValueError("its atoms and weights differ in number")
+    return Distribution(atoms, weights)
+
+
+def _certificate(stored: Mapping[str, Any]) -> Certificate:
+    coefficients = tuple(map(_number, stored["coefficients"]))
+    return Certificate(_number(stored["level"]), _number(stored["constant"]), coefficients)
+
+
+def _risk(stored: Mapping[str, Any]) -> Risk:
+    distribution = _distribution(stored)
+    failing = torch.tensor([_exactly(bool, flag) for flag in stored["failing"]], dtype=torch.bool)
+    if failing.shape != distribution.weights.shape:
+        raise ValueError("its failing flags and weights differ in number")
+    return Risk(
+        lower=_number(stored["lower"]),
+        upper=_number(stored["upper"]),
+        proved=_exactly(bool, stored["proved"]),
+        atoms=distribution.atoms,
+        weights=distribution.weights,
+        failing=failing,
+        delta=_optional(stored["delta"]),
+        certificate=None if stored["certificate"] is None else _certificate(stored["certificate"]),
+        proved_upper=_optional(stored["proved_upper"]),
+        notes=_notes(stored),
+    )
+
+
+def _round(stored: Mapping[str, Any]) -> Round:
+    return Round(
+        index=_exactly(int, stored["index"]),
+        model_value=_number(stored["model_value"]),
+        guaranteed_value=_optional(stored["guaranteed_value"]),
+        risk_bounds={
+            name: (_number(low), _number(high)) for name, (low, high) in stored["risk_bounds"].items()
+        },
+    )
+
+
+def _result(stored: Mapping[str, Any]) -> Result:
+    return Result(
+        status=Status(stored["status"]),
+        x=_tensors(stored["x"]),
+        objective=_number(stored["objective"]),
+        risks={name: _risk(risk) for name, risk in stored["risks"].items()},
+        maximize=_exactly(bool, stored["maximize"]),
+        measure=_exactly(str, stored["measure"]),
+        distribution=None if stored["distribution"] is None else _distribution(stored["distribution"]),
+        breaches={name: _number(amount) for name, amount in stored["breaches"].items()},
+        notes=_notes(stored),
+        rounds=tuple(map(_round, stored["rounds"])),
+    )

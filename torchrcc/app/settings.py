@@ -1,0 +1,51 @@
+"""The keys of the command, with their types and defaults."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from torchrcc.app.session import Session
+from torchrcc.planning.options import Options
+from torchrcc.tables.names import suggestion
+
+
+@dataclass
+class Settings:
+    problem: Any = None
+    audit: Any = None  # a plan's file, or the plan itself
+    objective: float | None = None
+    history: str | None = None
+    check: str | None = None
+
+    seed: int = Options.seed
+    prove: bool = Options.prove
+    time_limit: float | None = Options.time_limit
+    device: str = "auto"
+    particles: int | None = Options.particles
+    schedule: str = Options.schedule
+    temperature: float = Options.temperature
+    method: str = Options.method
+    start: str = Options.start
+    trace: str = Options.trace
+    precision: str = Options.precision
+    compile: Any = Options.compile
+    tolerance: float = Options.tolerance
+    feasibility_tolerance: float = Options.feasibility_tolerance
+    max_rounds: int = Options.max_rounds
+    proof_time_limit: float = Options.proof_time_limit
+
+    checkpoint: Any = True  # true keeps one in the run's directory until the run has finished; or a path
+    checkpoint_every: float = Session.checkpoint_every
+    rank_timeout: float = Session.rank_timeout
+    tensorboard: bool = True
+    progress: bool = True
+
+    def options(self) -> Options:
+        return Options(**{field.name: getattr(self, field.name) for field in fields(Options)})
+
+
+def unknown_setting(key: str) -> str:
+    if key.startswith("problem."):
+        return f"The problem's config has no key {key}. `--cfg job` lists its keys; +{key}=... adds one."
+    if key in ("delta", "measure", "file"):
+        return f"There is no setting {key!r}. Did you mean 'problem.{key}'?"
+    return f"There is no setting {key!r}. {suggestion(key, [field.name for field in fields(Settings)])}"
