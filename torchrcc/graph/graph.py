@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -74,6 +75,11 @@ class Graph:
     @cached_property
     def constants(self) -> list[Tensor]:
         return [node.value for node in self.nodes if node.value is not None]
+
+    @cached_property
+    def largest_tensor(self) -> int:
+        """The most numbers in any computed value: a guide to the cost of one evaluation."""
+        return max((math.prod(node.shape or ()) for node in self.nodes if node.op != CONSTANT), default=1)
 
     def select(self, outputs: Sequence[int]) -> Graph:
         """The graph of some outputs alone, without the work that they do not need."""

@@ -1,0 +1,183 @@
+"""Runs swarms: their device, random stream, chunks and reports."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrcc.diffusion import step as langevin
+from torchrcc.diffusion.events import SwarmProgress
+from torchrcc.diffusion.landscape import Landscape
+from torchrcc.diffusion.team import Team
+from torchrcc.graph.kernel import Kernel
+
+# Numbers in the largest tensor of one chunk: a CPU wants it in cache, a GPU wants to be kept busy.
+_CHUNK_SIZE = {"cpu": 1 << 19, "cuda": 1 << 25}
+
+
+class Interrupted(Exception):
+    """A limit or a signal has ended the run."""
+
+
+@dataclass
+class Engine:
+    """What all the searches of one run share."""
+
+    device: torch.device
+    dtype: torch.dtype = torch.float64
+    seed: int = 0
+    particles: int | None = None
+    schedule: str = "geometric"
+    temperature: float = 1.0
+    trace: str = "probe"
+    compile: bool | str = "auto"
+    team: Team = field(default_factory=Team)
+    listen: Callable[[SwarmProgress], None] | None = None
+    should_stop: Callable[[], bool] = lambda: False
+    steps_taken: Counter[str] = field(default_factory=Counter)
+
+    def __post_init__(self) -> None:
+        self.generator = torch.Generator(self.device)
+        self._interruptible = True
+        self.reseed(0)
+
+    def reseed(self, stream: int) -> None:
+        """Start one of the run's random streams, so that a resumed run needs no generator state."""
+        entropy = np.random.SeedSequence([self.seed, stream, self.team.rank]).generate_state(1)
+        self.generator.manual_seed(int(entropy[0]))
+
+    def must_stop(self) -> bool:
+        return self.team.any(self.should_stop())
+
+    def check(self) -> None:
+        if self._interruptible and self.must_stop():
+            raise Interrupted
+
+    @contextmanager
+    def uninterrupted(self) -> Iterator[None]:
+        """For work that must end with an answer. Its loops ask `must_stop` and wind up early."""
+        before, self._interruptible = self._interruptible, False
+        try:
+            yield
+        finally:
+            self._interruptible = before
+
+    def particle_count(self, cost: int) -> int:
+        """This process's share of a swarm in which one particle's step handles `cost` numbers."""
+        affordable = 1 << max(((1 << 18) // cost).bit_length() - 1, 0)
+        automatic = min(max(affordable, 128), 1024) * (16 if self.device.type == "cuda" else 1)
+        return max((self.particles or automatic) // self.team.size, 16)
+
+    def tensor(self, array: np.ndarray | Tensor | float) -> Tensor:
+        if isinstance(array, np.ndarray):
+            array = torch.from_numpy(np.ascontiguousarray(array))
+        if not isinstance(array, Tensor):
+            array = torch.tensor(array, dtype=torch.float64)
+        return array.to(self.device, self.dtype if array.is_floating_point() else array.dtype)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self.generator, device=self.device, dtype=self.dtype)
+
+    def normal(self, *shape: int) -> Tensor:
+        # Single precision is ample for noise, and several times quicker to draw.
+        return torch.randn(shape, generator=self.generator, device=self.device, dtype=torch.float32).to(
+            self.dtype
+        )
+
+    def gathered(self, rows: Tensor) -> np.ndarray:
+        """The whole team's rows, on the host in double precision."""
+        return self.team.gather(rows.contiguous()).to("cpu", torch.float64).numpy()
+
+
+class Swarm(NamedTuple):
+    """What is kept of the particles between stages. `value` is infinite where the model is NaN."""
+
+    position: Tensor
+    reach: Tensor
+    step_size: Tensor  # 0 for a newborn particle, which sizes its own
+    value: Tensor
+    violation: Tensor
+
+    @staticmethod
+    def born_at(position: Tensor, reach: float | Tensor) -> Swarm:
+        zero = position.new_zeros(position.shape[1])
+        return Swarm(position, zero + reach, zero, zero + torch.inf, zero + torch.inf)
+
+
+class Diffuser:
+    """Moves swarms over one landscape."""
+
+    def __init__(self, engine: Engine, landscape: Landscape, name: str) -> None:
+        self.engine, self.landscape, self.name = engine, landscape, name
+        fields = len(langevin.Particles._fields)
+
+        def step(*tensors: Tensor) -> Sequence[Tensor]:
+            noise, temperature, *data = tensors[fields:]
+            particles = langevin.Particles(*tensors[:fields])
+            return langevin.step(landscape, particles, noise, temperature, data, engine.trace)
+
+        self._start = Kernel(lambda position, reach, *data: langevin.start(landscape, position, reach, data))
+        self._step = Kernel(step)
+
+    def run(
+        self,
+        swarm: Swarm,
+        temperature: Tensor,
+        steps: int,
+        cost: int,
+        shared: Sequence[Tensor] = (),
+        own: Sequence[Tensor] = (),
+    ) -> Swarm:
+        """One stage. `temperature` and each tensor of `own` have a last axis over the particles."""
+        self.engine.check()
+        count = swarm.position.shape[1]
+        chunks = -(-count // max(_CHUNK_SIZE.get(self.engine.device.type, 1 << 25) // cost, 16))
+        size = -(-count // chunks)
+        parts = []
+        for first in range(0, count, size):
+            span = slice(first, first + size)
+            data = [*shared, *(tensor[..., span] for tensor in own)]
+            parts.append(
+                self._run_chunk(Swarm(*(part[..., span] for part in swarm)), temperature[span], steps, data)
+            )
+        swarm = Swarm(*(torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)))
+        self.engine.steps_taken[self.name] += steps
+        self._report(swarm, temperature)
+        return swarm
+
+    def _run_chunk(self, swarm: Swarm, temperature: Tensor, steps: int, data: Sequence[Tensor]) -> Swarm:
+        particles = langevin.Particles(*self._start(swarm.position, swarm.reach, *data))
+        step_size = torch.where(swarm.step_size > 0, swarm.step_size, particles.step_size)
+        state: Sequence[Tensor] = particles._replace(step_size=step_size)
+        for _ in range(steps):
+            state = self._step(*state, self.engine.normal(*swarm.position.shape), temperature, *data)
+        particles = langevin.Particles(*state)
+        violation = langevin.violation(self.landscape, particles).nan_to_num(torch.inf, torch.inf)
+        valid = particles.values[0].isfinite() & ~particles.values.isnan().any(0)
+        value = torch.where(valid, particles.values[0], torch.inf)
+        return Swarm(particles.position, particles.reach, particles.step_size, value, violation)
+
+    def _report(self, swarm: Swarm, temperature: Tensor) -> None:
+        if self.engine.listen is None:
+            return
+        lower, upper = self.landscape.lower, self.landscape.upper
+        median = swarm.violation.median()
+        best = torch.where(swarm.violation <= median, swarm.value, torch.inf).min()
+        self.engine.listen(
+            SwarmProgress(
+                search=self.name,
+                step=self.engine.steps_taken[self.name],
+                temperature=float(temperature.mean()),
+                best_value=float(best),
+                violation=float(median),
+                positions=((swarm.position - lower) / (upper - lower)).nan_to_num(0.0).T,
+                values=swarm.value,
+            )
+        )

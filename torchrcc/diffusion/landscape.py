@@ -1,0 +1,54 @@
+"""What the swarm explores: an objective and constraints on a box."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrcc.graph import derivatives
+
+
+@dataclass(frozen=True)
+class LinearRows:
+    """Constraints `matrix @ point + offset` with rows of unit length, shared by all particles."""
+
+    matrix: Tensor
+    offset: Tensor
+    equality: Tensor
+
+
+class Landscape(ABC):
+    """Minimise row 0 of `outputs`; each later row is = 0 where `equality` says so, and ≤ 0 elsewhere.
+
+    Points are columns. `data` is whatever changes between searches, so that one recorded step serves all.
+    """
+
+    def __init__(
+        self, lower: Tensor, upper: Tensor, equality: Tensor, linear: LinearRows | None = None
+    ) -> None:
+        self.lower, self.upper = lower[:, None], upper[:, None]
+        self.linear = linear or LinearRows(lower.new_zeros(0, len(lower)), lower.new_zeros(0), equality[:0])
+        self.curved_count = len(equality)
+        self.equality = torch.cat([self.linear.equality, equality])[:, None]
+        self.diameter = (upper - lower).norm()
+
+    @abstractmethod
+    def outputs(self, points: Tensor, *data: Tensor) -> Sequence[Tensor]:
+        """Tensors [rows, B] which, joined and then arranged, are the objective and the constraints."""
+
+    def arrange(self, rows: Tensor, *data: Tensor) -> Tensor:
+        """Reorder the rows (the first axis) for each particle."""
+        return rows
+
+    def linearise(self, points: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
+        values, jacobian = derivatives.linearise(lambda at: self.outputs(at, *data), points)
+        return self.arrange(values, *data), self.arrange(jacobian, *data)
+
+    def curvature(self, points: Tensor, direction: Tensor, *data: Tensor) -> Tensor:
+        """The second derivative of each constraint along `direction`."""
+        bends = derivatives.second_derivative(lambda at: self.outputs(at, *data), points, direction)
+        return self.arrange(bends, *data)[1:]

@@ -1,0 +1,157 @@
+"""Cuts: what the worst distributions of earlier plans say about every other plan.
+
+A cut is Σ wⱼ loss(x, uⱼ). It touches the worst-case value V at the plan that gave it, and has V's gradient
+there. With several atoms it may lie above V elsewhere, so it is provisional; but the least of its atoms'
+losses never does. A cut that is caught above V is therefore softened towards that least loss:
+
+    −(1/s) log Σ wⱼ exp(−s · loss(x, uⱼ)),     from the weighted mean at s = 0 to the minimum as s grows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrcc.graph import derivatives
+from torchrcc.graph.graph import Graph
+from torchrcc.graph.kernel import Kernel, padded_count
+from torchrcc.planning.plan_space import PlanSpace, typical
+from torchrcc.worst_case.loss import chosen_entry
+
+
+@dataclass(frozen=True)
+class Cut:
+    scenarios: np.ndarray  # one a row
+    entries: np.ndarray
+    weights: np.ndarray
+    provisional: bool = False
+    softness: float = 0.0
+    fullest_softness: float = 0.0  # at which it is the minimum, for all purposes
+
+
+def blend(losses: np.ndarray, weights: np.ndarray, softness: float) -> tuple[float, np.ndarray]:
+    """A cut's value, and its derivative in each atom's loss."""
+    if softness == 0:
+        return float(weights @ losses), weights
+    tilted = weights * np.exp(-softness * (losses - losses.min()))
+    return float(losses.min() - np.log(tilted.sum()) / softness), tilted / tilted.sum()
+
+
+class CutSet:
+    """The cuts of one loss, oldest use first. Their maximum is D_k's model of that loss."""
+
+    def __init__(self, graph: Graph, space: PlanSpace) -> None:
+        self.graph, self.space = graph, space
+        self.cuts: list[Cut] = []
+        self.capacity = min(24 + 6 * space.size, 256)
+        self.typical_slope = 1.0
+        self._kernel = Kernel(self._losses_and_slopes)
+        self._columns: tuple[Tensor, Tensor] | None = None
+
+    def begin(self, cuts: list[Cut]) -> None:
+        self.replace(cuts)
+        slopes = [
+            np.linalg.norm(self.rows(probe)[1], axis=1).max(keepdims=True) for probe in self.space.probes
+        ]
+        self.typical_slope = float(typical(np.array(slopes))[0])
+
+    def replace(self, cuts: list[Cut]) -> None:
+        self.cuts, self._columns = cuts[-self.capacity :], None
+
+    def _losses_and_slopes(self, point: Tensor, scenarios: Tensor, entries: Tensor) -> tuple[Tensor, Tensor]:
+        def losses(points: Tensor) -> list[Tensor]:
+            every_entry = torch.vmap(self.graph, in_dims=1, out_dims=1)(self.space.plans(points), scenarios)[
+                0
+            ]
+            return [chosen_entry(every_entry, entries)]
+
+        values, slopes = derivatives.linearise(losses, point[:, None].expand(-1, len(entries)))
+        return values[0], slopes[0].T
+
+    def _atoms(self, point: np.ndarray, cuts: list[Cut]) -> tuple[np.ndarray, np.ndarray]:
+        """The loss of each atom of each cut in turn, and its gradient."""
+        own = cuts is self.cuts
+        columns = self._columns if own else None
+        if columns is None:
+            scenarios, entries = (
+                np.concatenate([cut.scenarios for cut in cuts]),
+                np.concatenate([cut.entries for cut in cuts]),
+            )
+            least = 16 if scenarios.shape[1] else 1
+            index = np.arange(padded_count(len(entries), least)).clip(0, len(entries) - 1)
+            columns = torch.from_numpy(scenarios[index].T.copy()), torch.from_numpy(entries[index])
+            self._columns = columns if own else self._columns
+        losses, slopes = self._kernel(torch.from_numpy(point), *columns)
+        return losses.numpy(), slopes.numpy()
+
+    def rows(
+        self, point: np.ndarray, cuts: list[Cut] | None = None, relaxed: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each cut's value and gradient. `relaxed` softens the provisional ones fully."""
+        cuts = self.cuts if cuts is None else cuts
+        losses, slopes = self._atoms(point, cuts)
+        starts = np.cumsum([0] + [len(cut.weights) for cut in cuts])
+        weights = np.concatenate([cut.weights for cut in cuts])
+        with np.errstate(all="ignore"):
+            values = np.add.reduceat(weights * losses[: starts[-1]], starts[:-1])
+            for index, cut in enumerate(cuts):
+                if softness := cut.fullest_softness if relaxed else cut.softness:
+                    span = slice(starts[index], starts[index + 1])
+                    values[index], weights[span] = blend(losses[span], cut.weights, softness)
+            return values, np.nan_to_num(
+                np.add.reduceat(weights[:, None] * slopes[: starts[-1]], starts[:-1])
+            )
+
+    def learn(self, point: np.ndarray, value: float, new: list[Cut], tolerance: float) -> bool:
+        """Take in that V(point) = `value`, with the cuts that show it. Returns whether any cut was softened."""
+        heights = np.nan_to_num(self.rows(point)[0], nan=np.inf, posinf=np.inf)
+        cuts = [
+            self._softened(cut, point, value + tolerance / 2)
+            if cut.provisional and height > value + tolerance
+            else cut
+            for cut, height in zip(self.cuts, heights, strict=True)
+        ]
+        softened = any(cut is not old for cut, old in zip(cuts, self.cuts, strict=True))
+        touching = heights >= heights.max() - tolerance
+        cuts = [cuts[index] for index in np.argsort(touching, kind="stable")]
+        if softened or value > heights.max() + 1e-4 * tolerance:
+            cuts += [cut for cut in new if not any(_same(cut, old) for old in cuts)]
+        self.replace(cuts)
+        return softened
+
+    def _softened(self, cut: Cut, point: np.ndarray, ceiling: float) -> Cut:
+        losses = self._atoms(point, [cut])[0][: len(cut.weights)]
+        if not np.isfinite(losses).all() or blend(losses, cut.weights, cut.fullest_softness)[0] > ceiling:
+            return cut  # even its least loss is higher, so it is the value that falls short
+        least, most = 1e-12 * cut.fullest_softness, cut.fullest_softness
+        for _ in range(12):
+            middle = (least * most) ** 0.5
+            least, most = (
+                (middle, most) if blend(losses, cut.weights, middle)[0] > ceiling else (least, middle)
+            )
+        return replace(cut, softness=most)
+
+    def state(self) -> dict[str, Any]:
+        def stored(value: Any) -> Any:
+            return torch.from_numpy(value.copy()) if isinstance(value, np.ndarray) else value
+
+        return {"cuts": [{name: stored(value) for name, value in vars(cut).items()} for cut in self.cuts]}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        def loaded(value: Any) -> Any:
+            return value.numpy() if isinstance(value, Tensor) else value
+
+        self.replace([Cut(**{name: loaded(value) for name, value in cut.items()}) for cut in state["cuts"]])
+
+
+def _same(first: Cut, second: Cut) -> bool:
+    pairs = (
+        (first.entries, second.entries),
+        (first.scenarios, second.scenarios),
+        (first.weights, second.weights),
+    )
+    return first.softness == second.softness and all(np.array_equal(*pair) for pair in pairs)

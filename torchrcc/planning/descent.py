@@ -1,0 +1,132 @@
+"""Between global rounds: follow the worst-case values downhill, with quick local answers and no search.
+
+Cuts alone need hundreds of rounds in twenty variables, since they miss how the worst distribution moves
+with the plan. A quasi-Newton term learns that curvature from the change between successive cuts.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchrcc.model.problem import OBJECTIVE
+from torchrcc.planning.auditor import Auditor, Reading
+from torchrcc.planning.master import Candidate, Master, Tether
+
+
+@dataclass(frozen=True)
+class Visit:
+    point: np.ndarray
+    value: float  # of the objective
+    readings: dict[str, Reading]
+    missed: dict[str, float]  # by how much the model fell short of each reading
+    softened: bool
+
+    @property
+    def excesses(self) -> dict[str, float]:
+        return {
+            name: reading.excess
+            for name, reading in self.readings.items()
+            if name != OBJECTIVE and reading.excess > 0
+        }
+
+    def merit(self, prices: dict[str, float]) -> float:
+        return self.value + sum(2 * prices[name] * excess for name, excess in self.excesses.items())
+
+
+def visit(master: Master, auditor: Auditor, point: np.ndarray) -> Visit:
+    """Read each worst-case value at `point`, and teach it to the model."""
+    readings = auditor.track(master.space.plan(point))
+    missed, softened = {}, False
+    for name, reading in readings.items():
+        cuts = master.cut_sets[name]
+        missed[name] = reading.value - cuts.rows(point)[0].max()
+        softened |= cuts.learn(point, reading.value, reading.cuts, 1e-6 * reading.scale)
+    objective = (
+        readings[OBJECTIVE].value if OBJECTIVE in readings else master.cut_sets[OBJECTIVE].rows(point)[0][0]
+    )
+    return Visit(point, float(objective), readings, missed, softened)
+
+
+class Descent:
+    """Ends at a plan that meets the chance constraints, and that the model cannot better nearby."""
+
+    def __init__(self, master: Master, auditor: Auditor, margins: dict[str, float], tolerance: float) -> None:
+        self.master, self.auditor, self.margins, self.tolerance = master, auditor, margins, tolerance
+        self.curvature: np.ndarray | None = None
+        self.prices = dict.fromkeys(master.cut_sets, 0.0)
+
+    def run(self, start: Candidate) -> np.ndarray:
+        master = self.master
+        centre = visit(master, self.auditor, start.point)
+        best = None if centre.excesses or not start.feasible else centre
+        loose, idle = False, 0
+        for _ in range(20 + 8 * min(master.space.size, 30)):
+            master.engine.check()
+            self._adjust_margins(centre)
+            tether = None if loose or self.curvature is None else Tether(centre.point, self.curvature)
+            candidate = master.polish(
+                centre.point, thorough=tether is None, tether=tether, margins=self.margins
+            )
+            if not candidate.feasible:
+                break
+            self.prices = {
+                name: max(price, 0.5 * self.prices[name]) for name, price in candidate.prices.items()
+            }
+            if best is not None and best.value - candidate.value <= self.tolerance * (
+                0.5 if tether is None else 1e-4
+            ):
+                if tether is None:
+                    break
+                loose = True  # now only cuts around the plan are missing, to show that it is the best nearby
+                continue
+            trial = visit(master, self.auditor, candidate.point)
+            if not loose:
+                self._learn_curvature(centre, trial, candidate.prices)
+            gain = centre.merit(self.prices) - trial.merit(self.prices)
+            idle = 0 if gain > 0.01 * self.tolerance or (best is None and gain > 0) else idle + 1
+            if not trial.excesses and (best is None or trial.value < best.value):
+                best = trial
+            if gain > -1e-3 * self.tolerance or (centre.excesses and idle > 2):
+                centre, loose = trial, loose and gain < self.tolerance
+            if idle > 12 + min(3 * master.space.size, 60):
+                break
+        return (best or centre).point
+
+    def _adjust_margins(self, at: Visit) -> None:
+        """Back off where a constraint fails by no more than rounding or the model's last small error."""
+        for name, reading in at.readings.items():
+            if name == OBJECTIVE:
+                continue
+            if reading.spread == 0 and reading.excess <= 0 and reading.value == 0:
+                self.margins.pop(name, None)  # nothing is made; a margin would force it to be
+            elif (
+                0
+                < reading.excess
+                < 1e-6 * max(reading.scale, self.master.cut_sets[name].typical_slope * 1e-3)
+            ):
+                self.margins[name] = 2 * (self.margins.get(name, 0.0) + reading.excess)
+
+    def _learn_curvature(self, centre: Visit, trial: Visit, prices: dict[str, float]) -> None:
+        """A damped BFGS update. Both cuts are differentiated at the same plan, so the losses' own curvature cancels."""
+        step, change = trial.point - centre.point, np.zeros(len(trial.point))
+        for name, reading in trial.readings.items():
+            slopes = self.master.cut_sets[name].rows(
+                trial.point, [reading.cuts[0], centre.readings[name].cuts[0]]
+            )[1]
+            change += prices[name] * (slopes[0] - slopes[1])
+        along = float(step @ change)
+        if self.curvature is None:
+            if not along > 0.01 * self.tolerance:
+                return
+            self.curvature = 0.03 * along / (step @ step) * np.eye(len(step))
+        image = self.curvature @ step
+        expected = float(step @ image)
+        if not expected > 1e-8 * self.tolerance:
+            return
+        if along < 0.1 * expected:
+            change = image + 0.9 * expected / (expected - along) * (change - image)
+        self.curvature = (
+            self.curvature + np.outer(change, change) / (step @ change) - np.outer(image, image) / expected
+        )

@@ -1,0 +1,125 @@
+"""Plans as points of the unit box, and the constraints that do not depend on the scenario."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrcc.graph import derivatives
+from torchrcc.graph.graph import Graph
+from torchrcc.graph.kernel import Kernel
+from torchrcc.graph.tracing import trace
+from torchrcc.model.layout import entry_names
+from torchrcc.model.traced import TracedProblem
+
+_NEGLIGIBLE = 1e-9
+
+
+def over_plans(graph: Graph, plans: Tensor, scenario: Tensor) -> list[Tensor]:
+    """Each output of a graph at each column of `plans`, as [rows, B]."""
+    if not graph.outputs:
+        return []
+
+    def flat_outputs(plan: Tensor) -> list[Tensor]:
+        return [output.reshape(-1) for output in graph(plan, scenario)]
+
+    return torch.vmap(flat_outputs, in_dims=1, out_dims=1)(plans)
+
+
+class PlanSpace:
+    """The certain rows are the equalities and then the inequalities, in the user's units."""
+
+    def __init__(self, problem: TracedProblem) -> None:
+        self.problem = problem
+        self.lower, self.upper = problem.variables.lower, problem.variables.upper
+        self.size, self.width = len(self.lower), (self.upper - self.lower).numpy()
+        shapes = [node.shape or () for node in problem.certain.outputs]
+        counts = [math.prod(shape) for shape in shapes]
+        named = zip(problem.equalities + problem.inequalities, shapes, strict=True)
+        self.names = [entry for name, shape in named for entry in entry_names(name, shape)]
+        self.equalities = sum(counts[: len(problem.equalities)])
+        self.probes = np.random.default_rng(0).random((16, self.size))
+        linear = self._linear_outputs()
+        self.is_linear = np.repeat(linear, counts)
+        self.curved = problem.certain.select(np.flatnonzero(~linear).tolist())
+        offset, matrix = self._linearised(
+            problem.certain.select(np.flatnonzero(linear).tolist()),
+            torch.zeros(self.size, 1, dtype=torch.float64) + 0.5,
+        )
+        self.matrix = matrix[..., 0].numpy()
+        self.offset = offset[:, 0].numpy() - self.matrix.sum(1) / 2
+        self._kernel = Kernel(lambda point: self._linearised(self.curved, point))
+        self.typical_slopes = typical(
+            np.array([np.linalg.norm(self.certain(probe)[1], axis=1) for probe in self.probes])
+        )
+
+    def _outputs(self, graph: Graph, points: Tensor) -> list[Tensor]:
+        return over_plans(graph, self.plans(points), self.problem.moments.centre)
+
+    def _linearised(self, graph: Graph, points: Tensor) -> tuple[Tensor, Tensor]:
+        if not graph.outputs:
+            return points[:0], points[None][:0]
+        return derivatives.linearise(lambda at: self._outputs(graph, at), points)
+
+    def _linear_outputs(self) -> np.ndarray:
+        """An output is linear if its recorded Jacobian is a constant that also explains its values."""
+        certain, probes = self.problem.certain, torch.from_numpy(self.probes.T.copy())
+        linear = np.zeros(len(certain.outputs), dtype=bool)
+        for index, values in enumerate(self._outputs(certain, probes)):
+            graph = certain.select([index])
+            jacobian = (
+                trace(lambda at, graph=graph: self._linearised(graph, at)[1:], probes[:, :1]).outputs[0].value
+            )
+            if jacobian is not None:
+                rest = values - jacobian[..., 0] @ probes
+                linear[index] = bool(
+                    ((rest - rest[:, :1]).abs() <= 1e-10 * values.abs().amax(1, keepdim=True)).all()
+                )
+        return linear
+
+    def plans(self, points: Tensor) -> Tensor:
+        """Columns of the unit box as plans; exact at both ends."""
+        return torch.lerp(self.lower[:, None], self.upper[:, None], points)
+
+    def plan(self, point: np.ndarray) -> Tensor:
+        return torch.lerp(self.lower, self.upper, torch.from_numpy(point)).clamp(self.lower, self.upper)
+
+    def point(self, plan: Tensor) -> np.ndarray:
+        return (plan - self.lower).numpy() / np.where(self.width > 0, self.width, 1)
+
+    def certain(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The certain rows and their Jacobian."""
+        values, jacobian = np.empty(len(self.names)), np.empty((len(self.names), self.size))
+        values[self.is_linear], jacobian[self.is_linear] = self.matrix @ point + self.offset, self.matrix
+        if self.curved.outputs:
+            curved, slopes = self._kernel(torch.from_numpy(point[:, None]))
+            values[~self.is_linear], jacobian[~self.is_linear] = curved.numpy()[:, 0], slopes.numpy()[..., 0]
+        return values, jacobian
+
+    def breaches(self, plan: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """By how much the plan breaks each certain row: in the user's units, and relative to the row's terms."""
+        outputs = self.problem.certain(plan, self.problem.moments.centre)
+        values = np.concatenate([np.zeros(0), *(output.reshape(-1).numpy() for output in outputs)])
+        amounts = np.nan_to_num(
+            np.r_[np.abs(values[: self.equalities]), values[self.equalities :].clip(0)],
+            nan=np.inf,
+            posinf=np.inf,
+        )
+        sizes = np.minimum(plan.abs().numpy() / np.where(self.width > 0, self.width, 1), 1) + 1e-4
+        terms = np.abs(self.certain(self.point(plan))[1]) @ sizes
+        return amounts, amounts / (terms + 1e-6 * self.typical_slopes)
+
+    def snapped(self, point: np.ndarray) -> np.ndarray:
+        """Negligible decisions go to their bounds, so that what is not made carries exactly no risk."""
+        snapped = np.where(point < _NEGLIGIBLE, 0.0, np.where(point > 1 - _NEGLIGIBLE, 1.0, point))
+        before, after = (self.breaches(self.plan(each))[1].max(initial=0) for each in (point, snapped))
+        return snapped if after <= max(before, 1e-7) else point
+
+
+def typical(slopes: np.ndarray) -> np.ndarray:
+    """The median of each column's positive, finite entries, or 1 where it has none."""
+    usable = np.ma.masked_where(~(np.isfinite(slopes) & (slopes > 0)), slopes)
+    return np.ma.filled(np.ma.median(usable, axis=0), 1.0) if slopes.size else np.ones(slopes.shape[1:])

@@ -1,0 +1,286 @@
+"""The outer loop: D_k proposes a plan, M_k answers with its worst distributions, until the two agree."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchrcc.diffusion.engine import Engine, Interrupted
+from torchrcc.model.problem import OBJECTIVE
+from torchrcc.model.traced import TracedProblem
+from torchrcc.planning.auditor import Auditor
+from torchrcc.planning.cut_making import scenario_cuts
+from torchrcc.planning.cuts import Cut
+from torchrcc.planning.descent import Descent, visit
+from torchrcc.planning.incumbent import Incumbent
+from torchrcc.planning.master import Candidate, Master
+from torchrcc.planning.options import Hooks, Options
+from torchrcc.planning.plan_space import PlanSpace
+from torchrcc.planning.proofs import Prover
+from torchrcc.planning.result import Result, Round, Status
+from torchrcc.worst_case.programme import WeightProgramme
+from torchrcc.worst_case.space import Points
+
+_MOST_IDLE_ROUNDS = 5
+_HARD_CONFIRMATIONS = 3
+_MOST_CHALLENGES = 2
+
+
+@dataclass
+class Progress:
+    """The counts that decide when to stop. All but `rounds` start again when a better plan is found."""
+
+    rounds: list[Round] = field(default_factory=list)
+    quiet: int = 0  # rounds in which the model promised nothing better
+    idle: int = 0  # rounds in which it did, and the promise failed
+    challenges: int = 0
+    effort: int = 1
+    spread: float = 0.0  # of the objective over the box
+    nearest: float = math.inf  # the least violation of the model so far
+
+
+class Planner:
+    def __init__(self, problem: TracedProblem, options: Options, hooks: Hooks, engine: Engine) -> None:
+        self.problem, self.options, self.hooks, self.engine = problem, options, hooks, engine
+        self.space = PlanSpace(problem)
+        self.master = Master(self.space, engine)
+        with engine.uninterrupted():
+            self.auditor = Auditor(problem, engine, options.prove)
+        self.prover = Prover(self.auditor, options, engine)
+        self.progress = Progress()
+        self.best: Incumbent | None = None
+        self._latest: np.ndarray | None = None
+        self._doubtful = self._begin_cuts()
+
+    def _begin_cuts(self) -> dict[str, list[Cut]]:
+        """Start every loss from the mean scenario. Returns the cuts that the mean does not justify."""
+        self.auditor.set_plan(self.space.plan(self.space.probes[0]))
+        doubtful, capacity = {}, 0.0
+        if self.auditor.adversaries:
+            space, pool = self.auditor.space, self.auditor.member[0]
+            mean = space.points(np.zeros((1, space.size)))[0]
+            pool = Points.joined(mean, pool.take(np.argsort((pool.z**2).sum(1))))
+            weighed = WeightProgramme(pool.features, space.lower, space.upper).maximise(
+                1.0 * (np.arange(len(pool.z)) == 0)
+            )
+            capacity = 0.0 if weighed is None else weighed[0][0]
+        for name, cut_set in self.master.cut_sets.items():
+            if name not in self.auditor.adversaries:
+                cut_set.begin(
+                    [Cut(self.problem.moments.centre.numpy()[None], np.zeros(1, dtype=int), np.ones(1))]
+                )
+                continue
+            cut_set.begin(scenario_cuts(self.auditor.adversaries[name].loss, pool.z[0]))
+            if capacity < self.problem.deltas.get(name, 1.0):
+                doubtful[name] = cut_set.cuts
+        return doubtful
+
+    def solve(self) -> Result:
+        stored = self.hooks.store.load() if self.hooks.store else None
+        if stored is not None:
+            self._restore(stored)
+        try:
+            while len(self.progress.rounds) < self.options.max_rounds:
+                self._reseed(len(self.progress.rounds) + 1)
+                status = self._round()
+                if status is not None:
+                    return self._result(status)
+                if self.hooks.store:
+                    self.hooks.store.save(self._state())
+            note = f"The limit of {self.options.max_rounds} rounds was reached."
+        except Interrupted:
+            note = "The time limit or a signal ended the run."
+        if self.best is None or (not self.best.feasible and self._latest is not None):
+            with self.engine.uninterrupted():
+                self._consider(
+                    self.master.polish(self.space.probes[0], thorough=False).point
+                    if self._latest is None
+                    else self._latest
+                )
+        return self._result(Status.STOPPED, note)
+
+    def _reseed(self, stream: int) -> None:
+        self.engine.reseed(stream)
+        self.auditor.random = np.random.default_rng([self.engine.seed, 3, stream])
+
+    def _tolerance(self, value: float) -> float:
+        spread = self.progress.spread
+        return self.options.tolerance * min(abs(value), spread) + 1e-9 * spread
+
+    def _round(self) -> Status | None:
+        """One global search of D_k and all that follows from it. Returns the status once there is one."""
+        progress = self.progress
+        survey = self.master.survey(progress.effort)
+        progress.spread = progress.spread or survey.spread
+        top = survey.candidates[0]
+        self._latest = top.point
+        if self._is_promising(top):
+            bounds = self._risk_bounds(top)
+            if self._pursue(top):
+                progress.quiet = progress.idle = progress.challenges = 0
+            else:
+                progress.idle += 1
+        else:
+            assert self.best is not None
+            bounds = {name: (risk.lower, risk.upper) for name, risk in self.best.audit.risks.items()}
+            progress.quiet += 1
+        if not survey.agreed and (progress.quiet or not self.auditor.adversaries):
+            progress.effort = min(2 * progress.effort, 8)
+        self._record(top, bounds)
+        assert self.best is not None
+        if progress.idle >= _MOST_IDLE_ROUNDS * (1 if self.best.feasible else 3):
+            return self._conclude() if self.best.feasible else Status.INFEASIBLE
+        if progress.quiet < (1 if survey.agreed else _HARD_CONFIRMATIONS):
+            return None
+        if progress.challenges < _MOST_CHALLENGES and self._challenge():
+            progress.challenges += 1
+            return None
+        return self._conclude() if self.best.feasible else Status.INFEASIBLE
+
+    def _is_promising(self, candidate: Candidate) -> bool:
+        best = self.best
+        if best is None:
+            return True
+        if not best.feasible:
+            return candidate.feasible or candidate.violation < 0.99 * self.progress.nearest
+        reached = best.audit.reached
+        return candidate.feasible and candidate.value < reached - best.allowance - self._tolerance(reached)
+
+    def _risk_bounds(self, candidate: Candidate) -> dict[str, tuple[float, float]]:
+        """The paper's M_k. Its atoms also show the local answers that follow where to look."""
+        self.auditor.set_plan(self.space.plan(candidate.point))
+        levels = {name: candidate.value if name == OBJECTIVE else 0.0 for name in self.auditor.adversaries}
+        risks = {
+            name: self.auditor.risk(name, level, rough=True)
+            for name, level in levels.items()
+            if self.auditor.has_risk(name) and math.isfinite(level)
+        }
+        return {name: (risk.lower, risk.upper) for name, risk in risks.items()}
+
+    def _pursue(self, candidate: Candidate) -> bool:
+        """Descend from a candidate and audit where that ends. Returns whether it is clearly the best so far."""
+        before = self.best
+        self.progress.nearest = min(
+            self.progress.nearest, candidate.violation if not candidate.feasible else math.inf
+        )
+        if not self.auditor.adversaries:
+            self._consider(candidate.point)
+        else:
+            self._drop_doubtful_cuts(candidate.point)
+            descent = Descent(self.master, self.auditor, {}, self._tolerance(candidate.value))
+            for _ in range(4):
+                self._latest = point = descent.run(candidate)
+                if not self._audit_surprises(point, descent):
+                    break
+                candidate = replace(candidate, point=point)
+        assert self.best is not None
+        if before is None or self.best.feasible != before.feasible:
+            return True
+        if self.best.feasible:
+            return self.best.audit.loss < before.audit.loss - self._tolerance(before.audit.loss)
+        return bool(np.any(np.array(self.best.rank[:3]) < 0.99 * np.array(before.rank[:3])))
+
+    def _drop_doubtful_cuts(self, point: np.ndarray) -> None:
+        if self._doubtful:
+            readings = self.auditor.track(self.space.plan(point))
+            for name in self._doubtful:
+                self.master.cut_sets[name].replace(readings[name].cuts)
+            self._doubtful = {}
+
+    def _audit_surprises(self, point: np.ndarray, descent: Descent) -> bool:
+        """Audit a plan. Returns whether the search found worse than the local answers had."""
+        allowance = sum(descent.prices[name] * margin for name, margin in descent.margins.items())
+        audit = self._consider(point, allowance).audit
+        surprised = False
+        for name, reading in audit.readings.items():
+            cuts = self.master.cut_sets[name]
+            missed = reading.value - cuts.rows(point)[0].max()
+            cuts.learn(point, reading.value, reading.cuts, 1e-6 * reading.scale)
+            if name == OBJECTIVE:
+                surprised |= missed > descent.tolerance
+            elif missed > 1e-6 * reading.scale:
+                surprised = True
+            elif reading.value < 1e-6 * reading.scale:
+                margin = descent.margins.get(name, 0.0)
+                descent.margins[name] = max(4 * margin, 2 * audit.doubts[name], 1e-7 * reading.spread)
+                surprised = True
+        return surprised
+
+    def _consider(self, point: np.ndarray, allowance: float = 0.0) -> Incumbent:
+        audit = self.auditor.audit(self.space.plan(point))
+        new = Incumbent.of(audit, self.space, self.options.feasibility_tolerance, allowance)
+        if self.best is None or new.rank < self.best.rank:
+            self.best = new
+        return new
+
+    def _challenge(self) -> bool:
+        """Test the best plans that only provisional cuts exclude. Returns whether any cut had to give way."""
+        if not any(cut.provisional for cuts in self.master.cut_sets.values() for cut in cuts.cuts):
+            return False
+        rivals = [rival for rival in self.master.survey(relaxed=True).candidates if self._is_promising(rival)]
+        softened = [rival.point for rival in rivals if visit(self.master, self.auditor, rival.point).softened]
+        self.master.warm = np.vstack([*softened, self.master.warm])
+        return bool(softened)
+
+    def _conclude(self) -> Status | None:
+        """The search has converged. A proof may still find what it missed, and then it goes on."""
+        assert self.best is not None
+        if not self.options.prove:
+            return Status.SOLVED
+        audit, learnt = self.prover.prove(self.best.audit)
+        self.best = replace(self.best, audit=audit)
+        if not learnt:
+            return Status.SOLVED if all(risk.proved for risk in audit.risks.values()) else Status.UNPROVED
+        point, self.best = self.space.point(audit.plan), None
+        self._audit_surprises(point, Descent(self.master, self.auditor, {}, 0.0))
+        self.progress.quiet = self.progress.idle = self.progress.challenges = 0
+        return None
+
+    def _record(self, top: Candidate, bounds: dict[str, tuple[float, float]]) -> None:
+        sign, best = self.problem.sign, self.best
+        guaranteed = sign * best.audit.loss if best is not None and best.feasible else None
+        self.progress.rounds.append(
+            Round(len(self.progress.rounds) + 1, sign * top.value, guaranteed, bounds)
+        )
+        if self.hooks.listen:
+            self.hooks.listen(self.progress.rounds[-1])
+
+    def _result(self, status: Status, *notes: str) -> Result:
+        assert self.best is not None
+        return self.best.result(self.space, status, notes, tuple(self.progress.rounds))
+
+    def _state(self) -> dict[str, Any]:
+        assert self.best is not None
+        return {
+            "progress": asdict(self.progress),
+            "best": self.best.state(),
+            "warm": torch.from_numpy(self.master.warm.copy()),
+            "cuts": {name: cuts.state() for name, cuts in self.master.cut_sets.items()},
+            "adversaries": {name: adversary.state() for name, adversary in self.auditor.adversaries.items()},
+            "steps": dict(self.engine.steps_taken),
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        rounds = [
+            Round(
+                **fields
+                | {"risk_bounds": {name: tuple(pair) for name, pair in fields["risk_bounds"].items()}}
+            )
+            for fields in state["progress"]["rounds"]
+        ]
+        self.progress = Progress(**state["progress"] | {"rounds": rounds})
+        self.best, self.master.warm, self._doubtful = (
+            Incumbent.restored(state["best"]),
+            state["warm"].numpy(),
+            {},
+        )
+        for name, cuts in self.master.cut_sets.items():
+            cuts.restore(state["cuts"][name])
+        for name, adversary in self.auditor.adversaries.items():
+            adversary.restore(state["adversaries"][name])
+        self.engine.steps_taken.clear()
+        self.engine.steps_taken.update(state["steps"])

@@ -1,0 +1,72 @@
+"""An adversary's answer in the user's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchrcc.planning.result import Distribution, Risk
+from torchrcc.proof.claim import Certificate, Claim
+from torchrcc.worst_case.adversary import Adversary, Answer
+from torchrcc.worst_case.loss import UNDEFINED
+from torchrcc.worst_case.questions import Probability, Witness
+from torchrcc.worst_case.space import ScenarioSpace
+
+UNDEFINED_NOTE = "The model is NaN or infinite for some scenarios inside the support; they count as failures."
+
+
+def _order(witness: Witness) -> np.ndarray:
+    """Failing atoms first, the likeliest first."""
+    return np.lexsort((-witness.weights, ~witness.tail))
+
+
+def distribution_of(space: ScenarioSpace, witness: Witness) -> Distribution:
+    order = _order(witness)
+    atoms = space.system.layout.unpack(space.scenarios(witness.atoms.z[order]))
+    weights = torch.from_numpy(witness.weights[order] / witness.weights.sum())
+    return Distribution({name: tensor.clone() for name, tensor in atoms.items()}, weights)
+
+
+def risk_of(question: Probability, answer: Answer, delta: float | None) -> Risk:
+    space, witness = question.space, answer.witness
+    distribution, failing = distribution_of(space, witness), torch.from_numpy(witness.tail[_order(witness)])
+    lower = min(float(distribution.weights[failing].sum()), 1.0)
+    upper = max(answer.upper, lower)
+    constant, coefficients = space.declared(question.tight(answer.dual, answer.known))
+    notes = [UNDEFINED_NOTE] if answer.known.losses.max() >= UNDEFINED else []
+    if upper - lower > 1e-3 * upper + 1e-6:
+        notes.append(f"The bounds on the risk did not meet: it lies between {lower:.6g} and {upper:.6g}.")
+    certificate = Certificate(float(question.level), constant, tuple(coefficients.tolist()))
+    return Risk(
+        lower,
+        upper,
+        False,
+        distribution.atoms,
+        distribution.weights,
+        failing,
+        delta,
+        certificate,
+        notes=tuple(notes),
+    )
+
+
+def attempt_proof(
+    adversary: Adversary, risk: Risk, bound: float, seconds: float, interrupted: Callable[[], bool]
+) -> tuple[Risk, bool]:
+    """Try to prove `bound` at the adversary's plan. Also says whether it learnt of scenarios it had missed."""
+    from torchrcc.proof.prover import prove
+
+    assert risk.certificate is not None
+    claim = Claim(adversary.loss.graph, adversary.loss.plan, adversary.space.system, risk.certificate, bound)
+    verdict = prove(claim, seconds=seconds, interrupted=interrupted, device=adversary.engine.device)
+    if verdict.closed:
+        return replace(
+            risk, proved=True, upper=max(verdict.bound, risk.lower), proved_upper=verdict.bound
+        ), False
+    learnt = len(verdict.counterexamples) > 0 and adversary.add_scenarios(verdict.counterexamples)
+    return replace(
+        risk, proved_upper=verdict.bound, notes=(*risk.notes, f"Not proved: {verdict.cause}")
+    ), learnt

@@ -1,0 +1,265 @@
+"""Column generation: weigh a pool of atoms, let them move, and search for atoms that would do better."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrcc.diffusion.engine import Engine
+from torchrcc.graph.graph import Graph
+from torchrcc.worst_case.goal import Goal
+from torchrcc.worst_case.loss import UNDEFINED, Loss
+from torchrcc.worst_case.questions import Maximum, Probability, Quantile, Question, Witness
+from torchrcc.worst_case.search import ScenarioSearch
+from torchrcc.worst_case.space import Points, ScenarioSpace
+
+_MOST_ITERATIONS = 60
+_PATIENCE = 6
+# Above this many moments a linear programme costs more than Newton's method from the last plan's atoms.
+_MANY_MOMENTS = 32
+
+
+@dataclass(frozen=True)
+class Answer:
+    """`witness.value` ≤ the worst case ≤ `upper`, as far as the search was global."""
+
+    witness: Witness
+    upper: float
+    dual: np.ndarray  # the one that gave `upper`
+    known: Points  # every point that was looked at
+
+
+class Adversary:
+    """Finds the distributions that hurt one loss most, and remembers their atoms from plan to plan."""
+
+    def __init__(
+        self, graph: Graph, space: ScenarioSpace, member: tuple[Points, np.ndarray], engine: Engine
+    ) -> None:
+        self.space, self.engine = space, engine
+        self.loss = Loss(graph, space)
+        self._search = ScenarioSearch(self.loss, engine)
+        pool, weights = member
+        self._many_moments = len(space.lower) > _MANY_MOMENTS
+        self._member, self._member_weights = pool.take(weights > 0), weights[weights > 0]
+        self._recent = pool.take(slice(64))
+        self._extra = pool.take(slice(0))
+        self._last: Witness | None = None
+
+    def set_plan(self, plan: Tensor) -> None:
+        self.loss.set_plan(plan)
+
+    def add_scenarios(self, scenarios: Tensor) -> bool:
+        """Keep these for good: a proof found them, where the search had not. Returns whether any is new."""
+        coordinates = self.space.coordinates
+        z = (
+            ((scenarios - coordinates.origin.T) / coordinates.unit.T)
+            .numpy()
+            .clip(self.space.low, self.space.high)
+        )
+        count, extra = len(self._extra.z), Points.joined(self._extra, self.space.points(z[:64])[0])
+        self._extra = extra.take(np.sort(np.unique(extra.z, axis=0, return_index=True)[1]))
+        self._remember(self._extra)
+        return len(self._extra.z) > count
+
+    def track(self, question: Question) -> Witness:
+        """A quick local answer, from below, with no search."""
+        if self._last is None:
+            self._remember(_frontier(self.loss.scored(self.space.cloud), None))
+        witness = self._resumed(question) or self._improve(question, self._pool())
+        self._last = witness
+        return witness
+
+    def answer(self, question: Question, random: np.random.Generator, hint: Answer | None = None) -> Answer:
+        """Bound the worst case from both sides. `hint` answers another question at the same plan."""
+        known = hint.known if hint else self.loss.scored(Points.joined(self._extra, self.space.cloud))
+        witness = None if hint else self._resumed(question)
+        if witness is None:
+            guide = self._last.dual if self._last and self._last.dual.any() else None
+            self._remember(_frontier(known, guide))
+            witness = self._improve(question, self._pool())
+        best, upper, gaps = witness, np.inf, []
+        best_dual = witness.dual if hint is None else hint.dual
+        trusted = hint is not None
+        for _ in range(_MOST_ITERATIONS):
+            known = Points.joined(known, witness.atoms)
+            goal, optima, known = self._searched(question, witness, known, random)
+            upper = question.bound(best_dual, known) if trusted else np.inf
+            if (bound := question.bound(witness.dual, known)) <= upper:
+                upper, best_dual, trusted = bound, witness.dual, True
+            gaps.append(upper - best.value)
+            if DEBUG:
+                print(
+                    type(question).__name__,
+                    best.value,
+                    upper,
+                    bound,
+                    witness.slopes is not None,
+                    len(witness.weights),
+                    witness.tail.sum(),
+                )
+            stalled = len(gaps) > _PATIENCE and gaps[-1] > 0.8 * gaps[-1 - _PATIENCE]
+            if (
+                gaps[-1] <= question.tolerance(best.value)
+                or stalled
+                or (len(gaps) > 2 and self.engine.must_stop())
+            ):
+                break
+            self._remember(Points.joined(_breaches(goal, known, self.loss.scale, random), optima))
+            # Newton's dual is exact only if its atoms are all that matter; the programme's always cuts.
+            helped = len(gaps) < 3 or gaps[-1] < 0.5 * gaps[-2] or len(gaps) % 3 == 0 or self._many_moments
+            witness = self._improve(question, self._pool(best.atoms), moving=helped)
+            best = witness if witness.value >= best.value else best
+        if not isinstance(question, Probability):
+            self._last = best
+        return Answer(best, max(upper, best.value), best_dual, known)
+
+    def _searched(
+        self, question: Question, witness: Witness, known: Points, random: np.random.Generator
+    ) -> tuple[Goal, Points, Points]:
+        """Search until q's floor stands, since the goal's ceiling is measured from it."""
+        goal = question.goal(witness.dual, witness.value, known)
+        for _ in range(3):
+            found = self._search.run(goal, known, witness.atoms, random)
+            known = Points.joined(known, found.everything)
+            searched, goal = goal, question.goal(witness.dual, witness.value, known)
+            if np.abs(goal.dual - searched.dual).max() <= 5e-8 * np.abs(goal.dual).max():
+                break
+            self._remember(found.optima)
+        return goal, found.optima, known
+
+    def _pool(self, *more: Points) -> Points:
+        kept = [self._last.atoms] if self._last else []
+        return self.loss.scored(Points.joined(self._member, self._recent, *kept, *more))
+
+    def _remember(self, points: Points) -> None:
+        capacity = 200 + 3 * len(self.space.lower)
+        recent = Points.joined(self._recent, points)
+        fresh = len(recent.z) - 1 - np.unique(recent.z[::-1], axis=0, return_index=True)[1]
+        self._recent = recent.take(np.sort(fresh)[-capacity:])
+
+    def _resumed(self, question: Question) -> Witness | None:
+        """Newton's method from the last plan's worst distribution."""
+        last = self._last
+        if (
+            not self._many_moments
+            or last is None
+            or last.exact_dual is None
+            or isinstance(question, Probability)
+        ):
+            return None
+        atoms = self.loss.scored(last.atoms)
+        level = float(np.average(atoms.losses, weights=last.weights * last.tail))
+        moved = question.move(replace(last, atoms=atoms, value=level))
+        return moved if moved is not None and moved.exact_dual is not None else None
+
+    def _improve(self, question: Question, pool: Points, moving: bool = True) -> Witness:
+        if isinstance(question, Maximum):
+            pool = Points.joined(pool, question.climbed(pool))
+        weighed = question.weigh(pool) or question.weigh(self.loss.scored(self._member))
+        if weighed is None:
+            raise RuntimeError(
+                "HiGHS could not weigh a pool of scenarios that holds a member of the moment set."
+            )
+        self._remember(weighed.atoms)
+        if not moving:
+            return weighed
+        moved = question.move(weighed)
+        if moved is not None and moved.value < weighed.value - question.tolerance(weighed.value):
+            moved = None
+        if moved is not None:
+            self._remember(moved.atoms)
+        if (
+            isinstance(question, Quantile)
+            and not isinstance(question, Maximum)
+            and (moved is None or not moved.dual.any())
+        ):
+            return self._across_jump(question, moved or weighed, pool)
+        return moved or weighed
+
+    def _across_jump(self, question: Quantile, witness: Witness, pool: Points) -> Witness:
+        """Where Φ jumps at the level, the dual that bounds it is that of the probability just above."""
+        for _ in range(4):
+            if witness.value >= UNDEFINED:
+                break
+            above = Probability(self.loss, witness.value + question.tolerance(witness.value) / 2)
+            pool = Points.joined(pool, witness.atoms)
+            weighed = above.weigh(pool)
+            if weighed is None:
+                break
+            likeliest = above.move(weighed) or weighed
+            self._remember(likeliest.atoms)
+            if likeliest.value < question.planned:
+                return replace(witness, dual=likeliest.dual)
+            level = float(likeliest.atoms.losses[likeliest.tail].min())
+            witness = replace(likeliest, value=level, slopes=None, exact_dual=None)
+            moved = question.move(witness)
+            if moved is None:
+                return question.weigh(Points.joined(pool, likeliest.atoms)) or witness
+            witness = moved
+            self._remember(moved.atoms)
+            if moved.dual.any():
+                break
+        return witness
+
+    def state(self) -> dict[str, Any]:
+        state = {
+            "recent": torch.from_numpy(self._recent.z.copy()),
+            "extra": torch.from_numpy(self._extra.z.copy()),
+        }
+        if self._last is not None:
+            last = self._last
+            arrays = {
+                "z": last.atoms.z,
+                "weights": last.weights,
+                "tail": last.tail,
+                "dual": last.dual,
+                "exact_dual": last.exact_dual,
+            }
+            state |= {
+                name: torch.from_numpy(array.copy()) for name, array in arrays.items() if array is not None
+            }
+        return state
+
+    def restore(self, state: dict[str, Any]) -> None:
+        arrays = {name: tensor.numpy() for name, tensor in state.items()}
+        self._recent, self._extra = (self.space.points(arrays[name])[0] for name in ("recent", "extra"))
+        if "z" in arrays:
+            atoms = self.space.points(arrays["z"])[0]
+            self._last = Witness(
+                atoms, arrays["weights"], arrays["tail"], 0.0, arrays["dual"], None, arrays.get("exact_dual")
+            )
+
+
+def _frontier(points: Points, dual: np.ndarray | None) -> Points:
+    """For each entry, points with a greater loss than any that is cheaper, by `dual` or by distance from the mean."""
+    prices = (points.z**2).sum(1) if dual is None else points.features @ dual
+    order = prices.argsort()
+    entries = np.unique(points.entries)[:16]
+    chosen = []
+    for entry in entries:
+        own = order[points.entries[order] == entry]
+        losses = points.losses[own]
+        records = own[np.r_[True, losses[1:] > np.maximum.accumulate(losses)[:-1]]]
+        chosen.append(
+            records[np.unique(np.linspace(0, len(records) - 1, max(48 // len(entries), 6)).astype(int))]
+        )
+    return points.take(np.concatenate(chosen))
+
+
+def _breaches(goal: Goal, points: Points, scale: float, random: np.random.Generator) -> Points:
+    """For each role, the best points and some others that are nearly as good."""
+    chosen = []
+    for role in sorted(set(goal.roles)):
+        scores = goal.scores(points, role, scale)
+        ranked = scores.argsort()[: int(np.isfinite(scores).sum())][:2000]
+        if len(ranked):
+            chosen.append(ranked[(len(ranked) ** random.random(12) - 1).astype(int)])
+            chosen.append(ranked[:1])
+    return points.take(np.concatenate(chosen))
+
+
+DEBUG = False
