@@ -44,7 +44,7 @@ class _Bernstein:
         self.level = math.log(len(self.bets) / risk) / count
 
     def margin(self, variance: np.ndarray, *rooms: np.ndarray) -> np.ndarray:
-        """How far the true mean can lie above the sample's, if B is above that by an amount between `rooms`."""
+        """How far the true mean can lie above the sample's, if B less the latter lies between `rooms`."""
         best = np.max(rooms, axis=0)
         for bet in self.bets:
             # The margin is convex in the room, so its greatest value is at an end.

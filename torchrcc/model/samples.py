@@ -100,7 +100,7 @@ def _support(arrays: dict[str, np.ndarray], support: Any) -> tuple[Interval, lis
             row, entry = place[0], tuple(place[1:])
             raise InputError(
                 f"Observation {row + 1} of {name!r} is {array[row][entry]:g}, outside its range "
-                f"[{lower[entry]:g}, {upper[entry]:g}]. Widen the range, or correct the observation or its unit."
+                f"[{lower[entry]:g}, {upper[entry]:g}]. Widen the range, or correct the value or its unit."
             )
         if any(end is None for end in ends):
             unstated.append(name)
@@ -132,12 +132,13 @@ def _notes(offsets: np.ndarray, names: list[str], confidence: float | None, unst
     else:
         notes = [
             f"Moments were estimated from {count:,} observations, and widened to ranges that all hold with "
-            f"{100 * confidence:.6g}% confidence if the observations are independent and the future is like them."
+            f"{100 * confidence:.6g}% confidence, if the observations are independent and nothing changes."
         ]
     if unstated:
         notes.append(
-            f"The support of {_listed(unstated)} was taken from the data. The guarantee does not cover a value "
-            f"beyond those seen, which for each has a chance of up to 2 in {count + 1:,}; give the true range."
+            f"The support of {_listed(unstated)} was taken from the data. The guarantee does not cover "
+            f"a value beyond those seen, which for each has a chance of up to 2 in {count + 1:,}. "
+            "Give the true range if you know it."
         )
     threshold = max(0.3, 4 / math.sqrt(count))
     persistent = (offsets[1:] * offsets[:-1]).sum(0) > threshold * (offsets**2).sum(0)

@@ -55,7 +55,7 @@ def check_demands(network: Network, bounds: dict[Arc, float]) -> None:
             raise InputError(
                 f"{label}: its 'min' of {product.least:g} cannot be met; at most {reachable:g} can reach it."
             )
-    if not any(node.least > 0 for node in (*network.inputs.values(), *network.products.values())):
+    if not any(node.least > 0 for node in (network.inputs | network.products).values()):
         return
     for with_qualities, cause in ((False, "supplies and capacities"), (True, "quality limits")):
         if short := _shortfalls(network, with_qualities):
@@ -79,7 +79,8 @@ def _shortfalls(network: Network, with_qualities: bool) -> dict[str, float]:
     paths += [(feed, arc) for feed in network.feeds for arc in network.arcs_from[feed.target]]
     using: dict[str | Arc, list[int]] = {}
     for index, path in enumerate(paths):
-        for part in (path[0].source, *path, *(arc.target for arc in path)):
+        parts: list[str | Arc] = [path[0].source, *path, *(arc.target for arc in path)]
+        for part in parts:
             using.setdefault(part, []).append(index)
     most: dict[str | Arc, float] = {arc: arc.capacity for arc in network.arcs}
     most |= {name: pool.capacity for name, pool in network.pools.items()}

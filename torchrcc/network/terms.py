@@ -19,7 +19,7 @@ from torchrcc.model.declarations import Variable
 from torchrcc.model.layout import Layout
 from torchrcc.model.problem import Problem
 from torchrcc.network.incidence import constant
-from torchrcc.network.plant import Network
+from torchrcc.network.plant import Arc, Network
 from torchrcc.network.problem import BALANCE, NetworkProblem
 from torchrcc.planning.result import Result
 from torchrcc.tables import plan as plan_files
@@ -89,7 +89,7 @@ def solver_plan(problem: Problem, plan: FilePath | Mapping[str, Any]) -> Mapping
 
 
 def _earlier_plan(problem: NetworkProblem, path: FilePath, document: dict[str, Any]) -> Mapping[str, Any]:
-    """A result's exact `x`, unless the network's arcs have changed since, so that only its flows still fit."""
+    """A result's exact `x` or, if the network's arcs have changed since, its flows."""
     variables = Layout("variable", problem.variables, Variable)
     if document.get("flows") is None:
         return plan_files.read_plan(path, variables)
@@ -105,14 +105,14 @@ def _earlier_plan(problem: NetworkProblem, path: FilePath, document: dict[str, A
 
 
 def _from_flows(network: Network, source: str, given: dict[str, float]) -> dict[str, Tensor]:
-    """A pool whose two sides differ gets shares that do not sum to 1, so the flows stay as they were given."""
+    """A pool whose two sides differ gets shares that do not sum to 1, so the flows stay as given."""
     if absent := [arc.name for arc in network.arcs if arc.name not in given]:
         warnings.warn(f"{source} does not list {listed(absent)}; those flows were taken as 0.", stacklevel=3)
     flows = {arc: given.get(arc.name, 0.0) for arc in network.arcs}
     for arc, flow in flows.items():
         if flow < 0:
             raise InputError(f"{source}: the flow {quoted(arc.name)} is {flow:g}; it cannot be negative.")
-    shares = {}
+    shares: dict[Arc, float] = {}
     for pool in network.pools:
         feeds = network.arcs_into[pool]
         received, sent = (sum(flows[arc] for arc in arcs) for arcs in (feeds, network.arcs_from[pool]))

@@ -138,8 +138,9 @@ def read_past(problem: Problem, path: FilePath | None, traced: TracedProblem | N
     if outside.any():
         row, at = outside.nonzero()[0].tolist()
         notes.append(
-            f"Rows outside the stated ranges, which the guarantee does not cover: {int(outside.any(1).sum()):,}. "
-            f"The first is row {int(row_numbers[row])}, where {listed([names[at]])} is {scenarios[row, at]:g}."
+            f"Rows outside the stated ranges, which the guarantee does not cover: "
+            f"{int(outside.any(1).sum()):,}. The first is row {int(row_numbers[row])}, "
+            f"where {listed([names[at]])} is {scenarios[row, at]:g}."
         )
     return Past(Path(path).name, scenarios, row_numbers, tuple(notes))
 

@@ -24,7 +24,7 @@ def convergence(rounds: Sequence[Round]) -> Markup:
         for count, item in enumerate(rounds, 1)
     ]
     figures = table(("Round", "model's value", "guaranteed value", "greatest risk of the round's plan"), rows)
-    series = {
+    series: dict[str, list[float | None]] = {
         "model's value (optimistic)": [item.model_value for item in rounds],
         "guaranteed value": [item.guaranteed_value for item in rounds],
     }

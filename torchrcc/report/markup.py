@@ -21,10 +21,10 @@ def joined(parts: Iterable[str]) -> Markup:
 
 def tag(name: str, /, *children: str, **attributes: str | float) -> Markup:
     """`class_` stands for `class`, and `stroke_width` for `stroke-width`."""
-    written = "".join(
-        f' {key.rstrip("_").replace("_", "-")}="{joined([value]) if isinstance(value, str) else round(value, 2)}"'
-        for key, value in attributes.items()
-    )
+    written = ""
+    for key, value in attributes.items():
+        text = joined([value]) if isinstance(value, str) else round(value, 2)
+        written += f' {key.rstrip("_").replace("_", "-")}="{text}"'
     return Markup(f"<{name}{written}>{joined(children)}</{name}>")
 
 

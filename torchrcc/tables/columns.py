@@ -11,14 +11,15 @@ import numpy as np
 
 from torchrcc.errors import InputError
 from torchrcc.tables.grid import Grid, Row
-from torchrcc.tables.names import fold, quoted, tidy
+from torchrcc.tables.names import fold, listed, quoted, tidy
 from torchrcc.tables.numbers import is_number, plain
 from torchrcc.tables.text import FilePath
 
 HEADER_ROWS = 100  # how far down the header may be
 MISSING = re.compile(r"(?im)^(?:n/?a|n\.[ad]\.|nan|null|none|-+|\u2014|\?|#[a-z0-9/]+[!?]?)$")
 
-_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d")
+# Dates, times, and numbers that are mistyped or beyond a detection limit.
+_NOT_A_NAME = re.compile(r"(?i)\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d|\W*(\d[\d\W]*|inf(inity)?)$")
 _UNIT = re.compile(
     r"(?i)[(\[].*[)\]]|.{0,5}[/%$€£°].{0,5}|-|k?[tg]|l|m[3³]|bbl|ppm|eur|usd|gbp|units?|ton(ne)?s?|"
 )
@@ -38,7 +39,10 @@ def read_columns(path: FilePath, grid: Grid, wanted: Collection[str] = ()) -> Co
     header, first = _header_and_first_row(path, top, wanted)
     number, names = top[header]
     if header:
-        grid.notes.append(f"{path}: row {number} was taken as the header, and the text above it as a title.")
+        shown = listed([tidy(name) for name in names if name.strip()], 3)
+        grid.notes.append(
+            f"{path}: row {number} ({shown}) was taken as the header, and all above as a title."
+        )
     if first > header + 1:
         grid.notes.append(f"{path}: row {top[header + 1][0]} was taken as units, and left out.")
     if grid.delimiter is None:
@@ -74,7 +78,7 @@ def _refuse_overflow(path: FilePath, batch: list[Row], width: int) -> None:
 
 def _is_value(cell: str) -> bool:
     cell = cell.strip()
-    return is_number(cell) or bool(_DATE.match(cell)) or (cell != "-" and bool(MISSING.match(cell)))
+    return is_number(cell) or bool(_NOT_A_NAME.match(cell)) or (cell != "-" and bool(MISSING.match(cell)))
 
 
 def _header_and_first_row(path: FilePath, top: list[Row], wanted: Collection[str]) -> tuple[int, int]:
@@ -82,7 +86,8 @@ def _header_and_first_row(path: FilePath, top: list[Row], wanted: Collection[str
     values = [{at for at, cell in enumerate(cells) if _is_value(cell)} for _, cells in top]
     if not any(values):
         raise InputError(
-            f"{path} has no rows of numbers" + (f" in its first {len(top)} rows." if top else ".")
+            f"{path} has no rows of numbers"
+            + (f" in its first {HEADER_ROWS} rows." if top[HEADER_ROWS - 1 :] else ".")
         )
     folded = set(map(fold, wanted))
     for at, (_, cells) in enumerate(top[:-1]):

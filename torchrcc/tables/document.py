@@ -85,7 +85,7 @@ def _booleans_as_text(value: Any) -> Any:
 
 def _from_yaml(path: FilePath, text: str) -> Any:
     # Events, not `yaml.load`: its recursion has no limit, and it lets a repeated key win silently.
-    events = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    events = yaml.parse(text.replace("\u00a0", " "), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     try:
         documents = [
             _node(path, next(events), events, {}, 1)
@@ -95,8 +95,11 @@ def _from_yaml(path: FilePath, text: str) -> Any:
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         place = f", line {mark.line + 1}, column {mark.column + 1}" if mark else ""
+        hint = " Indent with spaces, not tabs." if "\t" in text else ""
         cause = getattr(error, "problem", None) or getattr(error, "reason", "")
-        raise InputError(f"{path}{place}: not valid YAML ({cause}). Indent with spaces only.") from None
+        if "nesting depth" in str(cause):  # libyaml reads ahead, and can meet its own limit first
+            raise _too_deep(path) from None
+        raise InputError(f"{path}{place}: not valid YAML ({cause}).{hint}") from None
     documents = [document for document in documents if document is not None]
     if len(documents) != 1:
         raise InputError(f"{path} holds {len(documents)} YAML documents; it must hold one.")

@@ -63,10 +63,11 @@ def _filled(path: FilePath, rows: Iterator[list[str]]) -> Iterator[Row]:
 
 def _likeliest_delimiter(text: str) -> str:
     """The one that leaves most digits in cells that are numbers."""
-    lines = text[:200_000].strip("\n").split("\n")[:200]
+    lines = [line for line in text[:200_000].split("\n") if line.strip()][:200]
     candidates = [mark for mark in "\t;|" if sum(mark in line for line in lines) >= min(2, len(lines))]
     # In a table of one column with decimal commas, the header has no comma.
-    if any("," in line and re.search(r"[^\W\deE]|^[eE]", line) for line in lines):
+    first_number = next((at for at, line in enumerate(lines) if is_number(line)), 0)
+    if not first_number or "," in lines[first_number - 1]:
         candidates.append(",")
 
     def digits(delimiter: str) -> int:

@@ -98,6 +98,12 @@ def load_history(
         NumberColumn(str(path), table.names[at], _blanked(table.lines[at], missing), table.row_numbers)
         for at in positions.values()
     ]
+    # In a table of one column, an empty row may be an observation that is missing.
+    if len(table.names) == 1 and (gaps := np.flatnonzero(np.diff(table.row_numbers) > 1)).size:
+        notes.append(
+            f"{path}, row {table.row_numbers[gaps[0]] + 1}, column {quoted(table.names[0])} is empty. "
+            "Empty rows were left out."
+        )
     values = np.stack(to_numbers(chosen, grid.delimiter, decimal, notes))
     complete = _complete_rows(chosen, values, missing, notes)
     values, row_numbers = values[:, complete], table.row_numbers[complete]
@@ -195,6 +201,7 @@ def _complete_rows(
         if not complete.any():
             raise InputError(f"{place} has no number, and no row is complete. Choose fewer columns.")
         notes.append(
-            f"{place} has no number. Rows with such gaps were left out: {(~complete).sum()} of {len(complete)}."
+            f"{place} has no number. Rows with such gaps were left out: "
+            f"{(~complete).sum():,} of {len(complete):,}."
         )
     return complete

@@ -89,6 +89,7 @@ def _check_cells(column: NumberColumn, decimal: str | None) -> None:
 
 
 def _mark_of(column: NumberColumn, evident: set[str], delimiter: str | None, notes: list[str]) -> str:
+    points_expected = evident == {"."} or (delimiter == "," and not evident)
     if len(column.marks) == 1:
         mark = column.marks[0]
         # Alone, such a cell could be read either way. The mark that goes with the delimiter needs no remark.
@@ -96,9 +97,7 @@ def _mark_of(column: NumberColumn, evident: set[str], delimiter: str | None, not
         present = any(separator in column.lines for separator in doubtful[1:-1])
         index = column.first(rf"^\W?[1-9][0-9]{{0,2}}{doubtful}[0-9]{{3}}$") if present else None
         reason = "other cells of the column show"
-    elif (index := column.first("[.,]")) is None:
-        return "."
-    elif "," not in column.lines and (evident == {"."} or (delimiter == "," and not evident)):
+    elif (index := column.first("[.,]")) is None or ("," not in column.lines and points_expected):
         return "."
     elif len(evident) == 1:
         (mark,), reason = evident, "other columns show"
@@ -115,8 +114,9 @@ def _mark_of(column: NumberColumn, evident: set[str], delimiter: str | None, not
         )
     if index is not None:
         cell = column.cell(index)
+        (value,) = to_floats(without_symbols(cell), mark)
         notes.append(
-            f"{column.place(index)}: {quoted(cell)} was read as {to_floats(without_symbols(cell), mark)[0]:g}, "
+            f"{column.place(index)}: {quoted(cell)} was read as {value:g}, "
             f"since {reason} a {_MARK_NAMES[mark]}."
         )
     return mark

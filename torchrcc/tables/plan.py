@@ -119,7 +119,7 @@ def _loose(name: str) -> str:
 
 
 class _Names:
-    """Finds a name in any letter case or spacing, with or without the guard that `write_plan` adds."""
+    """Finds a name in any letter case or spacing."""
 
     def __init__(self, names: Collection[str]) -> None:
         self.exact = {tidy(name): name for name in names}
@@ -128,12 +128,8 @@ class _Names:
             self.loose.setdefault(_loose(name), []).append(name)
 
     def find(self, written: str) -> str | None:
-        for spelling in (written.strip().removeprefix("'"), written):
-            if tidy(spelling) in self.exact:
-                return self.exact[tidy(spelling)]
-            if len(alike := self.loose.get(_loose(spelling), [])) == 1:
-                return alike[0]
-        return None
+        alike = self.loose.get(_loose(written), [])
+        return self.exact.get(tidy(written), alike[0] if len(alike) == 1 else None)
 
 
 def matched(source: str, entries: Iterable[Entry], names: Collection[str]) -> dict[str, float]:
@@ -155,7 +151,11 @@ def matched(source: str, entries: Iterable[Entry], names: Collection[str]) -> di
 def table_entries(path: FilePath, names: Collection[str]) -> Iterator[Entry]:
     """A row for each name; or columns "from" and "to" for arcs; or the names across, over one row."""
     grid = read_grid(path)
-    rows = _as_named_rows(path, list(grid.rows), _Names(names))
+    rows_read = [
+        (number, cells if grid.delimiter is None else list(map(_unguarded, cells)))
+        for number, cells in grid.rows
+    ]
+    rows = _as_named_rows(path, rows_read, _Names(names))
     for number, name, cells in rows:
         if len(cells) != 1:
             found = f"{len(cells)} numbers" if cells else "no number"
@@ -171,27 +171,31 @@ def table_entries(path: FilePath, names: Collection[str]) -> Iterator[Entry]:
         yield f"{path}, row {number}", name, value
 
 
+def _unguarded(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _NEEDS_GUARD.match(cell, 1) else cell
+
+
 def _as_named_rows(path: FilePath, rows: list[Row], known: _Names) -> list[tuple[int, str, list[str]]]:
     """For each entry: its row, its name, and the cells that could be its value."""
     for at, (_, cells) in enumerate(rows):
         header, body = list(map(fold, cells)), rows[at + 1 :]
         named = [column for column, cell in enumerate(cells) if known.find(cell)]
-        numbers = [cell for column, cell in enumerate(cells) if is_number(cell) and column not in named]
+        numeric = [column for column, cell in enumerate(cells) if is_number(cell) and column not in named]
         if "from" in header and "to" in header:
             return _by_columns(path, body, [header.index("from"), header.index("to")], header)
-        if named and numbers:
-            above = list(map(fold, rows[at - 1][1])) if at else []
-            return _by_columns(path, rows[at:], named[:1], above)
-        if named and len(body) == 1 and not any(map(known.find, body[0][1])):
+        if all(title in header for title in HEADER) and (body[1:] or len(named) < 2):
+            return _by_columns(path, body, [header.index(HEADER[0])], header)
+        if named and not numeric and len(body) == 1 and not any(map(known.find, body[0][1])):
             number, values = body[0]
-            return [
-                (number, name, values[column : column + 1])
-                for column, name in enumerate(cells)
-                if name.strip()
-            ]
-        # The first entry has a wrong name or no number: what follows will say so.
-        if len(cells) > 1 and (named or (numbers and at and fold(rows[at - 1][1][0]) == HEADER[0])):
-            return _by_columns(path, rows[at:], named[:1] or [0], [])
+            across = [(name, values[column : column + 1]) for column, name in enumerate(cells)]
+            return [(number, name, value) for name, value in across if name.strip()]
+        if named and numeric:
+            # Rows above that have a number there are entries with a wrong name, not a title.
+            while at and any(map(is_number, rows[at - 1][1][numeric[0] : numeric[0] + 1])):
+                at -= 1
+            return _by_columns(path, rows[at:], named[:1], list(map(fold, rows[at - 1][1])) if at else [])
+        if named and len(cells) > 1:
+            return _by_columns(path, rows[at:], named[:1], [])
     return []
 
 
