@@ -1,0 +1,195 @@
+"""A lower bound of the dual function q on each box of a batch, and where to divide the boxes that fall short."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from torchrcc.proof.cases import Cases
+from torchrcc.proof.claim import Claim
+from torchrcc.proof.enclosure import Enclosure, concatenate, scenario_at
+from torchrcc.proof.program import Program
+from torchrcc.proof.relaxation import relax
+from torchrcc.proof.taylor import Taylor, quadratic_length
+
+_SLOTS = 12  # a box is divided into cases only if it has at most this many open switches
+_MOST_CONSTRAINTS = 24
+_MOST_DECISIONS = 12
+_USABLE = 1e90  # larger models are left to their intervals
+
+
+@dataclass(frozen=True)
+class Boxes:
+    """One a row. Each stands for its points in the support that fit `signs`, and at which `entry` fails."""
+
+    lower: Tensor
+    upper: Tensor
+    entry: Tensor
+    signs: Tensor
+    bound: Tensor  # of q, from below
+
+    def __len__(self) -> int:
+        return len(self.bound)
+
+    def __getitem__(self, rows: Tensor) -> Boxes:
+        return Boxes(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def __add__(self, other: Boxes) -> Boxes:
+        return Boxes(
+            *(torch.cat([getattr(self, field.name), getattr(other, field.name)]) for field in fields(self))
+        )
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """`bound` has a row for every box; the rest, only for those whose bound is below the target."""
+
+    bound: Tensor
+    suspects: Tensor  # scenarios at which q may be below the target
+    scores: Tensor  # [box, variable]: what halving each is worth
+    switch: Tensor  # the switch to decide instead, or −1
+
+
+class DualFunction:
+    """q(w) = constant + coefficients · features(w)."""
+
+    def __init__(self, claim: Claim, device: torch.device) -> None:
+        system, size = claim.moments, claim.moments.layout.size
+        coefficients = torch.tensor(claim.certificate.coefficients, dtype=torch.float64)
+        counts = [len(system.means), system.pairs.shape[1]]
+        linear, quadratic, custom = coefficients.split([*counts, len(coefficients) - sum(counts)])
+        self.constant = claim.certificate.constant
+        self.centre = Enclosure.constant(system.centre.to(device))
+        self.linear = Enclosure.constant(linear.new_zeros(size).index_put((system.means,), linear).to(device))
+        self.quadratic = linear.new_zeros(size, size).index_put(tuple(system.pairs), quadratic).to(device)
+        self.used = custom.nonzero()[:, 0].to(device)
+        self.weights = Enclosure.constant(custom.to(device)[self.used])
+        self.custom = Program(system.custom, (), device) if len(self.used) else None
+
+    def __call__(self, scenario: Enclosure, cases: Cases) -> Enclosure:
+        offset = scenario - self.centre
+        value = (offset * (offset.transformed(self.quadratic) + self.linear)).total() + self.constant
+        if self.custom is None:
+            return value
+        return value + (self.custom(scenario, cases).take(self.used) * self.weights).total()
+
+
+class Bounder:
+    """Bounds q on the support or, with `failing`, on the part of it where an entry of the loss fails."""
+
+    def __init__(self, claim: Claim, failing: bool, device: torch.device) -> None:
+        self.variables = claim.moments.layout.size
+        self.names = claim.moments.layout.names
+        self.level = claim.certificate.level
+        self.dual = DualFunction(claim, device)
+        self.support = Program(claim.moments.support, (), device)
+        self.loss = Program(claim.loss, (claim.plan,), device) if failing else None
+        self.entries = math.prod(self.loss.output.shape or ()) if self.loss else 1
+        width = max(
+            self.variables, *(part.width for part in (self.support, self.loss, self.dual.custom) if part)
+        )
+        # About how many numbers the largest tensor holds for each box.
+        self.cost = max(width * quadratic_length(self.variables), (self.variables + 4) ** 3)
+
+    def count_switches(self, lower: Tensor, upper: Tensor) -> int:
+        cases = Cases(1, 0)
+        entry = torch.zeros(1, dtype=torch.long, device=lower.device)
+        self._enclose(Enclosure.of_boxes(lower[None], upper[None]), entry, cases)
+        return cases.count
+
+    def _enclose(
+        self, scenario: Enclosure, entry: Tensor, cases: Cases
+    ) -> tuple[Enclosure, Enclosure, Tensor]:
+        """q, the constraints (≤ 0 at every point that counts), and the boxes that hold no such point."""
+        constraints = [self.support(scenario, cases), scenario.lift(-1.0)]
+        dual = self.dual(scenario, cases)
+        safe = torch.zeros_like(entry, dtype=torch.bool)
+        if self.loss is not None:
+            loss = _picked(self.loss(scenario, cases), entry[None])
+            safe = loss.span.upper[0, 0] <= self.level
+            constraints.insert(0, -loss + self.level)
+        limits = concatenate(constraints + cases.constraints)
+        return dual, limits, safe | (limits.span.lower[:, 0] > 0).any(0)
+
+    def assess(self, boxes: Boxes, target: float, expired: Callable[[], bool]) -> Assessment:
+        switches = boxes.signs.shape[1]
+        slots = min(_SLOTS, switches)
+        cases = Cases(len(boxes), slots, boxes.signs.T)
+        scenario = Enclosure.of_boxes(boxes.lower, boxes.upper, slots)
+        dual, limits, empty = self._enclose(scenario, boxes.entry, cases)
+        assert cases.count == switches
+        bound = torch.where(empty, math.inf, dual.span.lower[0].maximum(boxes.bound))
+        rows = (bound < target).nonzero()[:, 0]
+        if not len(rows):
+            return Assessment(bound, boxes.lower[:0], boxes.lower[:0], rows)
+
+        def among(part: Enclosure, kept: Tensor) -> Enclosure:
+            return part.map(lambda field: field.expand(*field.shape[:-1], cases.boxes)[..., kept])
+
+        scenario, dual, limits = (among(part, rows) for part in (scenario, dual, limits))
+        # Dropping a constraint is always safe. Those that hold all over the box go first.
+        binding = limits.span.upper[:, 0] > 0
+        count = binding.sum(0)
+        order = (~binding).byte().argsort(dim=0, stable=True)[: int(count.max().clamp(1, _MOST_CONSTRAINTS))]
+        limits = _picked(limits, order)
+        known = _usable(dual.model)
+        usable = _usable(limits.model) & (limits.span.upper > 0)
+        relaxed = relax(
+            dual.model.where(known, dual.lift(0.0).model),
+            limits.model.where(usable, dual.lift(-1.0).model),
+            target,
+            self.variables,
+            expired,
+        )
+        counts = known[0] | (relaxed.bound == math.inf)
+        bound[rows] = bound[rows].maximum(torch.where(counts, relaxed.bound, -math.inf))
+
+        shortfall = (target - bound[rows]).clamp(max=1.0)
+        scores = _scores(dual, limits, relaxed.multipliers.T[:, None] * usable, shortfall)
+        scores = torch.nn.functional.pad(scores, (0, self.variables + slots - scores.shape[1]))
+        by_variable = scores[:, : self.variables] + relaxed.looseness.nan_to_num(0.0).minimum(
+            shortfall[:, None]
+        )
+        switch = torch.full_like(rows, -1)
+        if slots:
+            undecided = torch.cat(cases.open)[:, rows]
+            worth, slot = scores[:, self.variables :].max(1)
+            few = (undecided.sum(0) <= slots) & (count <= _MOST_DECISIONS)
+            chosen = undecided & (undecided.cumsum(0) - 1 == slot)
+            helps = few & chosen.any(0) & (worth > 0.1 * by_variable.sum(1))
+            switch = torch.where(helps, chosen.byte().argmax(0), -1)
+        short = bound[rows] < target
+        suspects = torch.cat([scenario_at(scenario, relaxed.point * part)[short] for part in (1.0, 0.8, 0.0)])
+        return Assessment(bound, suspects, by_variable[short], switch[short])
+
+
+def _picked(vector: Enclosure, entries: Tensor) -> Enclosure:
+    """For each box, its own entries of a vector. `entries` is [count, box]."""
+
+    def pick(field: Tensor) -> Tensor:
+        index = entries[:, None].expand(-1, field.shape[1], -1)
+        return field.expand(-1, -1, entries.shape[1]).gather(0, index)
+
+    return vector.map(pick)
+
+
+def _usable(model: Taylor) -> Tensor:
+    return model.sizes[2] + model.error < _USABLE
+
+
+def _scores(dual: Enclosure, limits: Enclosure, multipliers: Tensor, shortfall: Tensor) -> Tensor:
+    """How much of each box's shortfall is due to each variable and switch, roughly."""
+    variables = dual.model.variables
+    error = limits.model.error.clamp(max=_USABLE)
+    moving = limits.model.sizes[0] + limits.model.sizes[1]
+    # A constraint can be so loose that it has no multiplier. Then its error is all the more to blame.
+    vagueness = error / (error + moving).clamp(min=1e-200)
+    weight = (multipliers.nan_to_num(0.0) * error).maximum(vagueness * shortfall).minimum(4 * shortfall)
+    total = limits.blame[:, :variables].sum(1, keepdim=True).clamp(min=1e-200)
+    parts = (limits.blame / total * weight + 1e-3 * shortfall * limits.shares()) * (limits.span.upper > 0)
+    own = dual.blame * (4 * shortfall / dual.model.error.clamp(1e-200, 1e100)).clamp(max=1)
+    return (parts.sum(0) + own + 1e-3 * shortfall * dual.shares()).nan_to_num(0.0).T

@@ -1,0 +1,142 @@
+"""A recorded graph with its plan put in, evaluated on enclosures of the scenario."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrcc.graph.graph import Graph, Node, map_nested
+from torchrcc.proof.cases import Cases
+from torchrcc.proof.enclosure import Enclosure
+from torchrcc.proof.indexing import MOVES, moved
+from torchrcc.proof.pointwise import COMPARISONS, LOGIC, POINTWISE, Rule, UncoveredError, nonzero
+from torchrcc.proof.reductions import MATRIX_PRODUCTS, QUANTIFIERS, REDUCTIONS
+
+_ON_BOOLEANS = LOGIC | QUANTIFIERS
+_RULES = POINTWISE | COMPARISONS | REDUCTIONS | MATRIX_PRODUCTS | _ON_BOOLEANS
+# With a result that is not a float, only these mean what they mean for real numbers.
+_BOOLEAN_RESULTS = {*COMPARISONS, *_ON_BOOLEANS, *MOVES, "_to_copy", "where", "masked_fill", "mul"}
+_WHOLE_RESULTS = {*MOVES, "_to_copy", "where", "masked_fill", "add", "sub", "rsub", "neg", "mul", "sum"}
+_LARGEST_WHOLE = 2.0**31 - 1
+
+
+class Program:
+    """The first output of `graph` as a function of its last input, with `fixed` as the other inputs.
+
+    What does not depend on the last input is computed once, in float64, and taken as exact.
+    """
+
+    def __init__(self, graph: Graph, fixed: Sequence[Tensor], device: torch.device) -> None:
+        graph = graph.select([0])
+        self.scenario, self.output = graph.inputs[-1], graph.outputs[0]
+        varying = graph.reached_by(len(graph.inputs) - 1)
+        self.steps = _conditions_first([node for node in graph.nodes if node in varying])
+        needed = {self.output, *(parent for node in self.steps for parent in node.parents())} - varying
+        known = list(needed)
+        values = Graph(graph.inputs[:-1], [node for node in graph.nodes if node not in varying], known)(
+            *fixed
+        )
+        self.constants = {
+            node: Enclosure.constant(value.to(device)) for node, value in zip(known, values, strict=True)
+        }
+        self.rules = {node: _rule_of(node) for node in self.steps}
+        self.last_use = {parent: node for node in self.steps for parent in node.parents()}
+        # The entries that one box needs at once, roughly.
+        self.width = max([1, *(_entries_at_work(node, varying) for node in self.steps)])
+
+    def __call__(self, scenario: Enclosure, cases: Cases) -> Enclosure:
+        values: dict[Node, Any] = {**self.constants, self.scenario: scenario}
+
+        def value_of(item: Any) -> Any:
+            return values[item] if isinstance(item, Node) else item
+
+        for node in self.steps:
+            args = [map_nested(value_of, argument) for argument in node.args]
+            kwargs = {name: map_nested(value_of, argument) for name, argument in node.kwargs.items()}
+            try:
+                values[node] = _checked(node, self.rules[node](cases, *args, **kwargs))
+            except UncoveredError as error:
+                raise UncoveredError(f"{_name(node)} with {error}") from None
+            for parent in node.parents():
+                if self.last_use[parent] is node:
+                    values.pop(parent, None)
+        return values[self.output]
+
+
+def _name(node: Node) -> str:
+    if node.op is operator.getitem:
+        return _name(node.args[0])
+    name = node.op.overloadpacket.__name__
+    return name if node.op.namespace == "aten" else f"{node.op.namespace}::{name}"
+
+
+def _conditions_first(nodes: list[Node]) -> list[Node]:
+    """A comparison narrows its operands, so it should come before the branches that it guards."""
+    early = {node for node in nodes if _name(node) in COMPARISONS}
+    for node in reversed(nodes):
+        if node in early:
+            early.update(node.parents())
+    return sorted(nodes, key=lambda node: node not in early)
+
+
+def _rule_of(node: Node) -> Rule:
+    name = _name(node)
+    if node.op is operator.getitem:
+        return _result_at
+    sources = {parent.dtype for parent in node.parents()}
+    if not _has_real_meaning(name, node.dtype, sources):
+        raise UncoveredError(f"{name} on {str(node.dtype).removeprefix('torch.')} values")
+    if name in MOVES:
+        return lambda cases, *args, **kwargs: moved(node.op, args, kwargs)
+    if name == "_to_copy":
+        to_boolean = node.dtype == torch.bool and sources != {torch.bool}
+        return lambda cases, x, **options: nonzero(cases, x) if to_boolean else x
+    if name not in _RULES or node.op._overloadname in ("other", "decimals"):
+        raise UncoveredError(name)
+    try:
+        inspect.signature(_RULES[name]).bind(None, *node.args, **node.kwargs)
+    except TypeError:
+        raise UncoveredError(f"{name} with these arguments") from None
+    return _RULES[name]
+
+
+def _has_real_meaning(name: str, dtype: torch.dtype | None, sources: set[torch.dtype | None]) -> bool:
+    if name in _ON_BOOLEANS:
+        return sources == {torch.bool}
+    if dtype is None or dtype == torch.float64:
+        return True
+    if dtype == torch.bool:
+        return name in _BOOLEAN_RESULTS and (name not in MOVES or sources <= {torch.bool, torch.int64})
+    return dtype in (torch.int32, torch.int64) and name in _WHOLE_RESULTS and torch.float64 not in sources
+
+
+def _result_at(cases: Cases, results: list[Enclosure], index: int) -> Enclosure:
+    if index >= len(results):
+        raise UncoveredError("its further results, such as indices")
+    return results[index]
+
+
+def _checked(node: Node, result: Any) -> Any:
+    if node.shape is None:
+        return result
+    if result.shape != node.shape:
+        raise UncoveredError("these shapes")
+    largest = {torch.float64: math.inf, torch.bool: 1.0}.get(node.dtype, _LARGEST_WHOLE)  # type: ignore[arg-type]
+    if largest < math.inf and (result.span.magnitude > largest).any():
+        raise UncoveredError("whole numbers that may overflow")
+    return result
+
+
+def _entries_at_work(node: Node, varying: set[Node]) -> int:
+    entries = math.prod(node.shape or ())
+    if _name(node) in MATRIX_PRODUCTS:
+        left, right = node.args[-2:]
+        if len(left.shape) == 3 or (left in varying and right in varying):
+            return entries * left.shape[-1]
+    return entries

@@ -1,0 +1,120 @@
+"""Branch and bound: show that q is at least a target on a region, or find points where it is not."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchrcc.proof.bounding import Assessment, Bounder, Boxes
+from torchrcc.proof.moments import Domain
+
+MOST_NUMBERS_FOR_A_BOX = 2**24
+MOST_WAITING_BYTES = 2**28
+_NUMBERS_IN_A_BATCH = 2**19
+_LARGEST_BATCH = 1024
+_FINEST = 2.0**-60  # of a parameter's range
+
+
+@dataclass(frozen=True)
+class Finding:
+    """q ≥ `bound` on the whole region, however the search ended. It is infinite if the region is empty."""
+
+    bound: float
+    counterexamples: Tensor
+    cause: str = ""
+
+
+def minimise(
+    bounder: Bounder,
+    domain: Domain,
+    target: float,
+    refute: Callable[[Tensor], Tensor],
+    halt: Callable[[], str],
+    device: torch.device,
+) -> Finding:
+    """`refute` gives the counter-examples among some scenarios; `halt` gives a reason to stop, or ""."""
+    nothing = domain.lower.new_zeros(0, bounder.variables)
+    if bounder.cost > MOST_NUMBERS_FOR_A_BOX:
+        return Finding(-math.inf, nothing, "the model is too large for the proof's memory budget")
+    waiting = _roots(bounder, domain.lower.to(device), domain.upper.to(device))
+    batch = max(1, min(_LARGEST_BATCH, _NUMBERS_IN_A_BATCH // bounder.cost))
+    most_boxes = MOST_WAITING_BYTES // (16 * bounder.variables + waiting.signs.shape[1] + 16)
+    settled, found, cause = math.inf, nothing, ""
+    while len(waiting) and not len(found):
+        if stop := halt() or ("the proof's memory budget was spent" if len(waiting) > most_boxes else ""):
+            cause = cause or stop
+            break
+        # The weakest boxes go first, so that the bound rises all the time; of equals, the newest.
+        order = waiting.bound.argsort(stable=True)
+        boxes, waiting = waiting[order[:batch]], waiting[order[batch:]]
+        assessment = bounder.assess(boxes, target, lambda: bool(halt()))
+        short = assessment.bound < target
+        settled = min(settled, _least(assessment.bound[~short]))
+        if not short.any():
+            continue
+        found = refute(assessment.suspects.cpu())
+        children, stuck = _divided(replace(boxes, bound=assessment.bound)[short], assessment, domain)
+        waiting = children + waiting
+        if len(stuck):
+            if not len(found):
+                found = refute(torch.cat([stuck.lower, stuck.upper]).cpu())
+            # No box can do better than these, so the rest need only match them.
+            settled = target = min(settled, _least(stuck.bound))
+            cause = cause or _unresolved(stuck.lower[0].tolist(), bounder.names)
+            waiting = waiting[waiting.bound < target]
+    return Finding(min(settled, _least(waiting.bound)), found, cause)
+
+
+def _least(bounds: Tensor) -> float:
+    return bounds.min().item() if len(bounds) else math.inf
+
+
+def _unresolved(scenario: list[float], names: list[str]) -> str:
+    place = ", ".join(f"{name} = {value:.10g}" for name, value in zip(names[:6], scenario, strict=False))
+    return f"rounding, a pole or the edge of a function's domain leaves the model undecided near {place}"
+
+
+def _roots(bounder: Bounder, lower: Tensor, upper: Tensor) -> Boxes:
+    count = bounder.entries
+    return Boxes(
+        lower.repeat(count, 1),
+        upper.repeat(count, 1),
+        torch.arange(count, device=lower.device),
+        lower.new_zeros(count, bounder.count_switches(lower, upper), dtype=torch.int8),
+        lower.new_full((count,), -math.inf),
+    )
+
+
+def _divided(boxes: Boxes, assessment: Assessment, domain: Domain) -> tuple[Boxes, Boxes]:
+    """Two children that cover each box, and the boxes that are too small to divide."""
+    lower, upper = boxes.lower, boxes.upper
+    gap_lower, gap_upper = domain.gap_lower.to(lower), domain.gap_upper.to(lower)
+    middle = lower + (upper - lower) / 2
+    across = (gap_lower < gap_upper) & (lower <= gap_lower) & (gap_upper <= upper)
+    divisible = (
+        (lower < middle)
+        & (middle < upper)
+        & (upper - lower > _FINEST * (domain.upper - domain.lower).to(lower))
+    )
+    scores = assessment.scores * torch.where(across, 1e3, divisible.double())
+    best, axis = scores.max(1)
+    by_switch = assessment.switch >= 0
+    # Halving a variable that bears almost none of the blame would go on for ever.
+    stuck = ~by_switch & ~(best > 1e-2 * assessment.scores.amax(1))
+    cut = torch.nn.functional.one_hot(axis, lower.shape[1]).bool() & ~by_switch[:, None]
+    decided = torch.arange(boxes.signs.shape[1], device=lower.device) == assessment.switch[:, None]
+    first = replace(
+        boxes,
+        upper=torch.where(cut, torch.where(across, gap_lower, middle), upper),
+        signs=boxes.signs.masked_fill(decided, -1),
+    )
+    second = replace(
+        boxes,
+        lower=torch.where(cut, torch.where(across, gap_upper, middle), lower),
+        signs=boxes.signs.masked_fill(decided, 1),
+    )
+    return first[~stuck] + second[~stuck], boxes[stuck]
