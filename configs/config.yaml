@@ -14,7 +14,13 @@ hydra:
     dir: runs/${torchrcc_run_name:}
   sweep:
     dir: runs/${torchrcc_run_name:}
+  # The command prints its own messages; Hydra only copies them to the run's log.
+  hydra_logging:
+    loggers:
+      torchrcc: {level: CRITICAL}
   job_logging:
+    loggers:
+      torchrcc: {level: INFO}
     root:
       handlers: [file]
   help:

@@ -24,10 +24,9 @@ from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 
 from torchrcc.app.settings import Settings
-from torchrcc.app.typed_values import read_config
+from torchrcc.app.typed_values import GROUPS, read_config
 from torchrcc.errors import InputError
 
-GROUPS = ("problem", "schedule", "device")
 BUNDLED_MAIN = "config"
 # Marks a user's main file, which is laid over the bundled one even when the two share a name.
 USER_MAIN = "main_file_"

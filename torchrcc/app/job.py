@@ -29,7 +29,7 @@ from torchrcc.model.traced import trace_problem
 from torchrcc.network.terms import arc_flows, in_user_terms, solver_plan
 from torchrcc.planning.result import Result, Status
 from torchrcc.planning.summary import visible
-from torchrcc.report.backtest import Backtest, backtest, read_past
+from torchrcc.report.backtest import backtest, read_past
 from torchrcc.report.page import write_report
 from torchrcc.tables.plan import write_plan
 
@@ -139,10 +139,14 @@ class Job:
     def _deliver(self, problem: Problem, result: Result) -> None:
         """Whatever fails, the summary is shown and every file that can be written is."""
         readable = in_user_terms(problem, result)
-        flows = arc_flows(problem, result.x)
-        extras = {"settings": asdict(self.settings)} | ({} if flows is None else {"flows": flows})
         failures: list[Exception] = []
-        past: Backtest | None = None
+        past = None
+        try:
+            past = backtest(problem, result, self.settings.history)
+        except Exception as error:  # raised below, once the result is safe
+            failures.append(error)
+        extras = {"flows": arc_flows(problem, result.x), "backtest": past, "settings": self.settings}
+        extras = {key: value for key, value in extras.items() if value is not None}
 
         def write(name: str, writer: Callable[[Path], None]) -> None:
             try:
@@ -154,12 +158,8 @@ class Job:
         write(RESULT, lambda path: write_result(path, replace(result, breaches=readable.breaches), extras))
         write(PLAN, lambda path: write_plan(path, readable.x))
         self._show(str(readable))
-        try:
-            past = backtest(problem, result, self.settings.history)
-        except InputError as error:
-            failures.append(error)
         if past is not None:
-            self._show("\n" + "\n".join(map(visible, str(past).split("\n"))))
+            self._show(f"\n{past}")
         write(REPORT, lambda path: write_report(path, result, problem, past))
         if failures:
             raise failures[0]

@@ -15,6 +15,7 @@ from torchrcc.tables.document import read_document
 from torchrcc.tables.numbers import is_number, parse_number, plain
 from torchrcc.tables.text import MEGABYTE, read_text
 
+GROUPS = ("problem", "schedule", "device")
 MAX_CONFIG_BYTES = MEGABYTE
 MAX_CONFIG_VALUES = 100_000
 
@@ -44,14 +45,18 @@ def typed_number(text: str, label: str) -> int | float | None:
 def typed_override(override: str, sweep: bool) -> str:
     """One `key=value` argument, rewritten so that Hydra reads what the user meant."""
     key, equals, value = override.partition("=")
-    if not equals:
+    if not equals or not key.strip():
         if key.startswith("~"):
             return override
         hint = {"audit": "audit=plan.csv", "check": "check=result.json"}.get(key, "problem.delta=0.1")
         raise InputError(f"{override!r} is not of the form key=value, such as {hint}; put no space around =.")
     if "," in value and not _STRUCTURED.match(value):
         _check_commas(key, value, sweep)
-    if not key.lstrip("+~").startswith("hydra"):
+    if key in GROUPS or key.startswith("hydra/"):
+        value = re.sub(
+            r"(?i)(?<![^,])(null|true|false|[-+.0-9]+|\{.*)(?![^,])", r"'\1'", value
+        )  # always a name
+    elif not key.lstrip("+~").startswith("hydra"):
         value = _with_plain_numbers(key, value)
     if not _parses(f"{key}={value}") and not _STRUCTURED.match(value):
         # A path with brackets or accents, which Hydra's grammar wants in quotes.
