@@ -38,7 +38,7 @@ def test_portfolio_with_other_means_and_covariances():
 
 
 def least_boost(area, delta):
-    """The mean of 5.5 lets a mass δ lie where the unboosted hole is `weakest` or more, and the rest at the largest.
+    """A mean of 5.5 lets a mass δ lie wherever the unboosted hole is `weakest` or more.
 
     So the boost must take every such shot to `area`. The model is inverted for speed in closed form.
     """

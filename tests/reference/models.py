@@ -61,7 +61,7 @@ def shortfall(moments):
 
 
 class Haverly(Problem):
-    """Haverly's first network, with uncertain sulphur in each input. `share` is the first input's, of the pool."""
+    """Haverly's first network, with uncertain sulphur. `share` is the first input's part of the pool."""
 
     def __init__(self):
         limits = [100, 200]

@@ -130,7 +130,7 @@ def lowest_basin(slope, delta=0.05):
 
 
 def two_sites():
-    """Put all of a unit load on one of two sites: sharing costs more. The noisier one is better on average."""
+    """Sharing a load between two sites costs extra. The noisier site is the better on average."""
 
     def outcome(x, w):
         share = x["share"]

@@ -119,7 +119,7 @@ class MovingAtoms:
         slopes = weights * self.tail * (1 if self.aim.kind == "mean" else self.points.multipliers[:, 0])
         level, dual = self.objectives.level, self.objectives.dual
         return Moved(
-            self.points.snapped(), weights, level, dual, slopes, float(self.prices[self.rows]) * -1, converged
+            self.points.snapped(), weights, level, dual, slopes, -self.prices[self.rows], converged
         )
 
     def _iterate(self) -> float:
@@ -190,7 +190,8 @@ class MovingAtoms:
 
         shrinkage = (-weight_step / self.weights).max()
         length = float(np.clip(0.99 / max(shrinkage, 1e-9), 0.2, 1.0))
-        least_damping = self.stiffness * min(max(infeasibility, 1e-7), 1.0) * 0.3
+        # With less damping, atoms would drift along the directions in which nothing changes.
+        least_damping = self.stiffness * min(max(infeasibility, 1e-3), 1.0) * 0.3
         self.local, accepted = self.objectives.move(
             points, local, at, points.trial(step, length), least_damping
         )

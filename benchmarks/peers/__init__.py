@@ -1,0 +1,1 @@
+"""Other solvers, each set up as its own experts would."""

@@ -1,0 +1,1 @@
+"""The problems of the benchmarks, each with a known answer."""
