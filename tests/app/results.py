@@ -1,0 +1,40 @@
+"""Results made up for tests of what shows and stores them."""
+
+from dataclasses import replace
+
+import torch
+
+from torchrcc import Result, Risk, Status
+from torchrcc.planning.result import Distribution, Round
+from torchrcc.proof.claim import Certificate
+
+
+def tensor(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def risk(**changes):
+    atoms = {"demand": tensor([78.25, 101.125]), "cost": tensor([[4.0, 1.0], [3.5, 1.0]])}
+    plain = Risk(0.04, 0.05, False, atoms, tensor([0.04, 0.96]), torch.tensor([True, False]), delta=0.05)
+    return replace(plain, **changes)
+
+
+def result(**changes):
+    plain = Result(Status.SOLVED, {"order": tensor(78.25)}, 391.25, {"objective": risk()}, maximize=True)
+    return replace(plain, **changes)
+
+
+def full_result():
+    """No field is left at its default. samples/result-1.json holds this one."""
+    proved = risk(proved=True, certificate=Certificate(-391.25, 0.1, (0.5, 1e-300)), proved_upper=0.05)
+    return result(
+        status=Status.STOPPED,
+        x={"order": tensor(0.1 + 0.2), "mix": tensor([[1.0, 2.0], [3.0, 4.0]])},
+        objective=-torch.inf,
+        risks={"objective": proved, "qualité": risk(delta=None, notes=("NaN here",))},
+        measure="cvar",
+        distribution=Distribution(proved.atoms, proved.weights),
+        breaches={"balance": torch.inf},
+        notes=("A note.",),
+        rounds=(Round(1, 500.0, None, {"objective": (0.5, 1.0)}), Round(2, 400.0, 391.25, {})),
+    )

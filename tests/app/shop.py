@@ -1,0 +1,34 @@
+"""A user's own problem, which tests copy into a directory of their own."""
+
+import math
+import os
+import signal
+
+import torch
+
+from torchrcc import MomentSet, Outcome, Problem, Uncertain, Variable
+
+
+class Shop(Problem):
+    def __init__(self, delta=0.05, price: float = 9.0, mean=100.0, most=200.0, name="order", fault=None):
+        if fault == "die":
+            os.kill(os.getpid(), signal.SIGKILL)
+        if fault == "raise":
+            raise ZeroDivisionError("no shop")
+        super().__init__(
+            variables={name: Variable(0, most)},
+            uncertainty=MomentSet({"demand": Uncertain(50, 150, mean=mean, variance=25)}),
+            delta=delta,
+            maximize=True,
+        )
+        self.price, self.name, self.fault = price, name, fault
+
+    def forward(self, x, w):
+        order = x[self.name]
+        limits = {"too many": 300 - order} if self.fault == "infeasible" else {}
+        return Outcome(self.price * torch.minimum(order, w["demand"]) - 4 * order, inequalities=limits)
+
+
+def best_profit(delta=0.05, price=9.0):
+    """Order the least demand that Cantelli's inequality allows, and sell it all."""
+    return (price - 4) * (100 - 5 * math.sqrt((1 - delta) / delta))

@@ -1,0 +1,136 @@
+import json
+import math
+import os
+import random
+import shutil
+import zipfile
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.app.shop import Shop, best_profit
+from torchrcc import InputError, solve
+from torchrcc.app.checkpoint import Checkpoint
+from torchrcc.app.fingerprint import differences, fingerprint
+from torchrcc.app.ranks import OneRank
+from torchrcc.model.traced import trace_problem
+from torchrcc.planning.options import Options
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.zip"
+
+
+def store(path, period=0.0):
+    return Checkpoint(path, {"seed": "0"}, period, OneRank())
+
+
+def saved(path, *rounds):
+    for index in rounds:
+        store(path).save({"round": index, "swarm": torch.full((100,), float(index))})
+
+
+def test_states_within_the_period_wait_for_a_flush(path):
+    slow, swarm = store(path, math.inf), torch.zeros(3)
+    assert slow.load() is None
+    slow.save({"round": 1})
+    slow.save({"round": 2, "swarm": swarm})
+    swarm += 1
+    assert store(path).load() == {"round": 1}
+    slow.flush()
+    assert store(path).load()["swarm"].tolist() == [0, 0, 0]
+
+
+def test_a_file_cut_short_anywhere_gives_way_to_the_one_before(path):
+    saved(path, 1, 2)
+    whole = path.read_bytes()
+    for length in [0, 2, len(whole) - 1, *random.Random(0).sample(range(len(whole)), 20)]:
+        path.write_bytes(whole[:length])
+        with pytest.warns(UserWarning, match="cut short or corrupt.*the one before"):
+            assert store(path).load()["round"] == 1
+        assert path.with_name("run.zip.damaged").read_bytes() == whole[:length]
+
+
+def test_a_changed_byte_is_noticed(path):
+    saved(path, 3)
+    three, four = (torch.full((4,), value).numpy().tobytes() for value in (3.0, 4.0))
+    path.write_bytes(path.read_bytes().replace(three, four, 1))
+    with pytest.warns(UserWarning, match="from the beginning"):
+        assert store(path).load() is None
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+def test_a_full_disk_warns_and_keeps_the_earlier_checkpoint(path):
+    saved(path, 1)
+    path.with_name(".run.partial.zip").symlink_to("/dev/full")
+    with pytest.warns(UserWarning, match="No space left on device"):
+        saved(path, 2)
+    assert store(path).load()["round"] == 1
+
+
+def test_pickled_code_is_not_run(path, tmp_path):
+    class MakesDirectory:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    store(path).save({"state": MakesDirectory()})
+    with pytest.raises(InputError, match="other than tensors"):
+        store(path).load()
+    assert not (tmp_path / "ran").exists()
+
+
+def test_other_files_and_later_formats_are_refused_and_kept(path):
+    path.write_text("name,value\n")
+    with pytest.raises(InputError, match="other kind of file"):
+        solve(Shop(), checkpoint=path)
+    assert path.read_text() == "name,value\n"
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("header.json", json.dumps({"format_version": 2}))
+    with pytest.raises(InputError, match="has format 2"):
+        store(path).load()
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "ranks", "difference"),
+    [
+        ({"delta": 0.1}, {}, 1, "delta for 'objective' was 0.05 and is 0.1"),
+        ({"mean": 99}, {}, 1, "the mean of demand was 100 and is 99"),
+        ({"most": 190}, {}, 1, "the range of variable 'order' was [0, 200] and is [0, 190]"),
+        ({"price": 9.001}, {}, 1, "the formula of the objective differs"),
+        ({"price": torch.tensor(9.001)}, {}, 1, "the formula of the objective differs"),
+        ({"fault": "infeasible"}, {}, 1, "the formula of inequality 'too many' is new"),
+        ({}, {"seed": 1}, 1, "seed was 0 and is 1"),
+        ({}, {}, 2, "the number of ranks was 1 and is 2"),
+        ({}, {"time_limit": 5, "max_rounds": 3, "temperature": 1}, 1, ""),
+    ],
+)
+def test_the_difference_between_two_runs_is_named(problem, options, ranks, difference):
+    price = torch.tensor(9.0) if isinstance(problem.get("price"), torch.Tensor) else 9.0
+    before = fingerprint(trace_problem(Shop(price=price)), Options(), 1)
+    now = fingerprint(trace_problem(Shop(**problem)), Options(**options), ranks)
+    assert differences(before, now).split("; ")[0] == difference
+
+
+def test_a_run_resumed_after_every_round_equals_the_unbroken_one(path):
+    unbroken = solve(Shop())
+    assert len(unbroken.rounds) > 1
+    for limit in range(1, len(unbroken.rounds)):
+        assert solve(Shop(), checkpoint=path, max_rounds=limit).status == "stopped"
+    for _ in range(2):  # the second starts from a finished run
+        resumed = solve(Shop(), checkpoint=path)
+        assert (resumed.status, resumed.objective, resumed.rounds) == (
+            "solved",
+            unbroken.objective,
+            unbroken.rounds,
+        )
+        assert torch.equal(resumed.x["order"], unbroken.x["order"])
+
+
+def test_format_1_is_still_resumed(path, caplog):
+    """The sample is what `solve(Shop(), particles=16, max_rounds=1, device="cpu", checkpoint=...)` left."""
+    shutil.copy(Path(__file__).parent / "samples/checkpoint-1.zip", path)
+    with caplog.at_level("INFO"):
+        result = solve(Shop(), particles=16, device="cpu", checkpoint=path)
+    assert "Resumed from" in caplog.text and result.objective == pytest.approx(best_profit(), rel=1e-4)

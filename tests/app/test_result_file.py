@@ -1,0 +1,64 @@
+import json
+import math
+from dataclasses import MISSING, fields, is_dataclass
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.app.results import full_result, result
+from torchrcc import InputError, Result, read_result
+from torchrcc.app.result_file import write_result
+
+SAMPLE = Path(__file__).parent / "samples/result-1.json"
+
+
+def same(first, second):
+    if is_dataclass(first):
+        return all(same(getattr(first, field.name), getattr(second, field.name)) for field in fields(first))
+    if isinstance(first, dict):
+        return list(first) == list(second) and all(same(first[key], second[key]) for key in first)
+    if isinstance(first, torch.Tensor):
+        return first.dtype == second.dtype and torch.equal(first, second)
+    return type(first) is type(second) and first == second
+
+
+def test_every_field_survives_strict_json(tmp_path):
+    whole = full_result()
+    assert all(
+        field.default is MISSING or getattr(whole, field.name) != field.default for field in fields(Result)
+    )
+    write_result(tmp_path / "result.json", whole, {"settings": {"time_limit": math.inf}})
+    json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
+    assert same(whole, read_result(tmp_path / "result.json"))
+
+
+def test_nan_is_stored_as_text(tmp_path):
+    write_result(tmp_path / "result.json", result(objective=math.nan), {})
+    assert json.loads((tmp_path / "result.json").read_text())["objective"] == "nan"
+    assert math.isnan(read_result(tmp_path / "result.json").objective)
+
+
+def test_format_1_is_still_read():
+    assert same(full_result(), read_result(SAMPLE))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('"format_version": 1', '"format_version": 2', "has format 2"),
+        ('"proved": false', '"proved": "false"', "a bool belongs"),
+        ('"upper": 0.05', '"upper": "0,05"', "a number belongs"),
+        ('"upper": 0.05', '"upper": 0.05, "upper": 0.01', "twice"),
+        ('"weights": [0.04, 0.96]', '"weights": [1.0]', "differ in number"),
+        ('"risks"', '"risk"', "no 'risks'"),
+        ('"notes": ["A note."]', '"notes": ' + "[" * 100_000, "not a whole result"),
+        ('"status": "stopped"', '"status": "fine"', "fine"),
+    ],
+    ids=lambda text: text[:24],
+)
+def test_a_changed_file_is_refused(tmp_path, old, new, cause):
+    assert old in SAMPLE.read_text()
+    (tmp_path / "result.json").write_text(SAMPLE.read_text().replace(old, new))
+    with pytest.raises(InputError, match=cause):
+        read_result(tmp_path / "result.json")

@@ -1,0 +1,85 @@
+import math
+import random
+import re
+from decimal import Decimal
+
+import pytest
+import torch
+
+from tests.app.results import full_result, result, risk, tensor
+from torchrcc import Status
+from torchrcc.planning.result import Distribution
+from torchrcc.planning.summary import guarantee
+
+
+def words(shown):
+    return " ".join(str(shown).split())
+
+
+def test_it_gives_the_plan_the_guarantee_and_the_failing_scenarios():
+    text = words(result())
+    assert "Status: solved" in text and "order 78.25" in text
+    assert "at least 391.25 with probability at least 95%" in text
+    assert "4% 78.25 4 1" in text and "101.12" not in text
+    assert "no better plan exists is never proved" in text
+
+
+def test_proved_and_searched_bounds_are_kept_apart():
+    assert "not proved" in guarantee(result())
+    assert "(proved)" in guarantee(result(risks={"objective": risk(proved=True)}))
+    assert "only partly proved" in guarantee(result(risks={"objective": risk(proved=True), "spec": risk()}))
+
+
+@pytest.mark.parametrize(("measure", "name"), [("cvar", "CVaR"), ("expectation", "expected value")])
+def test_a_worst_case_mean_is_never_called_proved(measure, name):
+    worst = Distribution(risk().atoms, risk().weights)
+    sentence = guarantee(result(measure=measure, distribution=worst, risks={"spec": risk(proved=True)}))
+    assert name in sentence and "only partly proved" in sentence
+
+
+def test_a_certain_problem_speaks_of_no_distribution():
+    assert guarantee(result(risks={})) == "The objective is 391.25."
+
+
+@pytest.mark.parametrize("status", list(Status))
+def test_a_plan_over_its_limits_says_so_whatever_the_status(status):
+    broken = result(status=status, risks={"spec": risk(upper=0.3)}, breaches={"balance": 2.5})
+    assert guarantee(broken).startswith('This plan does not meet its limits on "balance", "spec"')
+    assert "balance by 2.5" in words(broken) and "OVER THE LIMIT" in words(broken)
+
+
+def test_rounding_never_overstates_the_guarantee():
+    draw = random.Random(0)
+    for _ in range(300):
+        value, upper = draw.uniform(-1, 1) * 10 ** draw.randint(-9, 14), 10 ** draw.uniform(-12, 0)
+        maximize = draw.random() < 0.5
+        made = result(objective=value, maximize=maximize, risks={"objective": risk(upper=upper, delta=None)})
+        match = re.search(r"is at \w+ (\S+) with probability at least (\S+)%", guarantee(made))
+        said = float(match[1].replace(",", ""))
+        assert (said <= value if maximize else said >= value) and said == pytest.approx(value, rel=1e-6)
+        assert 0 <= 1 - Decimal(upper) - Decimal(match[2]) / 100 <= upper / 100 + 1e-9
+
+
+def test_a_large_result_stays_short():
+    noise = torch.rand(200, 50, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    failing = torch.arange(200) < 60
+    noise[failing, 37] += 5
+    many = risk(atoms={"w": noise}, weights=tensor([0.005] * 200), failing=failing)
+    large = result(x={"flow": tensor(range(1000))}, risks={f"spec {at}": many for at in range(50)})
+    lines = str(large).splitlines()
+    assert len(lines) < 125 and max(map(len, lines)) <= 100
+    assert "flow[999] 999" in words(large) and "960 smaller entries" in words(large)
+    assert "w[37]" in words(large) and "54 more, with probability 27% in all" in words(large)
+
+
+def test_names_cannot_steer_the_terminal():
+    name = "<b>=1+1\x1b[2J\r\n\u202e\x9b"
+    odd = risk(atoms={name: tensor([1.0, 2.0])}, notes=(name,))
+    text = str(result(x={name: tensor(1.0)}, risks={name: odd}, breaches={name: 1.0}, notes=(name,)))
+    assert all(line.isprintable() for line in text.split("\n"))
+    assert r"<b>=1+1\x1b[2J\r\n\u202e\x9b" in text
+
+
+def test_values_that_are_not_finite_are_shown():
+    assert "-inf" in str(full_result())
+    assert "undefined" in str(result(objective=math.nan, risks={"objective": risk(upper=math.nan)}))

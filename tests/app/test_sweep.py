@@ -1,0 +1,69 @@
+import csv
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.app.shop import best_profit
+from torchrcc.app.sweep_table import Row, curves, report_sweep
+
+SWEEP = ["-m", "--config-dir", "conf", "problem=shop"]
+
+
+def table():
+    (file,) = Path("runs").glob("*/sweep.csv")
+    return list(csv.DictReader(file.read_text(encoding="utf-8-sig").splitlines())), file.parent
+
+
+def test_a_failed_job_loses_no_other(command, stored):
+    ran = command(*SWEEP, "problem.delta=5%,2,0.1")
+    rows, directory = table()
+    assert ran.code == 2 and [row["status"] for row in rows] == ["solved", "failed", "solved"]
+    assert "Job 1: delta is 2" in ran.out and "Traceback" not in ran.err
+    for row in rows[::2]:
+        assert float(row["objective"]) == pytest.approx(best_profit(float(row["problem.delta"])), rel=1e-4)
+        assert stored(directory / row["directory"])["objective"] == float(row["objective"])
+        assert (directory / row["directory"] / "torchrcc.log").read_text().count("Status: solved") == 1
+    assert (directory / "curve.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("launcher", [["pool", "hydra.launcher.n_jobs=2"], ["submitit_local"]], ids=str)
+def test_a_killed_worker_loses_no_other(home, launcher):
+    arguments = [*SWEEP, "problem.fault=die,null", f"hydra/launcher={launcher[0]}", *launcher[1:]]
+    ran = subprocess.run(
+        [sys.executable, "-m", "torchrcc", *arguments], capture_output=True, text=True, timeout=300
+    )
+    rows, _ = table()
+    assert ran.returncode == 1 and [row["status"] for row in rows] == ["lost", "solved"], ran.stderr
+    assert float(rows[1]["objective"]) == pytest.approx(best_profit(), rel=1e-4)
+
+
+def test_a_delta_sweep_under_joblib(home):
+    arguments = [*SWEEP, "problem.delta=0.02,0.05,0.1", "hydra/launcher=pool"]
+    subprocess.run([sys.executable, "-m", "torchrcc", *arguments], check=True, timeout=300)
+    values = [float(row["objective"]) for row in table()[0]]
+    assert values == pytest.approx([best_profit(delta) for delta in (0.02, 0.05, 0.1)], rel=1e-4)
+
+
+def test_ctrl_c_ends_the_whole_sweep(command, monkeypatch):
+    monkeypatch.setattr(
+        "torchrcc.app.progress.round_line", lambda event: str(signal.raise_signal(signal.SIGINT))
+    )
+    assert command(*SWEEP, "seed=0,1").code == 4
+    assert [row["status"] for row in table()[0]] == ["stopped", "not finished"]
+
+
+def test_the_curve_leaves_out_plans_without_a_guarantee():
+    swept = {"problem.delta": ["0.1", "0.01", "0.001", "0.1"], "seed": ["0", "0", "0", "1"]}
+    ends = [("solved", 3.0), ("unproved", 2.0), ("infeasible", 9.0), ("solved", 4.0)]
+    rows = [Row(status, objective=value) for status, value in ends]
+    assert curves(swept, rows) == {"seed=0": [(0.01, 2.0), (0.1, 3.0)], "seed=1": [(0.1, 4.0)]}
+    assert curves({"seed": swept["seed"]}, rows) == {}
+
+
+def test_swept_text_stays_text(tmp_path, capsys):
+    jobs = [["problem.delta=0.1", "problem.name==1+1"], ["problem.delta=0.2", "problem.name=$\\x$\x1b[2J"]]
+    report_sweep(tmp_path, jobs, [Row("solved", objective=1.0)] * 2)
+    assert '"\'=1+1"' in (tmp_path / "sweep.csv").read_text() and "\x1b" not in capsys.readouterr().out
