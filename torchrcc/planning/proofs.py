@@ -8,9 +8,12 @@ from dataclasses import replace
 from torchrcc.diffusion.engine import Engine
 from torchrcc.planning.auditor import Audit, Auditor
 from torchrcc.planning.options import Options
+from torchrcc.planning.result import Risk
 from torchrcc.planning.risks import attempt_proof
 
 MOST_REPAIRS = 25
+# A proof needs some room above the search's bound. This is the most that it should cost.
+_ROOM = 5e-4
 
 
 class Prover:
@@ -24,12 +27,24 @@ class Prover:
         self.auditor.set_plan(audit.plan)
         risks, learnt = dict(audit.risks), False
         for name, risk in audit.risks.items():
-            if risk.delta is None or risk.upper > risk.delta:
+            if risk.delta is not None and risk.upper <= risk.delta:
+                risks[name], missed = self._attempt(name, risk, risk.delta)
+                learnt |= missed
+        # The status rests on the proofs of δ. The time that they leave goes to risks far from their δ.
+        for name, risk in audit.risks.items():
+            close = min(risk.upper + min(_ROOM, 5e-3 * risk.upper + 1e-9), 1.0)
+            if learnt or risk.delta is None:
                 continue
-            began = time.monotonic()
-            adversary, seconds = self.auditor.adversaries[name], max(self.seconds_left, 0.0)
-            risks[name], missed = attempt_proof(adversary, risk, risk.delta, seconds, self.engine.should_stop)
-            self.seconds_left -= time.monotonic() - began
-            learnt |= missed
+            if risk.upper > risk.delta:
+                risks[name], learnt = self._attempt(name, risk, close)
+            elif risks[name].proved and close < risks[name].upper:
+                closer, _ = self._attempt(name, risk, close)
+                risks[name] = closer if closer.proved else risks[name]
         self.repairs += learnt
         return replace(audit, risks=risks), learnt and self.repairs <= MOST_REPAIRS
+
+    def _attempt(self, name: str, risk: Risk, bound: float) -> tuple[Risk, bool]:
+        began, seconds = time.monotonic(), max(self.seconds_left, 0.0)
+        outcome = attempt_proof(self.auditor.adversaries[name], risk, bound, seconds, self.engine.should_stop)
+        self.seconds_left -= time.monotonic() - began
+        return outcome

@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from torchrcc.diffusion.engine import Engine
 from torchrcc.planning.result import Distribution, Risk
-from torchrcc.proof.claim import Certificate, Claim
+from torchrcc.proof.claim import MOST_COUNTEREXAMPLES, Certificate, Claim, Verdict
 from torchrcc.worst_case.adversary import Adversary, Answer
 from torchrcc.worst_case.loss import UNDEFINED
 from torchrcc.worst_case.questions import Probability, Witness
@@ -60,13 +61,28 @@ def attempt_proof(
     from torchrcc.proof.prover import prove
 
     assert risk.certificate is not None
+    engine = adversary.engine
     claim = Claim(adversary.loss.graph, adversary.loss.plan, adversary.space.system, risk.certificate, bound)
-    verdict = prove(claim, seconds=seconds, interrupted=interrupted, device=adversary.engine.device)
+    verdict = _agreed(prove(claim, seconds=seconds, interrupted=interrupted, device=engine.device), engine)
     if verdict.closed:
-        return replace(
-            risk, proved=True, upper=max(verdict.bound, risk.lower), proved_upper=verdict.bound
-        ), False
+        # `upper` is the bound that was asked for, so that a later check repeats this very proof.
+        upper = max(bound if verdict.bound else 0.0, risk.lower)
+        return replace(risk, proved=True, upper=upper, proved_upper=verdict.bound), False
     learnt = len(verdict.counterexamples) > 0 and adversary.add_scenarios(verdict.counterexamples)
-    return replace(
-        risk, proved_upper=verdict.bound, notes=(*risk.notes, f"Not proved: {verdict.cause}")
-    ), learnt
+    notes = (*risk.notes, f"Not proved: {verdict.cause}.")
+    return replace(risk, proved_upper=verdict.bound, notes=notes), learnt
+
+
+def _agreed(verdict: Verdict, engine: Engine) -> Verdict:
+    """The first rank's verdict. Each rank's clock may stop its proof elsewhere, and they must go on alike."""
+    if engine.team.size == 1:
+        return verdict
+    found = verdict.counterexamples
+    message = found.new_zeros(3 + MOST_COUNTEREXAMPLES * found.shape[1])
+    message[: 3 + found.numel()] = torch.cat(
+        [found.new_tensor([verdict.closed, verdict.bound, len(found)]), found.flatten()]
+    )
+    message = engine.team.gather(message[None].to(engine.device))[0].cpu()
+    closed, bound, count = message[:3].tolist()
+    found = message[3:].reshape(MOST_COUNTEREXAMPLES, found.shape[1])[: int(count)]
+    return Verdict(bool(closed), bound, found, verdict.cause or "the first rank's proof did not close")

@@ -132,12 +132,12 @@ class Bounder:
 
         scenario, dual, limits = (among(part, rows) for part in (scenario, dual, limits))
         # Dropping a constraint is always safe. Those that hold all over the box go first.
-        binding = limits.span.upper[:, 0] > 0
+        binding = limits.span.upper[:, 0] >= 0
         count = binding.sum(0)
         order = (~binding).byte().argsort(dim=0, stable=True)[: int(count.max().clamp(1, _MOST_CONSTRAINTS))]
         limits = _picked(limits, order)
         known = _usable(dual.model)
-        usable = _usable(limits.model) & (limits.span.upper > 0)
+        usable = _usable(limits.model) & (limits.span.upper >= 0)
         relaxed = relax(
             dual.model.where(known, dual.lift(0.0).model),
             limits.model.where(usable, dual.lift(-1.0).model),
@@ -190,6 +190,6 @@ def _scores(dual: Enclosure, limits: Enclosure, multipliers: Tensor, shortfall: 
     vagueness = error / (error + moving).clamp(min=1e-200)
     weight = (multipliers.nan_to_num(0.0) * error).maximum(vagueness * shortfall).minimum(4 * shortfall)
     total = limits.blame[:, :variables].sum(1, keepdim=True).clamp(min=1e-200)
-    parts = (limits.blame / total * weight + 1e-3 * shortfall * limits.shares()) * (limits.span.upper > 0)
+    parts = (limits.blame / total * weight + 1e-3 * shortfall * limits.shares()) * (limits.span.upper >= 0)
     own = dual.blame * (4 * shortfall / dual.model.error.clamp(1e-200, 1e100)).clamp(max=1)
     return (parts.sum(0) + own + 1e-3 * shortfall * dual.shares()).nan_to_num(0.0).T

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchrcc.graph.graph import Graph
 from torchrcc.model.moment_system import MomentSystem
 
+MOST_COUNTEREXAMPLES = 32
+
 
 @dataclass(frozen=True)
 class Certificate:

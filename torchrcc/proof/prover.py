@@ -17,13 +17,12 @@ import torch
 from torch import Tensor
 
 from torchrcc.proof.bounding import Bounder
-from torchrcc.proof.claim import Claim, Verdict
+from torchrcc.proof.claim import MOST_COUNTEREXAMPLES, Claim, Verdict
 from torchrcc.proof.moments import ExactMoments, float_above, float_below
 from torchrcc.proof.pointwise import UncoveredError
 from torchrcc.proof.search import Finding, minimise
 
 _CPU = torch.device("cpu")
-_MOST_COUNTEREXAMPLES = 32
 _REFUTED = "the certificate is false in some scenarios"
 
 
@@ -161,6 +160,6 @@ class _Proof:
             return torch.where(counts, certificate.constant + terms.sum(), math.inf)
 
         values = torch.vmap(dual_where_it_counts)(scenarios)
-        order = values.argsort()[:_MOST_COUNTEREXAMPLES]
+        order = values.argsort()[:MOST_COUNTEREXAMPLES]
         worst = scenarios[order[values[order] < target]]
         return worst.unique(dim=0) if len(worst) else worst

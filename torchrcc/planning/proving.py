@@ -1,0 +1,116 @@
+"""Check a stored result's certificates against the problem, with no search.
+
+Nothing in the result is trusted: δ comes from the problem, and every claim is proved afresh.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchrcc.errors import InputError
+from torchrcc.model.problem import OBJECTIVE
+from torchrcc.model.traced import TracedProblem
+from torchrcc.planning.auditor import Audit
+from torchrcc.planning.incumbent import Incumbent
+from torchrcc.planning.options import Options
+from torchrcc.planning.plan_space import PlanSpace
+from torchrcc.planning.result import Result, Risk, Status
+from torchrcc.proof.claim import Claim
+from torchrcc.proof.prover import prove
+
+_CHECKED = (
+    "This is a check of stored certificates, with no search. Each upper bound is what the check proved; "
+    "the lower bounds and the distributions are the stored ones."
+)
+_UNCERTIFIED = "A worst-case mean has no certificate, so the stored objective was not checked."
+
+
+def check_result(problem: TracedProblem, result: Result, options: Options) -> Result:
+    """`result`, with "solved" only if its plan is feasible and every one of its claims was proved again."""
+    plan, loss = problem.variables.pack(result.x), problem.sign * result.objective
+    _refuse_another_problem(problem, result)
+    seconds = min(options.proof_time_limit, math.inf if options.time_limit is None else options.time_limit)
+    deadline = time.monotonic() + seconds
+    with torch.inference_mode(False), torch.no_grad():
+        risks = {
+            name: _checked(problem, name, risk, plan, loss, deadline, options.torch_device())
+            for name, risk in result.risks.items()
+        }
+        space, overstated = PlanSpace(problem), {}
+        if not problem.uncertain_objective:
+            stored, loss = loss, _certain_loss(problem, plan)
+            if not loss - stored <= options.feasibility_tolerance * abs(loss):
+                overstated = {OBJECTIVE: loss - stored}
+        audit = Audit(plan, loss, loss, risks, result.distribution)
+        checked = Incumbent.of(audit, space, options.feasibility_tolerance)
+    checked = replace(checked, breaches=checked.breaches | overstated)
+    uncertified = problem.uncertain_objective and OBJECTIVE not in risks
+    if checked.breaches or not loss < math.inf:
+        status = Status.INFEASIBLE
+    elif uncertified or not all(risk.proved for risk in risks.values()):
+        status = Status.UNPROVED
+    else:
+        status = Status.SOLVED
+    return checked.result(space, status, (_CHECKED, _UNCERTIFIED) if uncertified else (_CHECKED,))
+
+
+def _refuse_another_problem(problem: TracedProblem, result: Result) -> None:
+    needed = [name for name in problem.deltas if name != OBJECTIVE or problem.measure == "var"]
+    pairs: list[tuple[str, object, object]] = [
+        ("maximize", result.maximize, problem.maximize),
+        ("the measure", result.measure, problem.measure),
+        ("the risks", sorted(result.risks), sorted(needed)),
+    ]
+    for stored in (*result.risks.values(), *filter(None, [result.distribution])):
+        shapes = {name: tuple(rows.shape[1:]) for name, rows in stored.atoms.items()}  # type: ignore[attr-defined]
+        pairs.append(("the uncertain parameters", shapes, problem.moments.layout.shapes))
+    for what, found, expected in pairs:
+        if found != expected:
+            raise InputError(
+                f"The result to check is of another problem: it has {what} {found!r}, and the problem has "
+                f"{expected!r}. Give the problem that was solved."
+            )
+
+
+def _certain_loss(problem: TracedProblem, plan: Tensor) -> float:
+    value = problem.losses[OBJECTIVE](plan, problem.moments.centre)[0].item()
+    return math.inf if math.isnan(value) else value
+
+
+def _checked(
+    problem: TracedProblem,
+    name: str,
+    stored: Risk,
+    plan: Tensor,
+    loss: float,
+    deadline: float,
+    device: torch.device,
+) -> Risk:
+    delta, certificate = problem.deltas[name], stored.certificate
+    level = loss if name == OBJECTIVE else 0.0
+    closed, bound = False, 1.0
+    # A bound that was only searched for leaves a proof no room, so its δ is all that is claimed.
+    claimed = min(stored.upper, delta) if stored.proved else delta
+    if certificate is None:
+        cause = "the result holds no certificate"
+    elif not certificate.level <= level:
+        cause = f"the certificate is for a loss above {certificate.level!r}, but the claim is for {level!r}"
+    else:
+        claim = Claim(problem.losses[name], plan, problem.moments, certificate, claimed)
+        verdict = prove(claim, seconds=max(deadline - time.monotonic(), 0.0), device=device)
+        closed, bound, cause = verdict.closed, verdict.bound, verdict.cause
+    upper = claimed if closed else bound
+    return replace(
+        stored,
+        lower=min(upper, stored.lower),
+        upper=upper,
+        proved=closed,
+        delta=delta,
+        proved_upper=bound,
+        notes=() if closed else (f"Not proved: {cause}.",),
+    )
