@@ -55,6 +55,10 @@ def running(options: Options, hooks: Hooks) -> Iterator[Engine]:
 
 
 def run_solve(problem: TracedProblem, options: Options, hooks: Hooks) -> Result:
+    if options.method != "exact":
+        from torchrcc.planning.paper_loop import run_paper_method  # it imports this module
+
+        return run_paper_method(problem, options, hooks)
     with running(options, hooks) as engine:
         return Planner(problem, options, hooks, engine).solve()
 

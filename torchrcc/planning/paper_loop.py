@@ -1,0 +1,263 @@
+"""The paper's own outer loops (its section 2.2), for those who study it. Every plan gets the exact audit.
+
+M_k and (2.3) are solved with the largest ε at which a mass δ still fails. With a small ε their scenarios
+would lie just past the level, and a round would gain about ε; the stopping rule is the same either way.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchrcc.diffusion.engine import Engine, Interrupted
+from torchrcc.errors import InputError
+from torchrcc.model.problem import OBJECTIVE
+from torchrcc.model.traced import TracedProblem
+from torchrcc.planning import paper_notes
+from torchrcc.planning.auditor import Audit, Auditor, Reading
+from torchrcc.planning.cuts import Cut
+from torchrcc.planning.incumbent import Incumbent
+from torchrcc.planning.master import Candidate, Master
+from torchrcc.planning.options import Hooks, Options
+from torchrcc.planning.paper_atom import SingleAtomSearch
+from torchrcc.planning.paper_cuts import first_scenarios, indicator_cut, plain_cuts
+from torchrcc.planning.plan_space import PlanSpace
+from torchrcc.planning.proofs import Prover
+from torchrcc.planning.result import Result, Risk, Round, Status
+from torchrcc.planning.runs import running
+from torchrcc.worst_case.questions import Quantile
+
+_CONFIRMATIONS = 3  # searches of one D_k, when its particles do not agree
+
+
+def run_paper_method(problem: TracedProblem, options: Options, hooks: Hooks) -> Result:
+    if problem.measure != "var":
+        raise InputError(
+            f"method is {options.method!r}, which needs measure='var', but the problem's measure is "
+            f"{problem.measure!r}. Use method='exact'."
+        )
+    with running(options, hooks) as engine:
+        return PaperLoop(problem, options, hooks, engine).solve()
+
+
+@dataclass
+class _Memory:
+    """What a checkpoint keeps of the loop, beside its cuts, rounds and best plan."""
+
+    spread: float = 0.0  # of the objective over the box
+    quiet: int = 0  # rounds on end that added nothing
+    claim: float = math.inf  # D_k's value for the best plan
+    margins: dict[str, float] = field(default_factory=dict)  # make the paper's g < 0 strict
+    failures: dict[str, int] = field(default_factory=dict)  # the round in which Assumption 2.1 first failed
+    unsettled: dict[str, bool] = field(default_factory=dict)
+
+
+class PaperLoop:
+    def __init__(self, problem: TracedProblem, options: Options, hooks: Hooks, engine: Engine) -> None:
+        self.problem, self.options, self.hooks, self.engine = problem, options, hooks, engine
+        self.space = PlanSpace(problem)
+        self.master = Master(self.space, engine)
+        with engine.uninterrupted():
+            self.auditor = Auditor(problem, engine, options.prove)
+        self.prover = Prover(self.auditor, options, engine)
+        self.memory = _Memory()
+        self.rounds: list[Round] = []
+        self.best: Incumbent | None = None
+        self._latest: Candidate | None = None
+        self._searches: dict[str, SingleAtomSearch] = {}
+        self._first = centre = problem.moments.centre.numpy()[None]
+        if self.auditor.adversaries:
+            self._first = first_scenarios(self.auditor, options.start, options.seed)
+        for name, cuts in self.master.cut_sets.items():
+            cuts.capacity = sys.maxsize  # Ω_k never forgets
+            scenarios = self._first if name in self.auditor.adversaries else centre
+            cuts.begin(plain_cuts(problem.losses[name], self.space.plan(self.space.probes[0]), scenarios))
+
+    def solve(self) -> Result:
+        stored = self.hooks.store.load() if self.hooks.store else None
+        if stored is not None:
+            self._restore(stored)
+        try:
+            while len(self.rounds) < self.options.max_rounds:
+                result = self._round()
+                if result is not None:
+                    return result
+                if self.hooks.store:
+                    self.hooks.store.save(self._state())
+            note = f"The limit of {self.options.max_rounds} rounds was reached."
+        except Interrupted:
+            note = "The time limit or a signal ended the run."
+        if self.best is None:
+            with self.engine.uninterrupted():
+                self._audited(self._latest or self.master.polish(self.space.probes[0], thorough=False))
+        assert self.best is not None
+        return self._result(self.best, self.memory.claim, Status.STOPPED, note)
+
+    def _round(self) -> Result | None:
+        """Solve D_k, audit its plan, and add what the method adds. Returns the result once there is one."""
+        memory, index = self.memory, len(self.rounds) + 1
+        self.engine.reseed(index)
+        self.auditor.random = np.random.default_rng([self.engine.seed, 3, index])
+        survey = self.master.survey(2**memory.quiet)
+        memory.spread = memory.spread or survey.spread
+        self._latest = top = self._backed_off(survey.candidates[0])
+        audited = self._audited(top)
+        self._record(top, audited.audit)
+        readings = audited.audit.readings if top.feasible else {}
+        added = [self._answer(name, reading, top, audited.audit) for name, reading in readings.items()]
+        memory.quiet = 0 if any(added) else memory.quiet + 1
+        if memory.quiet < (1 if survey.agreed else _CONFIRMATIONS):
+            return None
+        return self._conclude(top, audited)
+
+    def _backed_off(self, candidate: Candidate) -> Candidate:
+        if not self.memory.margins or not candidate.feasible:
+            return candidate
+        # A constraint that is identically 0, as for a product that is not made, has no room for a margin.
+        tightened = self.master.polish(candidate.point, margins=self.memory.margins)
+        return tightened if tightened.feasible else candidate
+
+    def _audited(self, candidate: Candidate) -> Incumbent:
+        audit = self.auditor.audit(self.space.plan(candidate.point))
+        new = Incumbent.of(audit, self.space, self.options.feasibility_tolerance)
+        if self.best is None or new.rank < self.best.rank:
+            self.best, self.memory.claim = new, candidate.value
+        self.engine.check()  # an audit that was cut short must not pass for convergence
+        return new
+
+    def _tolerance(self, value: float) -> float:
+        spread = self.memory.spread
+        return self.options.tolerance * min(abs(value), spread) + 1e-9 * spread
+
+    def _answer(self, name: str, reading: Reading, top: Candidate, audit: Audit) -> bool:
+        """Give D_k the method's answer to one loss's worst distribution. Returns whether D_k has changed."""
+        level = top.value if name == OBJECTIVE else 0.0
+        tolerance = self._tolerance(level) if name == OBJECTIVE else self.options.tolerance * reading.scale
+        if reading.value > level + tolerance:
+            cuts = self._cuts(name, reading, level, tolerance, audit)
+        elif name == OBJECTIVE:
+            return False
+        else:  # the plans close in on a chance constraint from outside, and would never quite meet it
+            margin = self.memory.margins.get(name, 0.0)
+            least = 2 * max(reading.value, audit.doubts[name], 1e-7 * reading.spread)
+            self.memory.margins[name] = max(4 * margin, least)
+            return margin < 1e-2 * reading.scale
+        if cuts:
+            # The swarm sees only the last cuts, so the highest here go last.
+            cut_set = self.master.cut_sets[name]
+            order = np.argsort(cut_set.rows(top.point)[0], kind="stable")
+            cut_set.replace([cut_set.cuts[at] for at in order] + cuts)
+        return bool(cuts)
+
+    def _cuts(self, name: str, reading: Reading, level: float, tolerance: float, audit: Audit) -> list[Cut]:
+        method, failures, failing = self.options.method, self.memory.failures, reading.cuts[0]
+        graph, index = self.problem.losses[name], len(self.rounds)
+        if len(failing.scenarios) == 1:  # (2.3) itself fails at one atom, so the methods agree
+            return plain_cuts(graph, audit.plan, failing.scenarios)
+        if method == "all_atoms":
+            if name not in failures and self._single(name, reading.value, -tolerance) is None:
+                self._assumption_failed(name, index)
+            return plain_cuts(graph, audit.plan, failing.scenarios)
+        if method == "indicator" and name in failures:
+            return [indicator_cut(failing)]
+        single = self._single(name, level, tolerance)
+        if single is not None:
+            return plain_cuts(graph, audit.plan, single)
+        self._assumption_failed(name, index)
+        return [indicator_cut(failing)] if method == "indicator" else []
+
+    def _single(self, name: str, level: float, excess: float) -> np.ndarray | None:
+        """M_k: a scenario that can carry δ alone, with a loss above `level` + `excess`, if there is one."""
+        if name not in self._searches:
+            question = self.auditor.question(name)
+            assert isinstance(question, Quantile)
+            self._searches[name] = SingleAtomSearch(question, self.auditor.member, self.engine)
+        atom, bound = self._searches[name].worst(abs(excess) / 4, self.auditor.random)
+        found = bool((atom.losses > level + excess).any())
+        self.memory.unsettled[name] = not found and bound > level + excess + abs(excess) / 2
+        return self.auditor.space.scenarios(atom.z).numpy() if found else None
+
+    def _assumption_failed(self, name: str, index: int) -> None:
+        if not self.memory.unsettled[name]:
+            self.memory.failures.setdefault(name, index)
+
+    def _conclude(self, top: Candidate, audited: Incumbent) -> Result | None:
+        """The loop has stopped at this plan. A proof may still find what it missed, and then it goes on."""
+        audit = audited.audit
+        if not audited.feasible:
+            notes = () if top.feasible else ("No plan was found that meets every scenario of the loop.",)
+            refuted = any(risk.lower > self.problem.deltas[name] for name, risk in audit.risks.items())
+            certain = refuted or audited.breaches or audit.loss == math.inf
+            return self._result(audited, top.value, Status.INFEASIBLE if certain else Status.STOPPED, *notes)
+        if not top.feasible:
+            note = (
+                "No plan was found that meets every scenario of the loop, but the nearest passes the audit."
+            )
+            return self._result(audited, top.value, Status.STOPPED, note)
+        if self.options.prove:
+            audit, learnt = self.prover.prove(audit)
+            if learnt:
+                self.best, self.memory.quiet = None, 0
+                self._audited(top)
+                return None
+        unproved = self.options.prove and not all(risk.proved for risk in audit.risks.values())
+        status = Status.UNPROVED if unproved else Status.SOLVED
+        return self._result(replace(audited, audit=audit), top.value, status)
+
+    def _risk_of_claim(self, claim: float, audit: Audit, rough: bool = False) -> Risk:
+        """The loss is often flat at D_k's value, so rounding alone must not count as missing it."""
+        self.auditor.set_plan(audit.plan)
+        rounding = 1e-7 * self.auditor.adversaries[OBJECTIVE].loss.spread + 1e-13 * abs(claim)
+        return self.auditor.risk(OBJECTIVE, claim + rounding, rough=rough)
+
+    def _record(self, top: Candidate, audit: Audit) -> None:
+        risks, sign, best = dict(audit.risks), self.problem.sign, self.best
+        if risks.pop(OBJECTIVE, None) and math.isfinite(top.value):
+            risks = {OBJECTIVE: self._risk_of_claim(top.value, audit, rough=True)} | risks
+        bounds = {name: (risk.lower, risk.upper) for name, risk in risks.items()}
+        guaranteed = sign * best.audit.loss if best is not None and best.feasible else None
+        self.rounds.append(Round(len(self.rounds) + 1, sign * top.value, guaranteed, bounds))
+        if self.hooks.listen:
+            self.hooks.listen(self.rounds[-1])
+
+    def _result(self, audited: Incumbent, claim: float, status: Status, *notes: str) -> Result:
+        method, audit, risk = self.options.method, audited.audit, None
+        if OBJECTIVE in audit.risks and math.isfinite(claim):
+            with self.engine.uninterrupted():
+                risk = self._risk_of_claim(claim, audit)
+        notes += (
+            *paper_notes.claim_notes(self.problem, method, claim, risk, audit, self._tolerance(claim)),
+            *paper_notes.assumption_notes(method, self.memory.failures),
+            *(paper_notes.unsettled_note(name) for name, open_ in self.memory.unsettled.items() if open_),
+        )
+        if self.options.start == "sample" and self.auditor.adversaries:
+            notes += (paper_notes.sample_note(len(self._first)),)
+        return audited.result(self.space, status, notes, tuple(self.rounds))
+
+    def _state(self) -> dict[str, Any]:
+        assert self.best is not None
+        return {
+            "memory": asdict(self.memory),
+            "rounds": [asdict(each) for each in self.rounds],
+            "best": self.best.state(),
+            "warm": torch.from_numpy(self.master.warm.copy()),
+            "cuts": {name: cuts.state() for name, cuts in self.master.cut_sets.items()},
+            "adversaries": {name: adversary.state() for name, adversary in self.auditor.adversaries.items()},
+            "steps": dict(self.engine.steps_taken),
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self.memory = _Memory(**state["memory"])
+        self.rounds = [Round(**fields) for fields in state["rounds"]]
+        self.best, self.master.warm = Incumbent.restored(state["best"]), state["warm"].numpy()
+        for name, cuts in self.master.cut_sets.items():
+            cuts.restore(state["cuts"][name])
+        for name, adversary in self.auditor.adversaries.items():
+            adversary.restore(state["adversaries"][name])
+        self.engine.steps_taken.clear()
+        self.engine.steps_taken.update(state["steps"])

@@ -1,0 +1,79 @@
+"""What a run of one of the paper's methods tells the user: its claim, and what the audit made of it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+
+from torchrcc.model.problem import OBJECTIVE
+from torchrcc.model.traced import TracedProblem
+from torchrcc.planning.auditor import Audit
+from torchrcc.planning.result import Risk
+from torchrcc.planning.summary import number
+
+_NAMES = {"one_atom": "one-atom loop", "all_atoms": "all-atoms loop", "indicator": "indicator loop"}
+_REMEDIES = {
+    "one_atom": "The one-atom loop cannot see such a failure.",
+    "all_atoms": "Each of those scenarios was then made to hold, which may cost more than is needed.",
+    "indicator": "Indicator cuts were added from then on.",
+}
+
+
+def _subject(name: str) -> str:
+    return "the objective" if name == OBJECTIVE else f'the chance constraint "{name}"'
+
+
+def _probability(risk: Risk) -> str:
+    lower, upper = number(risk.lower, 4), number(risk.upper, 4)
+    return upper if risk.upper - risk.lower <= 1e-3 * risk.upper + 1e-9 else f"between {lower} and {upper}"
+
+
+def claim_notes(
+    problem: TracedProblem, method: str, claim: float, risk: Risk | None, audit: Audit, tolerance: float
+) -> Iterator[str]:
+    """`claim` is D_k's value for the audited plan, as a loss, and `risk` that of missing it."""
+    loop = _NAMES[method]
+    if math.isfinite(claim):
+        note = f"The {loop} claimed an objective of {number(problem.sign * claim, 7)}."
+        if risk is not None:
+            delta = problem.deltas[OBJECTIVE]
+            note += f" The worst-case risk of missing that is {_probability(risk)}, and δ is {number(delta)}"
+            if risk.upper <= delta:
+                note += ", so the claim holds."
+            elif audit.loss <= claim + 2 * tolerance:
+                note += "; the claim is right to within the tolerance."
+            else:
+                note += ", so the claim is false." if risk.lower > delta else ", so the claim is in doubt."
+            note += (
+                f" The audit guarantees {number(problem.sign * audit.loss, 7)}, which is the value reported."
+            )
+        yield note
+    for name, own in audit.risks.items():
+        if name != OBJECTIVE and own.upper > problem.deltas[name]:
+            yield (
+                f"The {loop}'s plan does not meet {_subject(name)}: its worst-case risk is {_probability(own)}, "
+                f'and δ is {number(problem.deltas[name])}. method="exact" may still find a plan that does.'
+            )
+
+
+def assumption_notes(method: str, failures: Mapping[str, int]) -> Iterator[str]:
+    """`failures` gives, for each loss, the first round in which the assumption was seen to fail."""
+    for name, index in failures.items():
+        yield (
+            f"Assumption 2.1 fails for {_subject(name)} in round {index}: several failing scenarios together "
+            f"can carry a probability of δ where no single one can. {_REMEDIES[method]}"
+        )
+
+
+def sample_note(count: int) -> str:
+    return (
+        f"The plan is held to each of the {count} distinct scenarios of the first sample, however unlikely, "
+        "which may cost more than is needed."
+    )
+
+
+def unsettled_note(name: str) -> str:
+    return (
+        f"The search for a single failing scenario of {_subject(name)} did not settle, so whether Assumption "
+        "2.1 holds is unknown."
+    )
