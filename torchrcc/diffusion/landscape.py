@@ -50,5 +50,15 @@ class Landscape(ABC):
 
     def curvature(self, points: Tensor, direction: Tensor, *data: Tensor) -> Tensor:
         """The second derivative of each constraint along `direction`."""
+        if type(self).arrange is Landscape.arrange:
+            # The objective is usually the dearest row, and its curvature is not needed.
+            return derivatives.second_derivative(
+                lambda at: _after_first_row(self.outputs(at, *data)), points, direction
+            )
         bends = derivatives.second_derivative(lambda at: self.outputs(at, *data), points, direction)
         return self.arrange(bends, *data)[1:]
+
+
+def _after_first_row(outputs: Sequence[Tensor]) -> list[Tensor]:
+    first, *rest = outputs
+    return rest if len(first) == 1 else [first[1:], *rest]

@@ -14,6 +14,7 @@ from torch import Tensor
 
 INPUT = "input"
 CONSTANT = "constant"
+_SEQUENCES = (list, tuple)
 
 # The Python bindings of these take ATen's arguments as they are, at a third of the cost of `torch.ops`.
 _QUICK_FUNCTIONS = (
@@ -48,17 +49,23 @@ class Node:
     value: Tensor | None = None
 
     def parents(self) -> Iterator[Node]:
-        for argument in (*self.args, *self.kwargs.values()):
-            for item in argument if isinstance(argument, list | tuple) else (argument,):
-                if isinstance(item, Node):
-                    yield item
+        for argument in (*self.args, *self.kwargs.values()) if self.kwargs else self.args:
+            if type(argument) is Node:
+                yield argument
+            elif isinstance(argument, _SEQUENCES):
+                yield from [item for item in argument if type(item) is Node]
 
 
 def map_nested(function: Callable[[Any], Any], argument: Any) -> Any:
     """Apply `function` to an operation's argument, or to each item of it if it is a list."""
-    if isinstance(argument, list | tuple):
+    if isinstance(argument, _SEQUENCES):
         return [function(item) for item in argument]
     return function(argument)
+
+
+def has_numbers(tensor: Tensor) -> bool:
+    """False for meta and fake tensors, which have only shapes."""
+    return type(tensor) is Tensor and not tensor.is_meta
 
 
 class Graph:
@@ -139,7 +146,7 @@ class Graph:
                 continue
             arguments = [*map(text, node.args), *(f"{key}={text(item)}" for key, item in node.kwargs.items())]
             name = "getitem" if node.op is operator.getitem else str(node.op).replace(".", "_")
-            scope[name] = _quickest_call(node.op)
+            scope[name] = quickest_call(node.op)
             lines.append(f"    {names[node]} = {name}({', '.join(arguments)})")
             # Freeing values as soon as they are dead keeps a large swarm's working set in cache.
             dead = sorted({names[parent] for parent in node.parents() if last_use.get(parent) is node})
@@ -155,7 +162,7 @@ class Graph:
         return scope["run"]
 
 
-def _quickest_call(op: Any) -> Callable[..., Any]:
+def quickest_call(op: Any) -> Callable[..., Any]:
     if op is operator.getitem or op.namespace != "aten":
         return op
     return _QUICK_CALLS.get(op.overloadpacket.__name__, op)

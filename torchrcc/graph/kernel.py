@@ -7,8 +7,12 @@ from collections.abc import Callable, Hashable, Sequence
 import torch
 from torch import Tensor
 
-from torchrcc.graph.graph import Graph
+from torchrcc.graph.graph import Graph, has_numbers
+from torchrcc.graph.replay import Replay, can_replay
+from torchrcc.graph.rewrite import rewrite
 from torchrcc.graph.tracing import trace
+
+_MOST_BYTES = 1 << 27  # that one kernel's replays hold, beside the newest
 
 
 class Kernel:
@@ -17,17 +21,28 @@ class Kernel:
     def __init__(self, function: Callable[..., Sequence[Tensor]]) -> None:
         self.function = function
         self._graphs: dict[Hashable, Graph] = {}
+        self._replays: dict[Graph, Replay | None] = {}
 
     def graph_for(self, *tensors: Tensor) -> Graph:
-        key = tuple((tensor.shape, tensor.dtype) for tensor in tensors)
+        key = tuple([(tensor.shape, tensor.dtype) for tensor in tensors])
         if key not in self._graphs:
-            self._graphs[key] = trace(self.function, *tensors)
+            self._graphs[key] = rewrite(trace(self.function, *tensors), tensors[0].device)
         return self._graphs[key]
 
     def __call__(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         graph = self.graph_for(*tensors)
         with torch._C._AutoDispatchBelowADInplaceOrView():
-            return graph(*tensors)
+            return (self._replay_of(graph, tensors[0]) or graph)(*tensors)
+
+    def _replay_of(self, graph: Graph, example: Tensor) -> Replay | None:
+        # A mode, such as an outer recording, must see every operation.
+        if not (example.is_cpu and has_numbers(example)) or torch._C._len_torch_dispatch_stack():
+            return None
+        if graph not in self._replays:
+            while sum(replay.size for replay in self._replays.values() if replay) > _MOST_BYTES:
+                del self._replays[next(iter(self._replays))]
+            self._replays[graph] = Replay(graph) if can_replay(graph) else None
+        return self._replays[graph]
 
 
 def padded_count(count: int, least: int = 1) -> int:

@@ -6,15 +6,14 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchrcc.graph.graph import CONSTANT, Graph, Node, map_nested
+from torchrcc.graph.graph import CONSTANT, Graph, Node, has_numbers, map_nested
 
 aten = torch.ops.aten
 
 _COPIES = {aten.alias.default, aten.clone.default, aten.lift_fresh.default, aten.lift_fresh_copy.default}
 _RESHAPES = {aten.view.default, aten._unsafe_view.default, aten.expand.default, aten.slice.Tensor}
-_SHAPE_ONLY = {
+SHAPE_ONLY = {
     aten.ones_like.default,
     aten.zeros_like.default,
     aten.full_like.default,
@@ -28,7 +27,7 @@ _PRODUCTS = {aten.mul.Tensor, aten.mul.Scalar}
 
 
 def simplify(graph: Graph, values: Mapping[Node, Any]) -> Graph:
-    """`values` holds what each node of a pure graph gave while it was recorded."""
+    """`values` holds what each constant node of a pure graph gave while it was recorded."""
     replacement: dict[Node, Node] = {}
     known: dict[Hashable, Node] = {}
     varying = set(graph.inputs)
@@ -40,8 +39,8 @@ def simplify(graph: Graph, values: Mapping[Node, Any]) -> Graph:
     for node in graph.nodes:
         node.args = tuple(map_nested(resolve, argument) for argument in node.args)
         node.kwargs = {name: map_nested(resolve, argument) for name, argument in node.kwargs.items()}
-        if node.op in _SHAPE_ONLY or not any(parent in varying for parent in node.parents()):
-            if isinstance(values[node], Tensor):
+        if node.op in SHAPE_ONLY or not any(parent in varying for parent in node.parents()):
+            if node.shape is not None:
                 node.op, node.args, node.kwargs, node.value = CONSTANT, (), {}, values[node].detach()
                 nodes.append(node)
             continue
@@ -56,7 +55,7 @@ def simplify(graph: Graph, values: Mapping[Node, Any]) -> Graph:
             node.args = tuple(cast if argument is first else argument for argument in node.args)
             varying.add(cast)
             nodes.append(cast)
-        same = _unchanged_argument(node) or known.setdefault(_signature(node), node)
+        same = _unchanged_argument(node) or known.setdefault(signature(node), node)
         if same is node:
             varying.add(node)
             nodes.append(node)
@@ -105,10 +104,12 @@ def _is_one(item: Any) -> bool:
     if not isinstance(item, Node):
         return item == 1
     value = item.value
-    return type(value) is Tensor and value.device.type != "meta" and bool((value == 1).all())
+    return value is not None and has_numbers(value) and bool((value == 1).all())
 
 
-def _signature(node: Node) -> Hashable:
+def signature(node: Node) -> Hashable:
+    """Equal for two nodes that apply one operation to the same arguments."""
+
     def key(item: Any) -> Hashable:
         if isinstance(item, list):
             return tuple(map(key, item))

@@ -7,7 +7,9 @@ this recorder keeps only what they need: operations, shapes and folded constants
 from __future__ import annotations
 
 import operator
+import weakref
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import torch
@@ -15,7 +17,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchrcc.graph.graph import CONSTANT, INPUT, Graph, Node, map_nested
-from torchrcc.graph.simplify import simplify
+from torchrcc.graph.simplify import SHAPE_ONLY, simplify
 
 aten = torch.ops.aten
 
@@ -34,64 +36,83 @@ class Recorder(TorchDispatchMode):
         self.nodes: list[Node] = []
         self.varying = set(self.inputs)
         self.mutates = False
-        # Each entry holds its tensor, so that no id is used twice.
-        self._seen = {id(tensor): (tensor, node) for tensor, node in zip(examples, self.inputs, strict=True)}
-        self.values: dict[Node, Any] = dict(zip(self.inputs, examples, strict=True))
+        # Only what may fold into a constant is held: a large swarm's intermediate values would fill memory.
+        self.values: dict[Node, Any] = {}
+        self._seen: dict[int, tuple[weakref.ref[Tensor], Node]] = {}
+        for tensor, node in zip(examples, self.inputs, strict=True):
+            self._seen[id(tensor)] = (weakref.ref(tensor), node)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # the default imports the whole compiler, which takes seconds
 
+    def _known(self, item: Any) -> Node | None:
+        entry = self._seen.get(id(item))
+        return entry[1] if entry is not None and entry[0]() is item else None
+
     def varies(self, item: Any) -> bool:
         """Whether `item` is a tensor computed from the inputs."""
-        return id(item) in self._seen and self._seen[id(item)][1] in self.varying
+        return self._known(item) in self.varying
 
     def node_of(self, item: Any) -> Any:
-        if isinstance(item, torch.dtype) and item.is_floating_point:
-            return self.dtype or item
-        if self.dtype and isinstance(item, torch.device):
-            return torch.device("cpu")
         if not isinstance(item, Tensor):
-            return item
-        if id(item) not in self._seen:
+            return self._promoted(item)
+        node = self._known(item)
+        if node is None:
             value = item.detach()
             if self.dtype:
-                value = value.to("cpu", self.node_of(item.dtype), copy=True)
-            self._add(Node(CONSTANT, value=value), value)
-            self._seen[id(item)] = (item, self.nodes[-1])
-        return self._seen[id(item)][1]
+                value = value.to("cpu", self._promoted(item.dtype), copy=True)
+            node = Node(CONSTANT, value=value)
+            self._add(node, value, varies=False)
+            self._seen[id(item)] = (weakref.ref(item), node)
+        return node
 
-    def _add(self, node: Node, result: Any) -> None:
+    def _promoted(self, item: Any) -> Any:
+        if self.dtype and isinstance(item, torch.dtype) and item.is_floating_point:
+            return self.dtype
+        return torch.device("cpu") if self.dtype and isinstance(item, torch.device) else item
+
+    def _add(self, node: Node, result: Any, varies: bool) -> None:
         self.nodes.append(node)
-        self.values[node] = result
-        if any(parent in self.varying for parent in node.parents()):
+        if varies:
             self.varying.add(node)
+        if node.op in SHAPE_ONLY or all(parent in self.values for parent in node.parents()):
+            self.values[node] = result
         if isinstance(result, Tensor):
             node.shape, node.dtype = tuple(result.shape), result.dtype
-            self._seen[id(result)] = (result, node)
+            self._seen[id(result)] = (weakref.ref(result), node)
         else:
             for index, part in enumerate(result):
                 if isinstance(part, Tensor):
-                    self._add(Node(operator.getitem, (node, index)), part)
+                    self._add(Node(operator.getitem, (node, index)), part, varies)
 
     def _value_of(self, item: Any) -> Any:
-        return self.values[item] if isinstance(item, Node) else item
+        """What an operation is given in place of `item`."""
+        return self.values.get(self.node_of(item), item) if isinstance(item, Tensor) else self._promoted(item)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        known = self._known(args[0]) if func is aten.detach.default else None
+        if known is not None and known in self.varying and known not in self.values:
+            result = func(args[0])  # autograd makes hundreds of these, and none needs a node
+            self._seen[id(result)] = (weakref.ref(result), known)
+            return result
         node = Node(
             func,
-            tuple(map_nested(self.node_of, argument) for argument in args),
-            {name: map_nested(self.node_of, argument) for name, argument in (kwargs or {}).items()},
+            tuple([map_nested(self.node_of, argument) for argument in args]),
+            {name: map_nested(self.node_of, argument) for name, argument in kwargs.items()},
         )
-        self._refuse_if_untraceable(node)
-        if func._schema.is_mutable:
+        special, writes = _traits(func)
+        if special:
+            self._refuse_if_untraceable(node)
+        if writes:
             self._prepare_write(node)
-        result = func(
-            *(map_nested(self._value_of, argument) for argument in node.args),
-            **{name: map_nested(self._value_of, argument) for name, argument in node.kwargs.items()},
-        )
+        if self.dtype or self.mutates:
+            args = [map_nested(self._value_of, argument) for argument in args]
+            kwargs = {name: map_nested(self._value_of, argument) for name, argument in kwargs.items()}
+        result = func(*args, **kwargs)
         if isinstance(result, Tensor | list | tuple):
-            self._add(node, result)
+            self._add(node, result, not self.varying.isdisjoint(node.parents()))
         return result
 
     def _prepare_write(self, node: Node) -> None:
@@ -144,6 +165,17 @@ class Recorder(TorchDispatchMode):
             pure_outputs = torch.func.functionalize(without_writes)(*examples)
         results = [recorder.node_of(output) for output in pure_outputs]
         return simplify(Graph(recorder.inputs, recorder.nodes, results), recorder.values)
+
+
+@cache
+def _traits(op: Any) -> tuple[bool, bool]:
+    """Whether an operation may be untraceable, and whether it writes to an argument."""
+    doubtful = (
+        torch.Tag.nondeterministic_seeded,
+        torch.Tag.data_dependent_output,
+        torch.Tag.dynamic_output_shape,
+    )
+    return any(tag in op.tags for tag in doubtful), op._schema.is_mutable
 
 
 def _tracked_copy(constant: Tensor) -> Tensor:
