@@ -158,6 +158,28 @@ def test_a_history_beside_the_file(load, haverly, tmp_path):
     assert any("taken from the data" in note for note in moments._notes)
 
 
+def test_a_past_value_outside_its_range_is_found_by_row(load, haverly, tmp_path):
+    (tmp_path / "past.csv").write_text("Costs\n\nDay,Crude\nMon,5.5\nTue,65\n")
+    haverly["history"] = "past.csv"
+    haverly["inputs"][0]["cost"] = {"column": "crude", "lower": 5, "upper": 7}
+    with pytest.raises(
+        InputError, match="past.csv, row 5, column 'crude': 65 is beyond the 'upper' of 'cost"
+    ):
+        load(haverly)
+
+
+def test_a_history_for_the_backtest_alone_is_checked_before_the_solve(load, haverly):
+    haverly["history"] = "absent.csv"
+    haverly["inputs"][0]["cost"] = RANGE | {"column": "crude", "mean": 2}
+    with pytest.raises(InputError, match="Cannot read .*absent.csv"):
+        load(haverly)
+
+
+def test_a_vast_list_is_refused_before_its_end_is_read(load):
+    with pytest.raises(InputError, match="line 2: more than 20,000 entries"):
+        load("arcs:\n" + "- a\n" * 20_001 + "- [")
+
+
 def test_demand_bounds_a_flow_that_nothing_else_does(load, haverly):
     unlimited(haverly)
     for product in haverly["products"]:

@@ -2,6 +2,7 @@ import csv
 import datetime
 import io
 import random
+import re
 import warnings
 import zipfile
 
@@ -48,6 +49,10 @@ FORMS = {
     "mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "cp1252": CLEAN.encode("cp1252"),
+    "one pasted byte": b"Caf\xe9\n" + CLEAN.encode(),
+    "full-width digits": CLEAN.replace("987", "９８７"),
+    "brackets": CLEAN.replace("-0.25", "(0.25)"),
+    "trailing minus": CLEAN.replace("-0.25", "0.25-").replace(",", ";").replace(".", ","),
     "semicolons": CLEAN.replace(",", ";").replace(".", ","),
     "declared delimiter": "sep=|\n" + CLEAN.replace(",", "|"),
     "thousands": 'Demand,Qualité\n"1,234.5",0.5\n987,-0.25\n"12,000.25" ,2\n',
@@ -100,6 +105,8 @@ def test_names_are_found_in_any_case(read):
         ('a,b\n7,0.5\n"1,234",2\n', [7, 1234], "row 3, column 'a': '1,234' was read as 1234"),
         ("a;b\n7;0,5\n1.234;2\n", [7, 1234], "row 3, column 'a': '1.234' was read as 1234"),
         ("a\tb\n7\t1\n1.234\t2\n", [7, 1.234], "row 3, column 'a': '1.234' was read as 1.234"),
+        ("a\n$5\n($10)\n", [5, -10], "row 3, column 'a'.*read as negative"),
+        ("a;b\n7,5 €;1\n1.234 €;2\n", [7.5, 1234], "row 3, column 'a': '1.234 €' was read as 1234"),
         ("a\n5%\n10%\n", [0.05, 0.1], "divided by 100"),
         ("k,a\nx,1\ny,2\nAverage,1.5\n", [1, 2], "row 4 is labelled 'Average'"),
         ("k,a\naverage,1\nhot,2\naverage,5\n", [1, 2, 5], "row 2, column 'k'.*kept"),
@@ -135,6 +142,7 @@ def test_what_was_done_is_said(read, table, column, said):
         (b"PK\x03\x04 damaged", "cannot be read as an xlsx"),
         (b"\xd0\xcf\x11\xe0", "old or password-protected"),
         ("1," * 20_000, "beyond the limit"),
+        pytest.param("\n" * (grid.MAX_ROWS + 1), "beyond the limit", id="too many rows"),
     ],
     ids=lambda value: repr(value)[:30],
 )
@@ -163,6 +171,60 @@ def test_a_workbook_that_unpacks_too_far_is_refused(read, monkeypatch):
         archive.writestr("xl/sharedStrings.xml", b" " * 2 * 10**6)
     with pytest.raises(InputError, match="unpacks to more"):
         read(content.getvalue())
+
+
+def rewritten(content, edit):
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(saved := io.BytesIO(), "w") as new:
+        for part in old.namelist():
+            new.writestr(part, edit(old.read(part).decode()) if "worksheets/" in part else old.read(part))
+    return saved.getvalue()
+
+
+SHEET_STYLES = {
+    "as saved": lambda xml: xml,
+    "no references": lambda xml: re.sub(r' r="\w+"', "", xml),
+    "prefixes": lambda xml: re.sub(r"<(/?)(?=\w)", r"<\1x:", xml).replace("xmlns=", "xmlns:x="),
+    "indented": lambda xml: xml.replace("><", ">\n <"),
+    "formulas": lambda xml: xml.replace('t="n"><v>', 't="n"><f>7*8</f><v>'),
+    "rich text": lambda xml: re.sub(
+        r'<c r="A1".*?</c>',
+        '<c r="A1" t="inlineStr"><is><r><t>Dem</t></r><r><t>and</t></r><rPh><t>x</t></rPh></is></c>',
+        xml,
+    ),
+}
+
+
+@pytest.mark.parametrize("style", SHEET_STYLES)
+def test_sheets_as_other_programs_write_them(read, style):
+    rows = [list(NUMBERS), *zip(*NUMBERS.values(), strict=True)]
+    assert lists(read(rewritten(workbook(A=rows), SHEET_STYLES[style]))) == NUMBERS
+
+
+def test_a_sparse_sheet_reads_as_openpyxl_reads_it(read):
+    generator, book = random.Random(0), openpyxl.Workbook()
+    columns, rows = sorted(generator.sample(range(1, 800), 6)), sorted(generator.sample(range(2, 900), 60))
+    for column in columns:
+        book.active.cell(1, column, f"c{column}")
+        for row in rows:
+            book.active.cell(row, column, generator.gauss(0, 1) * 10.0 ** generator.randint(-30, 30))
+    book.save(content := io.BytesIO())
+    sheet, history = openpyxl.load_workbook(content).active, read(content.getvalue())
+    assert lists(history) == {f"c{at}": [sheet.cell(row, at).value for row in rows] for at in columns}
+    assert history.row_numbers.tolist() == rows
+
+
+@pytest.mark.parametrize(
+    ("cell", "shown"),
+    [
+        ("#DIV/0!", "#DIV/0!"),
+        ("=1+1", "#UNCALCULATED"),
+        (True, "TRUE"),
+        (datetime.date(2024, 5, 1), "2024-05-01"),
+    ],
+)
+def test_a_workbooks_cell_that_is_no_number_is_named(read, cell, shown):
+    with pytest.raises(InputError, match=f"row 3, column 'a': '{shown}.*is not a number"):
+        read(workbook(A=[["a"], [1], [cell], [2]]))
 
 
 def test_random_tables_in_random_styles_read_back(read):

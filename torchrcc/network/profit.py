@@ -28,18 +28,24 @@ class Profit:
                 else:
                     known[arc] += sign * value
         self._known = incidence.weighted_sums([known])
-        self._parameters = list(by_parameter)
+        self._rates = list(by_parameter)
         self._exposures = incidence.weighted_sums(list(by_parameter.values()))
         self._stocked = [product for product in network.products.values() if product.demand is not None]
         self._demands = [product.demand for product in self._stocked if product.demand is not None]
+        values = [
+            value
+            for product in self._stocked
+            for value in (product.demand, product.price, product.storage_cost, product.quadratic_storage_cost)
+        ]
+        self.parameters = [*by_parameter, *(value for value in values if isinstance(value, str))]
         self._made = incidence.weighted_sums(
             [dict.fromkeys(network.arcs_into[product.name], 1.0) for product in self._stocked]
         )
 
     def __call__(self, fed: Tensor, flow: Tensor, scenario: Mapping[str, Tensor]) -> Tensor:
         profit = self._known(fed, flow).sum()
-        if self._parameters:
-            profit = profit + (self._exposures(fed, flow) * values_in(scenario, self._parameters)).sum()
+        if self._rates:
+            profit = profit + (self._exposures(fed, flow) * values_in(scenario, self._rates)).sum()
         if self._stocked:
             profit = profit + self._sales_less_storage(self._made(fed, flow), scenario).sum()
         return profit

@@ -5,6 +5,7 @@ Each function takes any problem, and leaves one that is not a network as it is.
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -33,7 +34,7 @@ def arc_flows(problem: Problem, x: Mapping[str, Tensor]) -> dict[str, float] | N
 
 
 def in_user_terms(problem: Problem, result: Result) -> Result:
-    """The result, for showing: its plan is the flows on arcs, and its breaches have plain names."""
+    """The result, for showing: flows on arcs, plainly named breaches, and the parameters that matter."""
     if not isinstance(problem, NetworkProblem):
         return result
     flows = problem.flows(result.x)
@@ -42,7 +43,19 @@ def in_user_terms(problem: Problem, result: Result) -> Result:
     for name, amount in result.breaches.items():
         label, unit = labels.get(name, (name, 1.0))
         breaches[label] = max(amount * unit, breaches.get(label, 0.0))
-    return replace(result, x={name: constant(flow) for name, flow in flows.items()}, breaches=breaches)
+    x = {name: constant(flow) for name, flow in flows.items()}
+    risks = {
+        name: replace(risk, atoms=_bearing_on(problem, name, risk.atoms))
+        for name, risk in result.risks.items()
+    }
+    return replace(result, x=x, breaches=breaches, risks=risks)
+
+
+def _bearing_on(problem: NetworkProblem, risk: str, atoms: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A cost has no part in a product's quality, nor an assay in the profit."""
+    blend = problem._qualities.uncertain.get(risk)
+    used = set(blend.parameters if blend else problem._profit.parameters)
+    return {name: values for name, values in atoms.items() if name in used} or atoms
 
 
 def _breach_labels(problem: NetworkProblem, flows: dict[str, float]) -> dict[str, tuple[str, float]]:
@@ -95,7 +108,8 @@ def _earlier_plan(problem: NetworkProblem, path: FilePath, document: dict[str, A
         return plan_files.read_plan(path, variables)
     names = [arc.name for arc in problem.network.arcs]
     flows = plan_files.matched(str(path), plan_files.mapping_entries(str(path), document["flows"]), names)
-    stored = {name: value for _, name, value in plan_files.mapping_entries(str(path), document["x"])}
+    entries = itertools.islice(plan_files.mapping_entries(str(path), document["x"]), variables.size + 1)
+    stored = {name: value for _, name, value in entries}
     if list(stored) == variables.names and len(flows) == len(names):
         x = dict(variables.unpack(constant(list(stored.values()))))
         now = problem.flows(x)

@@ -90,19 +90,39 @@ class Parameters:
         if self.history is not None and not self.columns:
             raise InputError(f"{self.history.label}: no value uses it; write {{column: NAME}} for a number.")
         try:
-            if not self.estimated:
+            # Read even if only the backtest needs it, so that a bad table is refused before the solve.
+            table = self._table()
+            if table is None or not self.estimated:
                 return MomentSet(self.stated) if self.stated else None
-            return _joined(self._from_history(), self.stated)
+            return _joined(self._from_history(table), self.stated)
         except InputError as error:
             message = str(error)
             raise type(error)(
                 message if message.startswith(str(self.path)) else f"{self.path}: {message}"
             ) from None
 
-    def _from_history(self) -> MomentSet:
-        assert self.history is not None and self.history_path is not None
-        columns = [self.columns[name] for name in self.estimated]
-        table = load_history(self.history_path, columns, all_needed=True, **self.history_options)
+    def _table(self) -> History | None:
+        if self.history_path is None:
+            return None
+        columns = list(self.columns.values())
+        return load_history(self.history_path, columns, all_needed=True, **self.history_options)
+
+    def _check_range(self, table: History, name: str) -> None:
+        assert table.row_numbers is not None
+        values, (lower, upper) = table[self.columns[name]], self.estimated[name]
+        for key, end, sign in (("lower", lower, -1), ("upper", upper, 1)):
+            if end is not None and (beyond := sign * (values - end) > 0).any():
+                at = int(beyond.nonzero()[0])
+                raise InputError(
+                    f"{self.history_path}, row {table.row_numbers[at]}, column {quoted(self.columns[name])}: "
+                    f"{values[at]:.12g} is beyond the {key!r} of {quoted(name)}, which is {end:.12g}. "
+                    "Widen the range, or correct the value or its unit."
+                )
+
+    def _from_history(self, table: History) -> MomentSet:
+        assert self.history is not None
+        for name in self.estimated:
+            self._check_range(table, name)
         samples = History({name: table[self.columns[name]] for name in self.estimated}, table.notes)
         exact = "confidence" in self.history and fold(self.history.text("confidence")) == "none"
         return MomentSet.from_samples(

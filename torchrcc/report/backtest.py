@@ -86,7 +86,7 @@ def backtest(problem: Problem, result: Result, history_path: FilePath | None = N
     traced = trace_problem(problem)
     past = read_past(problem, history_path, traced)
     plan = traced.variables.pack(result.x)
-    losses = {name: _largest_entries(graph, plan, past.scenarios) for name, graph in traced.losses.items()}
+    losses = {name: largest_entries(graph, plan, past.scenarios) for name, graph in traced.losses.items()}
     failures = {}
     for name, risk in result.risks.items():
         level = traced.sign * result.objective if name == OBJECTIVE else 0.0
@@ -145,7 +145,7 @@ def read_past(problem: Problem, path: FilePath | None, traced: TracedProblem | N
     return Past(Path(path).name, scenarios, row_numbers, tuple(notes))
 
 
-def _largest_entries(loss: Graph, plan: Tensor, scenarios: Tensor) -> Tensor:
+def largest_entries(loss: Graph, plan: Tensor, scenarios: Tensor) -> Tensor:
     widest = max(torch.Size(node.shape or ()).numel() for node in (loss.inputs[1], *loss.reached_by(1)))
     chunks = scenarios.split(max(1, CHUNK_NUMBERS // widest))
     return torch.cat([torch.vmap(partial(loss, plan))(chunk)[0].amax(1) for chunk in chunks])

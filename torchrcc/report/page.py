@@ -5,25 +5,23 @@ from __future__ import annotations
 from decimal import ROUND_CEILING
 from pathlib import Path
 
-from torch import Tensor
-
 from torchrcc.model.declarations import Variable
 from torchrcc.model.layout import Layout
 from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.problem import OBJECTIVE, Problem
+from torchrcc.model.traced import trace_problem
 from torchrcc.network.problem import NetworkProblem
 from torchrcc.network.terms import in_user_terms
 from torchrcc.planning.result import Result, Risk, Status
-from torchrcc.planning.summary import guarantee, number, percent, scenario_table, telling_columns
+from torchrcc.planning.summary import guarantee, number, percent
 from torchrcc.report.backtest import Backtest
 from torchrcc.report.convergence import convergence
 from torchrcc.report.markup import Markup, bullets, joined, table, tag
 from torchrcc.report.plant_tables import network_plan
+from torchrcc.report.scenarios import failing_scenarios
 from torchrcc.tables.text import FilePath
 
-MOST_PARAMETERS = 12
-MOST_SCENARIOS = 25
-OPEN_RISKS = 4
+MOST_NAMED = 4
 
 _HEAD = Markup(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -39,11 +37,12 @@ _STATUS = {
 
 def write_report(path: FilePath, result: Result, problem: Problem, backtest: Backtest | None = None) -> None:
     name = problem.network.name if isinstance(problem, NetworkProblem) else type(problem).__name__
+    shown = in_user_terms(problem, result)
     sections = {
-        "breaches": ("What the plan breaks", _breaches(in_user_terms(problem, result))),
+        "breaches": ("What the plan breaks", _breaches(shown)),
         "plan": ("The plan", _plan(problem, result)),
         "risks": ("Risks", _risks(result)),
-        "scenarios": ("Where it fails", _scenarios(result)),
+        "scenarios": ("Where it fails", failing_scenarios(trace_problem(problem), result, shown)),
         "history": ("In the past", _past(backtest)),
         "assumptions": ("What it rests on", _assumptions(problem.uncertainty, result)),
         "convergence": ("Convergence", convergence(result.rounds) if result.rounds else ""),
@@ -59,8 +58,9 @@ def write_report(path: FilePath, result: Result, problem: Problem, backtest: Bac
             id="status",
             class_=result.status.value,
         ),
-        tag("p", guarantee(result), id="guarantee"),
-        tag("p", _standing(result), id="standing", class_="aside"),
+        tag("p", guarantee(shown), id="guarantee"),
+        _terms(problem, result),
+        _standing(result),
         *(
             tag("section", tag("h2", title), content, id=key)
             for key, (title, content) in sections.items()
@@ -74,15 +74,39 @@ def write_report(path: FilePath, result: Result, problem: Problem, backtest: Bac
     )
 
 
-def _standing(result: Result) -> str:
-    sentences = []
-    if any(risk.proved for risk in result.risks.values()):
-        sentences.append(
-            "A proved risk holds under every distribution that fits the stated ranges and moments."
-        )
-    if not all(risk.proved for risk in result.risks.values()):
-        sentences.append("A searched risk holds if the search missed no scenario; prove=true checks that.")
-    return " ".join([*sentences, "That no better plan exists is never proved."])
+def _terms(problem: Problem, result: Result) -> str:
+    if not isinstance(problem, NetworkProblem):
+        return ""
+    terms = "The objective is the profit."
+    if result.risks.keys() - {OBJECTIVE}:
+        terms += " A product “holds” when it meets all its quality limits."
+    return tag("p", terms, class_="aside")
+
+
+def _standing(result: Result) -> Markup:
+    """Three kinds of knowledge, which a reader must not confuse."""
+    proved = [name for name, risk in result.risks.items() if risk.proved]
+    searched = [name for name in result.risks if name not in proved]
+    untried = any(result.risks[name].proved_upper is None for name in searched)
+    if result.distribution is not None and OBJECTIVE not in result.risks:
+        searched.insert(0, OBJECTIVE)  # a worst-case mean has no proof
+    cards = []
+    if proved:
+        text = f"The bound for {_named(proved)} holds under every distribution that fits what was stated."
+        cards.append(("proved", "Proved", text))
+    if searched:
+        text = f"The bound for {_named(searched)} holds if the search missed no scenario."
+        advice = " A run with prove=true checks the risks." if untried else ""
+        cards.append(("searched", "Searched, not proved", text + advice))
+    cards.append(("optimality", "Never proved", "That no better plan exists."))
+    parts = (tag("div", tag("dt", title), tag("dd", text), id=key) for key, title, text in cards)
+    return tag("dl", *parts, id="standing")
+
+
+def _named(risks: list[str]) -> str:
+    names = ["the objective" if name == OBJECTIVE else f"“{name}”" for name in risks[:MOST_NAMED]]
+    names += [f"{len(risks) - MOST_NAMED:,} more"] * (len(risks) > MOST_NAMED)
+    return names[0] if len(names) == 1 else f"each of {', '.join(names[:-1])} and {names[-1]}"
 
 
 def _breaches(result: Result) -> str:
@@ -123,53 +147,11 @@ def _risks(result: Result) -> str:
                 _evidence(risk),
             )
         )
-    return table(("Risk of failure", "allowed", "reached", "at most", "evidence"), rows) if rows else ""
-
-
-def _scenarios(result: Result) -> str:
-    groups = [
-        (
-            "The objective is missed" if name == OBJECTIVE else f"“{name}” fails",
-            _scenario_table(risk.atoms, risk.weights, risk.failing),
-        )
-        for name, risk in sorted(result.risks.items(), key=lambda item: -item[1].lower)
-        if risk.failing.any()
-    ]
-    if (worst := result.distribution) is not None and OBJECTIVE not in result.risks:
-        everything = _scenario_table(worst.atoms, worst.weights, worst.weights > 0)
-        groups.insert(0, ("The whole of the worst distribution for the objective", everything))
-    if not groups:
-        return tag("p", "No scenario was found in which the plan fails.") if result.risks else ""
-    parts = [
-        joined([tag("h3", title), content])
-        if at < OPEN_RISKS
-        else tag("details", tag("summary", title), content)
-        for at, (title, content) in enumerate(groups)
-    ]
-    lead = "These scenarios belong to the distribution that hurts the plan most. They are not a forecast."
-    return joined([tag("p", lead, class_="aside"), *parts])
-
-
-def _scenario_table(atoms: dict[str, Tensor], weights: Tensor, chosen: Tensor) -> Markup:
-    """One column for each scenario, beside the mean; a value far from the mean is marked."""
-    names, values = scenario_table(atoms, weights)
-    order = [at for at in weights.argsort(descending=True, stable=True).tolist() if chosen[at]]
-    shown, mean = order[:MOST_SCENARIOS], weights @ values
-    far = (values - mean) ** 2 > 2.25 * (weights @ (values - mean) ** 2) + 1e-18 * mean**2
-    rows: list[list[str]] = [["probability", "", *(percent(weights[at].item()) for at in shown)]]
-    for column in telling_columns(values, weights, chosen, MOST_PARAMETERS):
-        cells = [
-            tag("mark" if far[at, column] else "span", number(values[at, column].item(), 5)) for at in shown
-        ]
-        rows.append([names[column], number(mean[column].item(), 5), *cells])
-    parts = [table(("", "mean", *(f"scenario {count + 1}" for count in range(len(shown)))), rows)]
-    if len(order) > len(shown) or len(names) > MOST_PARAMETERS:
-        told = (
-            f"Shown: the likeliest {len(shown)} of {len(order):,} scenarios, and the {len(rows) - 1} of "
-            f"{len(names):,} parameters that are furthest from their means. result.json has them all."
-        )
-        parts.append(tag("p", told, class_="aside"))
-    return joined(parts)
+    if not rows:
+        return ""
+    lead = "The worst-case risk lies between what one distribution was found to reach and the bound on all."
+    header = ("Risk of failure", "allowed", "reached", "at most", "evidence")
+    return joined([tag("p", lead, class_="aside"), table(header, rows)])
 
 
 def _past(backtest: Backtest | None) -> str:

@@ -23,22 +23,17 @@ def network_plan(network: Network, flows: dict[str, float]) -> Markup:
         if recipe
         for row in _qualities(network, network.products[name], recipe)
     ]
-    parts = [flow_diagram(network, flows), tag("h3", "Flows"), table(("Arc", "flow"), arcs)]
+    carried = [tag("h3", "Flows"), table(("Arc", "flow"), arcs)]
     if idle:
-        parts.append(tag("p", f"Arcs that carry nothing, and are not listed: {idle:,}.", class_="aside"))
-    parts += [tag("h3", "Products"), table(("Product", "amount", "made of"), products)]
+        carried.append(tag("p", f"Idle arcs, not listed: {idle:,}.", class_="aside"))
+    parts = [tag("h3", "Products"), table(("Product", "amount", "made of"), products)]
     if qualities:
         parts.append(tag("h3", "Qualities"))
-        if network.uncertainty is not None:
-            parts.append(
-                tag(
-                    "p",
-                    "With any uncertain assay at its mean, or the middle of the mean's range.",
-                    class_="aside",
-                )
-            )
         parts.append(table(("Quality", "least", "blend", "most"), qualities))
-    return joined(parts)
+        if any(isinstance(value, str) for item in network.inputs.values() for value in item.quality.values()):
+            parts.append(tag("p", "With each uncertain assay at its mean.", class_="aside"))
+    tables = tag("div", tag("div", *carried), tag("div", *parts), class_="side-by-side")
+    return joined([flow_diagram(network, flows), tables])
 
 
 def _recipe(network: Network, flows: dict[str, float], product: str) -> dict[str, float]:

@@ -20,6 +20,7 @@ from torchrcc.tables.text import MAX_TEXT_BYTES, FilePath, read_text
 
 MAX_DEPTH = 32
 MAX_MERGED_KEYS = 1000
+MAX_YAML_ITEMS = 20_000  # in one list or mapping
 
 _NULLS = ("", "~", "null", "Null", "NULL")
 _JSON_TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[\[\]{}]')
@@ -121,6 +122,8 @@ def _node(path: FilePath, event: Any, events: Iterator[Any], anchors: dict[str, 
         value = []
         while not isinstance(inner := next(events), yaml.CollectionEndEvent):
             value.append(_node(path, inner, events, anchors, depth + 1))
+            if len(value) > MAX_YAML_ITEMS * (1 + isinstance(event, yaml.MappingStartEvent)):
+                raise InputError(f"{where}: more than {MAX_YAML_ITEMS:,} entries follow, which is the limit.")
         if isinstance(event, yaml.MappingStartEvent):
             value = _merged_mapping(where, value[::2], value[1::2])
     if event.anchor:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 
@@ -11,14 +10,12 @@ import torch
 from torch import Tensor
 
 from torchrcc.errors import InputError
-from torchrcc.tables.columns import MISSING, Columns, read_columns
+from torchrcc.tables.columns import MISSING, SUMMARY, Columns, read_columns
 from torchrcc.tables.grid import read_grid
 from torchrcc.tables.marks import NumberColumn, to_numbers
 from torchrcc.tables.names import find, fold, quoted, suggestion, tidy
 from torchrcc.tables.numbers import is_number
 from torchrcc.tables.text import FilePath
-
-_SUMMARY = re.compile(r"(?im)^(?:(?:grand |sub-?)?totals?|sum(?:me)?|gesamt|average|avg|mean|mittelwert):?$")
 
 
 class History(dict[str, Tensor]):
@@ -129,7 +126,7 @@ def _without_summaries(path: FilePath, table: Columns, notes: list[str]) -> Colu
         parts = [lines.rpartition("\n") for lines in table.lines]
         # A label that many rows share is a category, such as an "average" day.
         labels = [
-            last for rest, _, last in parts if _SUMMARY.match(last) and f"\n{last}\n" not in f"\n{rest}\n"
+            last for rest, _, last in parts if SUMMARY.match(last) and f"\n{last}\n" not in f"\n{rest}\n"
         ]
         if not labels:
             break
@@ -138,7 +135,7 @@ def _without_summaries(path: FilePath, table: Columns, notes: list[str]) -> Colu
         )
         table = Columns(table.names, [rest for rest, _, _ in parts], table.row_numbers[:-1])
     for name, lines in zip(table.names, table.lines, strict=True):
-        if not is_number(lines[:100].partition("\n")[0]) and (match := _SUMMARY.search(lines)):
+        if not is_number(lines[:100].partition("\n")[0]) and (match := SUMMARY.search(lines)):
             row = table.row_numbers[lines.count("\n", 0, match.start())]
             notes.append(
                 f"{path}, row {row}, column {quoted(name)} says {quoted(match[0])}, and was kept as an "

@@ -12,7 +12,16 @@ import numpy as np
 from torchrcc.errors import InputError
 from torchrcc.tables.columns import MISSING
 from torchrcc.tables.names import quoted
-from torchrcc.tables.numbers import MARKS, SYMBOLS, first_misfit, is_number, to_floats, without_symbols
+from torchrcc.tables.numbers import (
+    MARKS,
+    OTHER_NEGATIVE,
+    SYMBOLS,
+    first_misfit,
+    has_other_negatives,
+    is_number,
+    to_floats,
+    without_symbols,
+)
 
 _MARK_NAMES = {".": "decimal point", ",": "decimal comma"}
 
@@ -67,6 +76,10 @@ def to_numbers(
         values = to_floats(column.bare, decimal or _mark_of(column, evident, delimiter, notes))
         for index in np.flatnonzero(np.isinf(values))[:1]:
             raise InputError(f"{column.place(index)}: {quoted(column.cell(index))} is too large a number.")
+        if has_other_negatives(column.lines) and (at := column.first(OTHER_NEGATIVE.pattern)) is not None:
+            notes.append(
+                f"{column.place(at)}: {quoted(column.cell(at))} and cells like it were read as negative."
+            )
         results.append(values / _divisor(column, notes))
     return results
 
@@ -95,7 +108,9 @@ def _mark_of(column: NumberColumn, evident: set[str], delimiter: str | None, not
         # Alone, such a cell could be read either way. The mark that goes with the delimiter needs no remark.
         doubtful = "[,]" if mark == "." else "[.]" if delimiter == ";" else "[.,]"
         present = any(separator in column.lines for separator in doubtful[1:-1])
-        index = column.first(rf"^\W?[1-9][0-9]{{0,2}}{doubtful}[0-9]{{3}}$") if present else None
+        index = (
+            column.first(rf"^[^\w\n.,]*[1-9][0-9]{{0,2}}{doubtful}[0-9]{{3}}[^\w\n.,]*$") if present else None
+        )
         reason = "other cells of the column show"
     elif (index := column.first("[.,]")) is None or ("," not in column.lines and points_expected):
         return "."

@@ -16,6 +16,9 @@ SYMBOLS = "%$€£¥"
 
 _LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
 _LOOKALIKES |= dict.fromkeys("\u200b\u200e\u200f\ufeff", "")
+_LOOKALIKES |= {chr(ord(usual) + 0xFEE0): usual for usual in "0123456789.,+-%"}  # full-width forms
+# Accountants write (5), and some business systems 5-.
+OTHER_NEGATIVE = re.compile(r"(?m)^(?:\(([$€£¥]? ?[0-9][^\n)]*)\)|([0-9][0-9.,' ]*)-)$")
 _SYMBOL = re.compile(r"(?m)^([+-]?)[$€£¥] ?(?=[-+.,0-9])|(?<=[0-9]) ?[%$€£¥]$")
 
 
@@ -38,8 +41,15 @@ def plain(text: str) -> str:
     return text
 
 
+def has_other_negatives(text: str) -> bool:
+    """A quick test, which may also say yes where there are none."""
+    return "(" in text or "-\n" in text or text.endswith("-")
+
+
 def without_symbols(text: str) -> str:
-    """Each line without its percent or currency sign."""
+    """Each line without its percent or currency sign, and with any minus in front."""
+    if has_other_negatives(text):
+        text = OTHER_NEGATIVE.sub(r"-\1\2", text)
     return _SYMBOL.sub(r"\1", text) if any(symbol in text for symbol in SYMBOLS) else text
 
 

@@ -8,7 +8,7 @@ import re
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchrcc.errors import InputError
 from torchrcc.model.layout import Layout, entry_names
+from torchrcc.tables.columns import HEADER_ROWS, SUMMARY
 from torchrcc.tables.document import described, read_document
 from torchrcc.tables.grid import Row, read_grid
 from torchrcc.tables.marks import NumberColumn, to_numbers
@@ -148,61 +149,93 @@ def matched(source: str, entries: Iterable[Entry], names: Collection[str]) -> di
     return values
 
 
+class _Listed(NamedTuple):
+    number: int
+    name: str
+    cells: list[str]  # that could be its value
+    heading: str = HEADER[1]
+
+
 def table_entries(path: FilePath, names: Collection[str]) -> Iterator[Entry]:
-    """A row for each name; or columns "from" and "to" for arcs; or the names across, over one row."""
-    grid = read_grid(path)
+    """A row for each name, or for each arc's two ends; or the names across, over one row."""
+    grid, known = read_grid(path), _Names(names)
     rows_read = [
         (number, cells if grid.delimiter is None else list(map(_unguarded, cells)))
         for number, cells in grid.rows
     ]
-    rows = _as_named_rows(path, rows_read, _Names(names))
-    for number, name, cells in rows:
+    rows = _only_entries(path, _as_named_rows(path, rows_read, known), known, grid.notes)
+    for number, name, cells, heading in rows:
         if len(cells) != 1:
             found = f"{len(cells)} numbers" if cells else "no number"
             raise InputError(
-                f"{path}, row {number}: {quoted(name)} has {found}. Give one, in a column headed 'value'."
+                f"{path}, row {number}: {quoted(name)} has {found}. "
+                f"Give one, in a column headed {quoted(heading)}."
             )
-    lines = "\n".join(plain(cells[0]).strip().replace("\n", " / ") for _, _, cells in rows)
-    column = NumberColumn(str(path), HEADER[1], lines, np.array([number for number, _, _ in rows]), False)
+    if not rows:
+        return
+    lines = "\n".join(plain(row.cells[0]).strip().replace("\n", " / ") for row in rows)
+    column = NumberColumn(str(path), rows[0].heading, lines, np.array([row.number for row in rows]), False)
     (values,) = to_numbers([column], grid.delimiter, None, grid.notes)
     for note in grid.notes:
         warnings.warn(note, stacklevel=2)
-    for (number, name, _), value in zip(rows, values.tolist(), strict=False):
-        yield f"{path}, row {number}", name, value
+    for row, value in zip(rows, values.tolist(), strict=True):
+        yield f"{path}, row {row.number}", row.name, value
 
 
 def _unguarded(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _NEEDS_GUARD.match(cell, 1) else cell
 
 
-def _as_named_rows(path: FilePath, rows: list[Row], known: _Names) -> list[tuple[int, str, list[str]]]:
-    """For each entry: its row, its name, and the cells that could be its value."""
-    for at, (_, cells) in enumerate(rows):
+def _only_entries(path: FilePath, rows: list[_Listed], known: _Names, notes: list[str]) -> list[_Listed]:
+    """Without a first row of units, or a last row of totals."""
+    if rows and not rows[0].name.strip(" ->") and not any(map(is_number, rows[0].cells)):
+        notes.append(f"{path}, row {rows[0].number} was taken as units, and left out.")
+        rows = rows[1:]
+    if rows and not known.find(rows[-1].name) and (label := SUMMARY.match(rows[-1].name.strip(" ->"))):
+        notes.append(f"{path}, row {rows[-1].number} is labelled {quoted(label[0])}, and was left out.")
+        rows = rows[:-1]
+    return rows
+
+
+def _name_columns(cells: list[str], known: _Names) -> list[int]:
+    """The cell that holds a name, or two side by side that hold the ends of an arc."""
+    for at, cell in enumerate(cells):
+        if known.find(cell):
+            return [at]
+        if known.find(" -> ".join(cells[at : at + 2])):
+            return [at, at + 1]
+    return []
+
+
+def _as_named_rows(path: FilePath, rows: list[Row], known: _Names) -> list[_Listed]:
+    for at, (_, cells) in enumerate(rows[:HEADER_ROWS]):
         header, body = list(map(fold, cells)), rows[at + 1 :]
-        named = [column for column, cell in enumerate(cells) if known.find(cell)]
-        numeric = [column for column, cell in enumerate(cells) if is_number(cell) and column not in named]
+        whole = [column for column, cell in enumerate(cells) if known.find(cell)]
+        named = _name_columns(cells, known)
+        numeric = [
+            column for column, cell in enumerate(cells) if is_number(cell) and column not in whole + named
+        ]
         if "from" in header and "to" in header:
             return _by_columns(path, body, [header.index("from"), header.index("to")], header)
-        if all(title in header for title in HEADER) and (body[1:] or len(named) < 2):
+        if all(title in header for title in HEADER) and (body[1:] or len(whole) < 2):
             return _by_columns(path, body, [header.index(HEADER[0])], header)
-        if named and not numeric and len(body) == 1 and not any(map(known.find, body[0][1])):
+        if whole and not numeric and len(body) == 1 and not any(map(known.find, body[0][1])):
             number, values = body[0]
             across = [(name, values[column : column + 1]) for column, name in enumerate(cells)]
-            return [(number, name, value) for name, value in across if name.strip()]
+            return [_Listed(number, name, value) for name, value in across if name.strip()]
         if named and numeric:
             # Rows above that have a number there are entries with a wrong name, not a title.
             while at and any(map(is_number, rows[at - 1][1][numeric[0] : numeric[0] + 1])):
                 at -= 1
-            return _by_columns(path, rows[at:], named[:1], list(map(fold, rows[at - 1][1])) if at else [])
+            return _by_columns(path, rows[at:], named, list(map(fold, rows[at - 1][1])) if at else [])
         if named and len(cells) > 1:
-            return _by_columns(path, rows[at:], named[:1], [])
+            return _by_columns(path, rows[at:], named, [])
     return []
 
 
-def _by_columns(
-    path: FilePath, rows: list[Row], name_columns: list[int], header: list[str]
-) -> list[tuple[int, str, list[str]]]:
+def _by_columns(path: FilePath, rows: list[Row], name_columns: list[int], header: list[str]) -> list[_Listed]:
     headed = [header.index(name) for name in (HEADER[1], "flow") if name in header][:1]
+    heading = header[headed[0]] if headed else HEADER[1]
     entries = []
     for number, cells in rows:
         if headed and "".join(cells[len(header) :]).strip():
@@ -210,5 +243,5 @@ def _by_columns(
         cells = cells + [""] * (max(name_columns + headed) + 1 - len(cells))
         others = [cell for at, cell in enumerate(cells) if at not in name_columns and is_number(cell)]
         values = [cells[at] for at in headed if cells[at].strip()] if headed else others
-        entries.append((number, " -> ".join(cells[at] for at in name_columns), values))
+        entries.append(_Listed(number, " -> ".join(cells[at] for at in name_columns), values, heading))
     return entries

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 import warnings
 
 from torchrcc.errors import InputError
@@ -21,6 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_ESCAPED_BYTES = re.compile("[\udc80-\udcff]+")
 
 
 def read_text(path: FilePath, max_bytes: int = MAX_TEXT_BYTES) -> str:
@@ -56,10 +58,10 @@ def decode(path: FilePath, content: bytes, encoding: str | None = None) -> tuple
         except UnicodeDecodeError as error:
             if encoding:
                 raise
-            text = content.decode("cp1252")
+            text, part = _legacy_text(content)
             line = content.count(b"\n", 0, error.start) + 1
             notes.append(
-                f"{path}, line {line}: the file is not UTF-8, so it was read as Windows-1252. "
+                f"{path}, line {line}: {part} is not UTF-8, so it was read as Windows-1252. "
                 "If names look wrong, save it as UTF-8."
             )
     except LookupError:
@@ -71,6 +73,17 @@ def decode(path: FilePath, content: bytes, encoding: str | None = None) -> tuple
     if "\0" in text:
         raise InputError(f"{path} is not a text file; save it as UTF-8 text.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), notes
+
+
+def _legacy_text(content: bytes) -> tuple[str, str]:
+    """The text, and how much of it is in Windows-1252: one pasted character must not garble the rest."""
+    valid = content.decode("utf-8", "ignore")
+    wide = len(valid) - len(valid.encode("ascii", "ignore"))
+    if wide < len(content) - len(valid.encode()):
+        return content.decode("cp1252"), "the file"
+    mixed = content.decode("utf-8", "surrogateescape")
+    text = _ESCAPED_BYTES.sub(lambda run: run[0].encode("utf-8", "surrogateescape").decode("cp1252"), mixed)
+    return text, "a character"
 
 
 def _evident_encoding(content: bytes) -> str | None:

@@ -1,0 +1,78 @@
+import json
+
+import pytest
+import torch
+
+from torchrcc import InputError, NetworkProblem, audit
+from torchrcc.network.terms import arc_flows, in_user_terms, solver_plan
+from torchrcc.tables.plan import write_plan
+
+BEST = {"c1 -> o1": 0, "c2 -> o1": 100, "o1 -> p1": 0, "o1 -> p2": 100, "c3 -> p1": 0, "c3 -> p2": 100}
+
+
+@pytest.fixture
+def problem():
+    return NetworkProblem("haverly1")
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "json", "yaml"])
+def test_flows_read_back(problem, tmp_path, suffix):
+    write_plan(tmp_path / f"plan.{suffix}", BEST)
+    assert problem.flows(solver_plan(problem, tmp_path / f"plan.{suffix}")) == BEST
+
+
+def test_a_table_of_arcs_may_leave_idle_ones_out(problem, tmp_path):
+    (tmp_path / "today.csv").write_text(
+        "Today\nFrom;To;Flow;Pump\nC2;o1;100,0;1\no1; p2;100;2\nc3;p2;100;3\n"
+    )
+    with pytest.warns(UserWarning, match="'c1 -> o1', 'o1 -> p1', 'c3 -> p1'; those flows were taken as 0"):
+        assert problem.flows(solver_plan(problem, tmp_path / "today.csv")) == BEST
+
+
+def test_the_ends_of_arcs_may_have_any_heading(problem, tmp_path):
+    rows = [f"{name.replace(' -> ', ',')},{flow}" for name, flow in BEST.items()]
+    (tmp_path / "today.csv").write_text("\n".join(["Source,Destination,Tonnes", *rows, "Total,,300"]))
+    with pytest.warns(UserWarning, match="row 8 is labelled 'Total', and was left out"):
+        assert problem.flows(solver_plan(problem, tmp_path / "today.csv")) == BEST
+
+
+def test_an_earlier_result_survives_reordered_arcs(problem, load, haverly, tmp_path):
+    x = {"share": torch.tensor([0.3, 0.7]).double(), "flow": torch.tensor([1, 2, 3, 4]).double()}
+    flows = arc_flows(problem, x)
+    stored = {"x": {name: value.tolist() for name, value in x.items()}, "flows": flows}
+    (tmp_path / "result.json").write_text(json.dumps(stored))
+    torch.testing.assert_close(solver_plan(problem, tmp_path / "result.json"), x, rtol=0, atol=0)
+    haverly["arcs"].reverse()
+    reordered = load(haverly)
+    assert reordered.flows(solver_plan(reordered, tmp_path / "result.json")) == pytest.approx(flows)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"c2 -> o1": 0}, "pool 'o1' receives 0 and sends 100"),
+        ({"c3 -> p1": -1}, "cannot be negative"),
+        ({"c2 -> p2": 1}, "nothing named 'c2 -> p2'"),
+    ],
+)
+def test_plans_that_make_no_sense(problem, change, cause):
+    with pytest.raises(InputError, match=cause):
+        solver_plan(problem, BEST | change)
+
+
+@pytest.mark.parametrize(
+    ("change", "profit", "breaches"),
+    [
+        ({}, 400, {}),
+        ({"c2 -> o1": 75, "c1 -> o1": 25}, 650, {"the upper limit on q1 in p2": 0.25}),
+        ({"c2 -> o1": 120, "o1 -> p2": 120}, 380, {"the greatest amount of p2": 20}),
+        ({"c3 -> p1": 130}, 270, {"the most that c3 -> p1 can carry": 30, "the greatest amount of p1": 30}),
+        ({"c2 -> o1": 100.5}, 392, {"the balance of o1": 0.5}),
+    ],
+)
+def test_an_audit_names_breaches_in_the_plants_terms(problem, change, profit, breaches):
+    shown = in_user_terms(problem, audit(problem, BEST | change))
+    assert shown.status == ("infeasible" if breaches else "solved")
+    assert shown.objective == pytest.approx(profit)
+    assert shown.breaches == pytest.approx(breaches)
+    assert {name: flow.item() for name, flow in shown.x.items()} == pytest.approx(BEST | change)
