@@ -78,8 +78,11 @@ class SingleAtomSearch:
     def _dual_search(self) -> ScenarioSearch:
         return ScenarioSearch(self.loss, self.engine)
 
-    def worst(self, tolerance: float, random: np.random.Generator) -> tuple[Points, float]:
-        """The worst scenario found that can carry δ (one row, or none), and a bound on the loss of any such."""
+    def worst(self, level: float, tolerance: float, random: np.random.Generator) -> tuple[Points, float]:
+        """The worst scenario found that can carry δ (one row, or none), and a bound on any such one's loss.
+
+        The two are brought within `tolerance` of each other, unless the bound falls to `level` first.
+        """
         self._carried = self.loss.scored(self._carried)
         known = self.loss.scored(Points.joined(self._carried, self.space.cloud))
         rivals, searched = known.take(slice(0)), False
@@ -89,7 +92,7 @@ class SingleAtomSearch:
             starts = Points.joined(rivals, starts.take(distinct_best(starts.z, -starts.losses, 2, 0.5)))
             rivals = self._admitted(Points.joined(starts, self._climbed(starts)))
             rivals = rivals.take(distinct_best(rivals.z, -rivals.losses, 3, 0.1))
-            if rivals.losses.max(initial=-np.inf) > self._reached() + tolerance:
+            if rivals.losses.max(initial=-np.inf) > max(self._reached() + tolerance, level):
                 searched = False
                 self._weigh(rivals.take(slice(1)), random)
             elif searched:
@@ -137,12 +140,11 @@ class SingleAtomSearch:
         self._learn(witness, random)
         # Newton's method on (2.3) with one failing atom: a scenario that does carry δ, and a tight limit.
         moved = self.question.move(witness) if witness.weights[0] > 0 else None
-        before = self._reached()
-        if moved is not None and self._keep_if_carried(moved) and moved.value > before and moved.dual.any():
+        if moved is not None and self._keep_if_carried(moved) and moved.dual.any():
             self._learn(moved, random)
 
     def _learn(self, witness: Witness, random: np.random.Generator) -> None:
-        """Make a limit of the witness's dual. Its lowest points are atoms that the next weighing may want."""
+        """Make a limit of the witness's dual, and give its lowest points to the next weighing."""
         space, dual = self.space, witness.dual
         known = Points.joined(space.cloud, self._pool, witness.atoms)
         found = self._dual_search.run(Goal(dual, 0.0, 0.0, (Role.LOWEST,)), known, witness.atoms, random)

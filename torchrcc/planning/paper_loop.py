@@ -160,26 +160,26 @@ class PaperLoop:
         if len(failing.scenarios) == 1:  # (2.3) itself fails at one atom, so the methods agree
             return plain_cuts(graph, audit.plan, failing.scenarios)
         if method == "all_atoms":
-            if name not in failures and self._single(name, reading.value, -tolerance) is None:
+            if name not in failures and self._single(name, reading.value - tolerance, tolerance) is None:
                 self._assumption_failed(name, index)
             return plain_cuts(graph, audit.plan, failing.scenarios)
         if method == "indicator" and name in failures:
             return [indicator_cut(failing)]
-        single = self._single(name, level, tolerance)
+        single = self._single(name, level + tolerance, tolerance)
         if single is not None:
             return plain_cuts(graph, audit.plan, single)
         self._assumption_failed(name, index)
         return [indicator_cut(failing)] if method == "indicator" else []
 
-    def _single(self, name: str, level: float, excess: float) -> np.ndarray | None:
-        """M_k: a scenario that can carry δ alone, with a loss above `level` + `excess`, if there is one."""
+    def _single(self, name: str, level: float, tolerance: float) -> np.ndarray | None:
+        """M_k: a scenario that can carry δ alone, with a loss above `level`, if there is one."""
         if name not in self._searches:
             question = self.auditor.question(name)
             assert isinstance(question, Quantile)
             self._searches[name] = SingleAtomSearch(question, self.auditor.member, self.engine)
-        atom, bound = self._searches[name].worst(abs(excess) / 4, self.auditor.random)
-        found = bool((atom.losses > level + excess).any())
-        self.memory.unsettled[name] = not found and bound > level + excess + abs(excess) / 2
+        atom, bound = self._searches[name].worst(level, tolerance / 4, self.auditor.random)
+        found = bool((atom.losses > level).any())
+        self.memory.unsettled[name] = not found and bound > level + tolerance / 2
         return self.auditor.space.scenarios(atom.z).numpy() if found else None
 
     def _assumption_failed(self, name: str, index: int) -> None:

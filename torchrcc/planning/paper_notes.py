@@ -44,9 +44,7 @@ def claim_notes(
                 note += "; the claim is right to within the tolerance."
             else:
                 note += ", so the claim is false." if risk.lower > delta else ", so the claim is in doubt."
-            note += (
-                f" The audit guarantees {number(problem.sign * audit.loss, 7)}, which is the value reported."
-            )
+            note += f" The audit guarantees {number(problem.sign * audit.loss, 7)}, as reported."
         yield note
     for name, own in audit.risks.items():
         if name != OBJECTIVE and own.upper > problem.deltas[name]:

@@ -1,0 +1,63 @@
+"""M_k alone: the worst scenario that can carry δ, against closed forms and a linear programme on a grid."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from pytest import approx
+
+from tests.reference.cases import power
+from tests.reference.models import Formula, cantelli, single
+from torchrcc import Outcome, Variable
+from torchrcc.model.traced import trace_problem
+from torchrcc.planning.auditor import Auditor
+from torchrcc.planning.options import Hooks, Options
+from torchrcc.planning.paper_atom import SingleAtomSearch
+from torchrcc.planning.runs import running
+
+
+def worst_losses(loss, uncertainty, delta, plans):
+    """For each plan, the loss of the worst single atom (−∞ if there is none), once the bound has met it."""
+    variables = {"a": Variable(-5, 5, shape=np.shape(plans[0]))}
+    problem = Formula(lambda x, w: Outcome(loss(x["a"], w["w"])), variables, uncertainty, delta=delta)
+    traced, losses = trace_problem(problem), []
+    with running(Options(), Hooks()) as engine:
+        auditor = Auditor(traced, engine, False)
+        search = SingleAtomSearch(auditor.question("objective"), auditor.member, engine)
+        for plan in plans:
+            auditor.set_plan(traced.variables.pack({"a": plan}))
+            atom, bound = search.worst(-math.inf, 1e-5, auditor.random)
+            losses.append(atom.losses.max(initial=-math.inf))
+            assert bound == approx(losses[-1], abs=1e-5)
+    return losses
+
+
+def test_with_a_covariance_the_scenarios_fill_an_ellipsoid():
+    random = np.random.default_rng(0)
+    root, mean, plans = random.uniform(-1, 1, (3, 3)), random.uniform(-1, 1, 3), random.uniform(-2, 2, (4, 3))
+    covariance = root @ root.T + 0.1 * np.eye(3)
+    uncertainty = single(-30, 30, mean, shape=(3,), covariance=covariance)
+    expected = [plan @ mean + cantelli(0.1) * math.sqrt(plan @ covariance @ plan) for plan in plans]
+    assert worst_losses(torch.dot, uncertainty, 0.1, plans) == approx(expected, rel=1e-4)
+
+
+def test_a_third_moment_on_a_support_with_a_hole():
+    grid = np.r_[np.linspace(0, 0.5, 201), np.linspace(1.5, 20, 1851)]
+
+    def capacity(atom):
+        moments = np.vander(np.r_[atom, grid], 4, increasing=True).T
+        return scipy.optimize.linprog(-np.eye(1, 1 + len(grid))[0], A_eq=moments, b_eq=[1, 1, 2, 6]).x[0]
+
+    uncertainty = single(
+        0, 20, 1, moments=[power(2, 2), power(3, 6)], support=lambda w: 0.25 - (w["w"] - 1) ** 2
+    )
+    expected = scipy.optimize.brentq(lambda atom: capacity(atom) - 0.05, 3, 8, xtol=1e-5)
+    assert worst_losses(torch.mul, uncertainty, 0.05, [1.0]) == approx([expected], rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:delta is 0.6")
+def test_there_may_be_no_such_scenario():
+    """The variance is so near its largest that neither end, nor the mean, can carry 0.6."""
+    assert worst_losses(torch.mul, single(-1, 1, 0, 0.9), 0.6, [1.0]) == [-math.inf]
