@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy.stats import binom
+from scipy.stats import binom, t
 
 from torchrcc import InputError, MomentSet
 from torchrcc.model.confidence import _Bernstein
@@ -44,7 +44,18 @@ def coverage(law, count, confidence, trials):
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("count", [20, 200, 2000])
 def test_all_moments_hold_together_at_the_stated_confidence(law, count):
-    assert coverage(law, count, 0.95, trials=150) >= 0.95
+    covered = coverage(law, count, 0.95, trials=150)
+    print(f"{law}, {count} rows: {covered:.1%}")
+    assert covered >= 0.95
+
+
+def test_the_simulation_would_catch_the_textbook_interval():
+    draw, mean, _ = LAWS["spike"]
+    samples = draw(np.random.default_rng(0), (2000, 200))
+    reach = t.ppf(0.975, 199) * samples.std(1, ddof=1) / math.sqrt(200)
+    covered = np.mean(abs(samples.mean(1) - mean) <= reach)
+    print(f"Student's interval for the mean alone; spike, 200 rows: {covered:.1%}")
+    assert covered < 0.9  # 0.99²⁰⁰ = 13% of samples hold no spike at all
 
 
 @pytest.mark.parametrize("count", [20, 100, 1000])

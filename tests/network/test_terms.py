@@ -3,7 +3,8 @@ import json
 import pytest
 import torch
 
-from torchrcc import InputError, NetworkProblem, audit
+from tests.report.results import result_of, tensor
+from torchrcc import InputError, NetworkProblem, Risk, audit
 from torchrcc.network.terms import arc_flows, in_user_terms, solver_plan
 from torchrcc.tables.plan import write_plan
 
@@ -27,6 +28,21 @@ def test_a_table_of_arcs_may_leave_idle_ones_out(problem, tmp_path):
     )
     with pytest.warns(UserWarning, match="'c1 -> o1', 'o1 -> p1', 'c3 -> p1'; those flows were taken as 0"):
         assert problem.flows(solver_plan(problem, tmp_path / "today.csv")) == BEST
+
+
+def test_a_risk_is_shown_on_the_parameters_that_bear_on_it(load, haverly):
+    haverly["inputs"][0]["cost"] = {"lower": 5, "upper": 7}
+    haverly["inputs"][1]["quality"]["q1"] = {"lower": 0, "upper": 2}
+    problem = load(haverly)
+    atoms = {"cost of c1": tensor([5, 6, 7]), "q1 of c2": tensor([2, 1, 2])}
+    risk = Risk(0.3, 0.3, False, atoms, tensor([0.1, 0.7, 0.2]), torch.tensor([True, False, True]))
+    risks = in_user_terms(
+        problem, result_of(solver_plan(problem, BEST), 0, {"objective": risk, "p2": risk})
+    ).risks
+    assert list(risks["objective"].atoms) == ["cost of c1"]
+    assert {name: values.tolist() for name, values in risks["p2"].atoms.items()} == {"q1 of c2": [2, 1]}
+    assert risks["p2"].weights.tolist() == pytest.approx([0.3, 0.7])
+    assert risks["p2"].failing.tolist() == [True, False]
 
 
 def test_the_ends_of_arcs_may_have_any_heading(problem, tmp_path):

@@ -122,6 +122,7 @@ def test_a_network_is_drawn_with_its_flows(show):
     assert "q1 in p1 - 1.6667 2.5" in texts(find("#plan tr"))
     assert texts(find("#breaches td")) == ["the greatest amount of p2", "2"]
     assert "the greatest amount of p2" in find("#guarantee")[0].text
+    assert "the profit is 70" in find("#guarantee")[0].text
 
 
 @pytest.mark.parametrize("busy", [0, 0.1, 1])

@@ -22,7 +22,7 @@ from torchrcc.model.problem import Problem
 from torchrcc.network.incidence import constant
 from torchrcc.network.plant import Arc, Network
 from torchrcc.network.problem import BALANCE, NetworkProblem
-from torchrcc.planning.result import Result
+from torchrcc.planning.result import Result, Risk
 from torchrcc.tables import plan as plan_files
 from torchrcc.tables.document import read_document
 from torchrcc.tables.names import listed, quoted
@@ -44,18 +44,27 @@ def in_user_terms(problem: Problem, result: Result) -> Result:
         label, unit = labels.get(name, (name, 1.0))
         breaches[label] = max(amount * unit, breaches.get(label, 0.0))
     x = {name: constant(flow) for name, flow in flows.items()}
-    risks = {
-        name: replace(risk, atoms=_bearing_on(problem, name, risk.atoms))
-        for name, risk in result.risks.items()
-    }
+    risks = {name: _on_own_parameters(problem, name, risk) for name, risk in result.risks.items()}
     return replace(result, x=x, breaches=breaches, risks=risks)
 
 
-def _bearing_on(problem: NetworkProblem, risk: str, atoms: dict[str, Tensor]) -> dict[str, Tensor]:
-    """A cost has no part in a product's quality, nor an assay in the profit."""
-    blend = problem._qualities.uncertain.get(risk)
+def _on_own_parameters(problem: NetworkProblem, name: str, risk: Risk) -> Risk:
+    """A cost has no part in a quality, nor an assay in the profit. Scenarios that then look alike merge."""
+    blend = problem._qualities.uncertain.get(name)
     used = set(blend.parameters if blend else problem._profit.parameters)
-    return {name: values for name, values in atoms.items() if name in used} or atoms
+    atoms = {parameter: values for parameter, values in risk.atoms.items() if parameter in used}
+    if not atoms:
+        return risk
+    alike: dict[tuple[bool | str, ...], list[int]] = {}
+    for at, fails in enumerate(risk.failing.tolist()):
+        alike.setdefault((fails, *(f"{values[at]:.6g}" for values in atoms.values())), []).append(at)
+    firsts = [group[0] for group in alike.values()]
+    return replace(
+        risk,
+        atoms={parameter: values[firsts] for parameter, values in atoms.items()},
+        weights=constant([risk.weights[group].sum().item() for group in alike.values()]),
+        failing=risk.failing[firsts],
+    )
 
 
 def _breach_labels(problem: NetworkProblem, flows: dict[str, float]) -> dict[str, tuple[str, float]]:

@@ -42,7 +42,7 @@ def write_report(path: FilePath, result: Result, problem: Problem, backtest: Bac
         "breaches": ("What the plan breaks", _breaches(shown)),
         "plan": ("The plan", _plan(problem, result)),
         "risks": ("Risks", _risks(result)),
-        "scenarios": ("Where it fails", failing_scenarios(trace_problem(problem), result, shown)),
+        "scenarios": ("Where it fails", failing_scenarios(trace_problem(problem), result.x, shown)),
         "history": ("In the past", _past(backtest)),
         "assumptions": ("What it rests on", _assumptions(problem.uncertainty, result)),
         "convergence": ("Convergence", convergence(result.rounds) if result.rounds else ""),
@@ -58,8 +58,7 @@ def write_report(path: FilePath, result: Result, problem: Problem, backtest: Bac
             id="status",
             class_=result.status.value,
         ),
-        tag("p", guarantee(shown), id="guarantee"),
-        _terms(problem, result),
+        _guarantee(shown, isinstance(problem, NetworkProblem)),
         _standing(result),
         *(
             tag("section", tag("h2", title), content, id=key)
@@ -74,13 +73,17 @@ def write_report(path: FilePath, result: Result, problem: Problem, backtest: Bac
     )
 
 
-def _terms(problem: Problem, result: Result) -> str:
-    if not isinstance(problem, NetworkProblem):
-        return ""
+def _guarantee(result: Result, of_network: bool) -> Markup:
+    sentence = guarantee(result)
+    if of_network:
+        sentence = sentence.replace("he objective", "he profit", 1)
+    panel = tag("p", sentence, id="guarantee")
+    if not of_network or not result.risks:
+        return panel
     terms = "The objective is the profit."
     if result.risks.keys() - {OBJECTIVE}:
         terms += " A product “holds” when it meets all its quality limits."
-    return tag("p", terms, class_="aside")
+    return joined([panel, tag("p", terms, class_="aside")])
 
 
 def _standing(result: Result) -> Markup:
@@ -92,10 +95,10 @@ def _standing(result: Result) -> Markup:
         searched.insert(0, OBJECTIVE)  # a worst-case mean has no proof
     cards = []
     if proved:
-        text = f"The bound for {_named(proved)} holds under every distribution that fits what was stated."
+        text = f"For {_named(proved)}, the bound holds under every distribution that fits what was stated."
         cards.append(("proved", "Proved", text))
     if searched:
-        text = f"The bound for {_named(searched)} holds if the search missed no scenario."
+        text = f"For {_named(searched)}, the bound holds if the search missed no scenario."
         advice = " A run with prove=true checks the risks." if untried else ""
         cards.append(("searched", "Searched, not proved", text + advice))
     cards.append(("optimality", "Never proved", "That no better plan exists."))
@@ -106,7 +109,7 @@ def _standing(result: Result) -> Markup:
 def _named(risks: list[str]) -> str:
     names = ["the objective" if name == OBJECTIVE else f"“{name}”" for name in risks[:MOST_NAMED]]
     names += [f"{len(risks) - MOST_NAMED:,} more"] * (len(risks) > MOST_NAMED)
-    return names[0] if len(names) == 1 else f"each of {', '.join(names[:-1])} and {names[-1]}"
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
 
 
 def _breaches(result: Result) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from functools import partial
 
 import torch
@@ -28,19 +27,19 @@ _LEAD = (
 )
 
 
-def failing_scenarios(problem: TracedProblem, result: Result, shown: Result) -> str:
-    """`shown` is the result in the user's terms, whose risks may leave parameters out."""
-    as_table = partial(_table, problem, problem.variables.pack(result.x))
+def failing_scenarios(problem: TracedProblem, x: dict[str, Tensor], result: Result) -> str:
+    """`result` is in the user's terms: a risk may leave out parameters that have no bearing on it."""
+    as_table = partial(_table, problem, problem.variables.pack(x))
     groups = [
         (
             "The objective is missed" if name == OBJECTIVE else f"“{name}” fails",
-            as_table(name, risk, risk.failing, shown.risks[name].atoms),
+            as_table(name, risk, risk.failing),
         )
         for name, risk in sorted(result.risks.items(), key=lambda item: -item[1].lower)
         if risk.failing.any()
     ]
     if (worst := result.distribution) is not None and OBJECTIVE not in result.risks:
-        everything = as_table(OBJECTIVE, worst, worst.weights > 0, worst.atoms)
+        everything = as_table(OBJECTIVE, worst, worst.weights > 0)
         groups.insert(0, ("The whole of the worst distribution for the objective", everything))
     if not groups:
         return tag("p", "No scenario was found in which the plan fails.") if result.risks else ""
@@ -69,17 +68,13 @@ def _harms(problem: TracedProblem, risk: str, plan: Tensor, scenario: Tensor, me
 
 
 def _table(
-    problem: TracedProblem,
-    plan: Tensor,
-    risk: str,
-    worst: Risk | Distribution,
-    chosen: Tensor,
-    parameters: Collection[str],
+    problem: TracedProblem, plan: Tensor, risk: str, worst: Risk | Distribution, chosen: Tensor
 ) -> Markup:
     """One column for each chosen scenario, beside the mean."""
     layout, weights = problem.moments.layout, worst.weights
-    names, values = scenario_table({name: worst.atoms[name] for name in layout.shapes}, weights)
-    listed = set(scenario_table({name: worst.atoms[name] for name in parameters}, weights)[0])
+    usual = layout.unpack(problem.moments.centre.expand(len(weights), -1))
+    names, values = scenario_table(usual | worst.atoms, weights)
+    listed = set(scenario_table(worst.atoms, weights)[0])
     order = [at for at in weights.argsort(descending=True, stable=True).tolist() if chosen[at]]
     likeliest, mean = order[:MOST_SCENARIOS], (weights @ values).clamp(layout.lower, layout.upper)
     harms = torch.stack([_harms(problem, risk, plan, values[at], mean) for at in likeliest])
