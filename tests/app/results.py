@@ -21,7 +21,7 @@ def risk(**changes):
 
 def result(**changes):
     plain = Result(Status.SOLVED, {"order": tensor(78.25)}, 391.25, {"objective": risk()}, maximize=True)
-    return replace(plain, **changes)
+    return replace(plain, **{"rounds": (Round(1, 391.25, 391.25, {}),)} | changes)
 
 
 def full_result():

@@ -11,7 +11,7 @@ from torchrcc import MomentSet, Outcome, Problem, Uncertain, Variable
 
 class Shop(Problem):
     def __init__(self, delta=0.05, price: float = 9.0, mean=100.0, most=200.0, name="order", fault=None):
-        if fault == "die":
+        if fault == f"die_at_{delta}":
             os.kill(os.getpid(), signal.SIGKILL)
         if fault == "raise":
             raise ZeroDivisionError("no shop")

@@ -1,3 +1,4 @@
+import io
 import json
 import math
 import os
@@ -9,7 +10,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.app.shop import Shop, best_profit
+from tests.app.make_samples import SAMPLES
+from tests.app.shop import Shop
 from torchrcc import InputError, solve
 from torchrcc.app.checkpoint import Checkpoint
 from torchrcc.app.fingerprint import differences, fingerprint
@@ -128,9 +130,23 @@ def test_a_run_resumed_after_every_round_equals_the_unbroken_one(path):
         assert torch.equal(resumed.x["order"], unbroken.x["order"])
 
 
-def test_format_1_is_still_resumed(path, caplog):
-    """The sample is what `solve(Shop(), particles=16, max_rounds=1, device="cpu", checkpoint=...)` left."""
-    shutil.copy(Path(__file__).parent / "samples/checkpoint-1.zip", path)
-    with caplog.at_level("INFO"):
-        result = solve(Shop(), particles=16, device="cpu", checkpoint=path)
-    assert "Resumed from" in caplog.text and result.objective == pytest.approx(best_profit(), rel=1e-4)
+def test_format_1_still_opens_whole(path):
+    shutil.copy(SAMPLES / "checkpoint-1.zip", path)
+    with zipfile.ZipFile(path) as archive:
+        assert archive.namelist() == ["header.json", "rank0.pt"]
+        identity = json.loads(archive.read("header.json"))["run"]
+        written = torch.load(io.BytesIO(archive.read("rank0.pt")), weights_only=True)
+    assert identity["the mean of demand"] == "100" and written
+    torch.testing.assert_close(
+        numbers(Checkpoint(path, identity, 0.0, OneRank()).load()),
+        numbers(written),
+        rtol=0,
+        atol=0,
+        equal_nan=True,
+    )
+
+
+def numbers(state):
+    if isinstance(state, dict | list | tuple):
+        return [numbers(item) for item in (state.values() if isinstance(state, dict) else state)]
+    return [] if state is None or isinstance(state, str) else state

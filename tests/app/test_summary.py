@@ -9,7 +9,7 @@ import torch
 from tests.app.results import full_result, result, risk, tensor
 from torchrcc import Status
 from torchrcc.planning.result import Distribution
-from torchrcc.planning.summary import guarantee
+from torchrcc.planning.summary import guarantee, summarise
 
 
 def words(shown):
@@ -43,9 +43,30 @@ def test_a_certain_problem_speaks_of_no_distribution():
 
 @pytest.mark.parametrize("status", list(Status))
 def test_a_plan_over_its_limits_says_so_whatever_the_status(status):
-    broken = result(status=status, risks={"spec": risk(upper=0.3)}, breaches={"balance": 2.5})
+    broken = result(status=status, risks={"spec": risk(lower=0.2, upper=0.3)}, breaches={"balance": 2.5})
     assert guarantee(broken).startswith('This plan does not meet its limits on "balance", "spec"')
     assert "balance by 2.5" in words(broken) and "OVER THE LIMIT" in words(broken)
+
+
+def test_a_failed_check_claims_no_search_and_no_breach():
+    unproved = risk(upper=0.6, proved_upper=0.6)
+    text = words(result(status=Status.UNPROVED, risks={"objective": unproved}, rounds=()))
+    assert "is not shown to meet" in text and "at least 40% (not proved)" in text and "MAY BE OVER" in text
+    assert "search" not in text and "meets every constraint" not in text
+
+
+def test_an_audit_does_not_say_that_no_plan_exists():
+    assert "none that does was found" in words(result(status=Status.INFEASIBLE))
+    assert "No other plan was searched for" in words(result(status=Status.INFEASIBLE, rounds=()))
+
+
+def test_a_proof_that_fell_short_is_shown_beside_the_search():
+    assert "search (proved: 7%)" in words(result(risks={"objective": risk(proved_upper=0.07)}))
+
+
+def test_the_objective_can_go_by_its_own_name():
+    text = summarise(result(), "profit")
+    assert "the profit is at least 391.25" in text and "objective" not in text
 
 
 def test_rounding_never_overstates_the_guarantee():

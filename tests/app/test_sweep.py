@@ -1,11 +1,11 @@
 import csv
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
+from joblib.externals.loky import get_reusable_executor
 
+from tests.app import dashboard
 from tests.app.shop import best_profit
 from torchrcc.app.sweep_table import Row, curves, report_sweep
 
@@ -17,7 +17,7 @@ def table():
     return list(csv.DictReader(file.read_text(encoding="utf-8-sig").splitlines())), file.parent
 
 
-def test_a_failed_job_loses_no_other(command, stored):
+def test_a_failed_job_loses_no_other_and_tensorboard_shows_the_rest(command, stored, tmp_path):
     ran = command(*SWEEP, "problem.delta=5%,2,0.1")
     rows, directory = table()
     assert ran.code == 2 and [row["status"] for row in rows] == ["solved", "failed", "solved"]
@@ -27,24 +27,41 @@ def test_a_failed_job_loses_no_other(command, stored):
         assert stored(directory / row["directory"])["objective"] == float(row["objective"])
         assert (directory / row["directory"] / "torchrcc.log").read_text().count("Status: solved") == 1
     assert (directory / "curve.png").read_bytes().startswith(b"\x89PNG")
+    with dashboard.browser(tmp_path / "profile") as chrome, dashboard.server(directory) as address:
+        chrome.get(f"{address}#scalars&tagFilter=value/guaranteed")
+        ends = "e._chart?.datasets.map(curve => curve.data().at(-1)?.scalar).filter(Boolean)"
+        drawn = dashboard.shown(chrome, "vz-line-chart2", f"{ends}.length == 2 && {ends}")
+        assert pytest.approx([best_profit(0.05), best_profit(0.1)], rel=1e-4) in drawn
+        chrome.get(f"{address}#images")
+        assert dashboard.shown(chrome, "img", "e.naturalWidth", 2) == [320, 320]
+        chrome.get(f"{address}#hparams")
+        cells = "[...e.children].map(cell => cell.textContent.trim())"
+        (titles,) = dashboard.shown(chrome, "thead#header tr:not([hidden])", cells)
+        trials = dashboard.shown(chrome, "tbody#items tr:not([hidden])", cells, 2)
+    for trial, delta in zip(trials, (0.05, 0.1), strict=True):
+        assert float(trial[titles.index("problem.delta")]) == delta
+        assert float(trial[titles.index("final/objective")]) == pytest.approx(best_profit(delta), rel=1e-4)
 
 
-@pytest.mark.parametrize("launcher", [["pool", "hydra.launcher.n_jobs=2"], ["submitit_local"]], ids=str)
-def test_a_killed_worker_loses_no_other(home, launcher):
-    arguments = [*SWEEP, "problem.fault=die,null", f"hydra/launcher={launcher[0]}", *launcher[1:]]
-    ran = subprocess.run(
-        [sys.executable, "-m", "torchrcc", *arguments], capture_output=True, text=True, timeout=300
+def test_a_sweep_under_joblib_outlives_a_killed_worker(command):
+    pool = ["hydra/launcher=pool", "hydra.launcher.n_jobs=2"]
+    try:
+        ran = command(*SWEEP, "problem.delta=0.02,0.1,0.3", "problem.fault=die_at_0.3", *pool)
+    finally:
+        get_reusable_executor().shutdown(kill_workers=True)
+    rows, _ = table()
+    assert ran.code == 1 and [row["status"] for row in rows] == ["solved", "solved", "lost"], ran
+    values = [float(row["objective"]) for row in rows[:2]]
+    assert values == pytest.approx([best_profit(0.02), best_profit(0.1)], rel=1e-4)
+
+
+def test_a_sweep_under_submitit_outlives_a_killed_worker(command):
+    ran = command(
+        *SWEEP, "problem.delta=0.3,0.1", "problem.fault=die_at_0.3", "hydra/launcher=submitit_local"
     )
     rows, _ = table()
-    assert ran.returncode == 1 and [row["status"] for row in rows] == ["lost", "solved"], ran.stderr
-    assert float(rows[1]["objective"]) == pytest.approx(best_profit(), rel=1e-4)
-
-
-def test_a_delta_sweep_under_joblib(home):
-    arguments = [*SWEEP, "problem.delta=0.02,0.05,0.1", "hydra/launcher=pool"]
-    subprocess.run([sys.executable, "-m", "torchrcc", *arguments], check=True, timeout=300)
-    values = [float(row["objective"]) for row in table()[0]]
-    assert values == pytest.approx([best_profit(delta) for delta in (0.02, 0.05, 0.1)], rel=1e-4)
+    assert ran.code == 1 and [row["status"] for row in rows] == ["lost", "solved"], ran
+    assert float(rows[1]["objective"]) == pytest.approx(best_profit(0.1), rel=1e-4)
 
 
 def test_ctrl_c_ends_the_whole_sweep(command, monkeypatch):

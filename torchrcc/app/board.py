@@ -97,7 +97,9 @@ class Board:
                 parts.append(
                     Summary(value=[Summary.Value(tag=f"worst_distribution/{_tag(name)}", image=image)])
                 )
-        self._add(self._round, *parts, *summary.hparams(self.hyperparameters, metrics))
+        # With no list of columns, the HParams tab makes its own from all runs, those that differ first.
+        _columns, *trial = summary.hparams(self.hyperparameters, metrics)
+        self._add(self._round, *parts, *trial)
 
     def close(self) -> None:
         with suppress(OSError):

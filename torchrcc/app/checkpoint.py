@@ -142,7 +142,7 @@ class Checkpoint:
             raise self._refusal(f"is from a different run: {changes}")
 
     def _refusal(self, reason: str) -> InputError:
-        return InputError(f"The checkpoint {self.path} {reason}. To start afresh, use another path.")
+        return InputError(f"The checkpoint {self.path} {reason}. To start afresh, move it away.")
 
 
 def remove_checkpoint(path: Path) -> None:

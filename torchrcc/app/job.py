@@ -26,9 +26,11 @@ from torchrcc.app.signals import catching_signals
 from torchrcc.errors import InputError
 from torchrcc.model.problem import Problem
 from torchrcc.model.traced import trace_problem
+from torchrcc.network.problem import NetworkProblem
 from torchrcc.network.terms import arc_flows, in_user_terms, solver_plan
+from torchrcc.planning.proving import check_result
 from torchrcc.planning.result import Result, Status
-from torchrcc.planning.summary import visible
+from torchrcc.planning.summary import summarise, visible
 from torchrcc.report.backtest import backtest, read_past
 from torchrcc.report.page import write_report
 from torchrcc.tables.plan import write_plan
@@ -129,8 +131,6 @@ class Job:
     def _work(self, problem: Problem, session: Session) -> Result:
         settings, traced = self.settings, trace_problem(problem)
         if settings.check is not None:
-            from torchrcc.planning.proving import check_result
-
             return check_result(traced, read_result(settings.check), session.options)
         if settings.audit is not None:
             return session.audit(traced, solver_plan(problem, settings.audit), settings.objective)
@@ -157,7 +157,7 @@ class Job:
 
         write(RESULT, lambda path: write_result(path, replace(result, breaches=readable.breaches), extras))
         write(PLAN, lambda path: write_plan(path, readable.x))
-        self._show(str(readable))
+        self._show(summarise(readable, "profit" if isinstance(problem, NetworkProblem) else "objective"))
         if past is not None:
             self._show(f"\n{past}")
         write(REPORT, lambda path: write_report(path, result, problem, past))
@@ -166,8 +166,16 @@ class Job:
         if self.settings.checkpoint is True and self._checkpoint() and result.status is not Status.STOPPED:
             remove_checkpoint(self.directory / CHECKPOINT)
         self._show(f"\n{RESULT}, {PLAN} and {REPORT} are in {visible(shown_path(self.directory))}")
-        if result.status is Status.STOPPED and (self.directory / CHECKPOINT).exists() and not self.in_sweep:
-            say(f"To resume, repeat the command with hydra.run.dir={shown_path(self.directory)}")
+        if not self.in_sweep:
+            self._suggest_next_step(result)
+
+    def _suggest_next_step(self, result: Result) -> None:
+        place, checkpoint = shown_path(self.directory), self._checkpoint()
+        if result.status is Status.STOPPED and checkpoint and checkpoint.exists():
+            where = f" with hydra.run.dir={place}" if self.settings.checkpoint is True else ""
+            say(f"To resume, repeat the command{where}")
+        elif self.settings.check is None and any(risk.proved for risk in result.risks.values()):
+            say(f"To check the proof again, name the same problem and add check={Path(place, RESULT)}")
 
     def _show(self, text: str) -> None:
         log.info("\n%s", text.strip("\n"))

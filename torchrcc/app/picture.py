@@ -11,7 +11,8 @@ from torch import Tensor
 from torchrcc.planning.summary import number, percent, scenario_table, telling_columns
 
 MOST_ROWS = 10
-_WIDTH, _LEFT, _RIGHT, _TOP, _ROW = 640, 150, 590, 64, 56
+# No wider than TensorBoard's cards, which shrink a picture by dropping pixels.
+_WIDTH, _LEFT, _RIGHT, _TOP, _ROW = 320, 104, 292, 40, 42
 _PAPER, _INK, _AXIS, _HOLDS, _FAILS = range(5)
 _PALETTE = bytes.fromhex("ffffff 202020 b0b0b0 3b75af d62728")
 
@@ -23,24 +24,24 @@ def distribution_picture(title: str, atoms: Mapping[str, Tensor], weights: Tenso
     image = Image.new("P", (_WIDTH, _TOP + _ROW * len(columns)), _PAPER)
     image.putpalette(_PALETTE)
     draw = ImageDraw.Draw(image)
-    draw.font = ImageFont.load_default(14)  # type: ignore[assignment]
-    draw.text((12, 8), f"The worst distribution for {_drawable(title, 50)}. Area is probability.", _INK)
+    draw.font = ImageFont.load_default(12)  # type: ignore[assignment]
+    draw.text((6, 4), f"{_drawable(title, 28)}: area is probability.", _INK)
     if failing.any():
-        draw.text((12, 28), f"Red scenarios fail: {percent(weights[failing].sum().item())} in all.", _FAILS)
+        draw.text((6, 20), f"Red scenarios fail: {percent(weights[failing].sum().item())} in all.", _FAILS)
     # The failing scenarios are small, so they are drawn last.
     order = sorted(range(len(weights)), key=lambda at: (bool(failing[at]), -weights[at].item()))
     for row, column in enumerate(columns):
-        y, points = _TOP + _ROW * row + 16, values[:, column].tolist()
+        y, points = _TOP + _ROW * row + 14, values[:, column].tolist()
         low, high = min(points), max(points)
         draw.line((_LEFT, y, _RIGHT, y), _AXIS)
-        draw.text((12, y), _drawable(names[column], 14), _INK, anchor="lm")
+        draw.text((6, y), _drawable(names[column], 13), _INK, anchor="lm")
         for at in order:
             x = _LEFT + (_RIGHT - _LEFT) * ((points[at] - low) / (high - low) if high > low else 0.5)
-            radius = max(20 * max(weights[at].item(), 0) ** 0.5, 3)
+            radius = max(13 * max(weights[at].item(), 0) ** 0.5, 3)
             box = (x - radius, y - radius, x + radius, y + radius)
             draw.ellipse(box, _FAILS if failing[at] else _HOLDS, _PAPER)
         for x, value in ((_LEFT, low), (_RIGHT, high)):
-            draw.text((x, y + 18), number(value, 5), _INK, anchor="ma")
+            draw.text((x, y + 12), number(value, 4), _INK, anchor="ma")
     buffer = io.BytesIO()
     image.save(buffer, "PNG", bits=4)
     return buffer.getvalue()

@@ -28,11 +28,11 @@ def say(message: str, level: int = logging.INFO) -> None:
 
 
 def round_line(event: Round) -> str:
-    guaranteed = "nothing yet" if event.guaranteed_value is None else number(event.guaranteed_value, 7)
-    line = f"Round {event.index}: model's value {number(event.model_value, 7)}, guaranteed {guaranteed}"
+    guaranteed = "nothing" if event.guaranteed_value is None else number(event.guaranteed_value, 7)
+    line = f"Round {event.index}: the model promises {number(event.model_value, 7)}"
     if event.risk_bounds:
-        line += f", largest risk {percent(max(upper for _, upper in event.risk_bounds.values()))}"
-    return line
+        line += f" at a risk of {percent(max(upper for _, upper in event.risk_bounds.values()))}"
+    return f"{line}; the best plan so far guarantees {guaranteed}"
 
 
 @contextmanager

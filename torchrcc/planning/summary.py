@@ -29,52 +29,65 @@ _STATUS = {
     Status.INFEASIBLE: "The plan below does not meet the constraints, and none that does was found. Relax "
     "what it breaks, allow a larger delta, or narrow the uncertainty.",
 }
+# An audit or a check has no rounds: it judges one plan, and looks for no other.
+_STATUS_WITHOUT_ROUNDS = _STATUS | {
+    Status.UNPROVED: "This plan's guarantee was not proved. The notes give the cause; if it is time, raise "
+    "proof_time_limit.",
+    Status.STOPPED: "The answer is not settled: a limit or a signal ended the run early, or a risk's bounds "
+    "lie on both sides of its limit.",
+    Status.INFEASIBLE: "This plan does not meet its constraints. No other plan was searched for.",
+}
 
 
-def summarise(result: Result) -> str:
-    """The status, the guarantee, the plan, and the scenarios in which it fails."""
+def summarise(result: Result, quantity: str = "objective") -> str:
+    """The status, the guarantee, the plan, and the scenarios in which it fails.
+
+    `quantity` is what to call the objective, such as "profit".
+    """
+    meaning = (_STATUS if result.rounds else _STATUS_WITHOUT_ROUNDS)[result.status]
     sections = [
-        [_paragraph(f"Status: {result.status}. {_STATUS[result.status]}")],
-        [_paragraph(guarantee(result))],
+        [_paragraph(f"Status: {result.status}. {meaning}")],
+        [_paragraph(guarantee(result, quantity))],
         _plan(result.x),
         _breaches(result.breaches),
-        _risks(result.risks),
-        *_failures(result),
+        _risks(result.risks, quantity),
+        *_failures(result, quantity),
         _notes(result),
         [_paragraph(_standing(result))],
     ]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
-def guarantee(result: Result) -> str:
+def guarantee(result: Result, quantity: str = "objective") -> str:
     """What the plan guarantees, in one sentence. Figures are rounded to the cautious side."""
     side = "at least" if result.maximize else "at most"
     value = number(result.objective, 7, ROUND_FLOOR if result.maximize else ROUND_CEILING)
     claims = []
     if OBJECTIVE in result.risks:
-        claims.append(f"the objective is {side} {value} {_confidence(result.risks[OBJECTIVE].upper)}")
+        claims.append(f"the {quantity} is {side} {value} {_confidence(result.risks[OBJECTIVE].upper)}")
     elif result.distribution is None:
-        claims.append(f"the objective is {number(result.objective, 7)}")
+        claims.append(f"the {quantity} is {number(result.objective, 7)}")
     elif result.measure == "cvar":
-        claims.append(f"the objective's mean over its worst outcomes (CVaR) is {side} {value}")
+        claims.append(f"the {quantity}'s mean over its worst outcomes (CVaR) is {side} {value}")
     else:
-        claims.append(f"the objective's expected value is {side} {value}")
+        claims.append(f"the {quantity}'s expected value is {side} {value}")
     chance = {name: risk for name, risk in result.risks.items() if name != OBJECTIVE}
     if len(chance) > 3:
         worst = max(risk.upper for risk in chance.values())
         claims.append(f"each of the {len(chance)} chance constraints holds {_confidence(worst)}")
     else:
         claims += [f'"{visible(name)}" holds {_confidence(risk.upper)}' for name, risk in chance.items()]
-    sentence = ", and ".join(claims)
+    sentence = claims[0] if len(claims) == 1 else f"{', '.join(claims[:-1])}, and {claims[-1]}"
     if result.risks or result.distribution is not None:
         sentence = f"under every distribution that fits, {sentence} ({_basis(result)})"
-    faults = list(
-        dict.fromkeys([*result.breaches, *filter(lambda name: _over(result.risks[name]), result.risks)])
-    )
+    over = {name: risk for name, risk in result.risks.items() if _over(risk)}
+    faults = list(dict.fromkeys([*result.breaches, *over]))
     if faults or result.status is Status.INFEASIBLE:
-        named = ", ".join(f'"{visible(name)}"' for name in faults[:3]) or "its constraints"
+        certain = result.status is Status.INFEASIBLE or result.breaches or any(map(_beyond, over.values()))
+        verb = "does not meet" if certain else "is not shown to meet"
+        named = ", ".join(f"the {quantity}" if n == OBJECTIVE else f'"{visible(n)}"' for n in faults[:3])
         more = f" and {len(faults) - 3} more" if len(faults) > 3 else ""
-        return f"This plan does not meet its limits on {named}{more}; as it stands, {sentence}."
+        return f"This plan {verb} its limits on {named or 'its constraints'}{more}; as it stands, {sentence}."
     return f"{sentence[0].upper()}{sentence[1:]}."
 
 
@@ -96,29 +109,53 @@ def percent(probability: float, rounding: str = ROUND_HALF_EVEN) -> str:
 
 def _confidence(risk: float) -> str:
     rounded = Context(3, ROUND_CEILING).create_decimal(repr(min(1.0, max(float(risk), 1e-9))))
-    return "always" if risk <= 0 else f"with probability at least {(100 - 100 * rounded).normalize():f}%"
+    return (
+        "in every scenario"
+        if risk <= 0
+        else f"with probability at least {(100 - 100 * rounded).normalize():f}%"
+    )
 
 
 def _over(risk: Risk) -> bool:
     return risk.delta is not None and not risk.upper <= risk.delta
 
 
+def _beyond(risk: Risk) -> bool:
+    """Whether a distribution was found that takes the risk over its limit."""
+    return risk.delta is not None and risk.lower > risk.delta
+
+
+def _searched(risk: Risk) -> bool:
+    """Whether `upper` rests on the search. A proof that fell short of its claim still leaves a bound."""
+    return not risk.proved and (risk.proved_upper is None or risk.proved_upper > risk.upper)
+
+
 def _basis(result: Result) -> str:
     proved = [risk.proved for risk in result.risks.values()]
-    if result.distribution is not None and OBJECTIVE not in result.risks:
+    if _is_mean(result):
         proved.append(False)  # a worst-case mean has no proof
     if all(proved):
         return "proved"
-    return "only partly proved" if any(proved) else "as far as the search found; not proved"
+    if any(proved):
+        return "only partly proved"
+    return "as far as the search found; not proved" if _rests_on_search(result) else "not proved"
+
+
+def _is_mean(result: Result) -> bool:
+    return result.distribution is not None and OBJECTIVE not in result.risks
+
+
+def _rests_on_search(result: Result) -> bool:
+    return _is_mean(result) or any(map(_searched, result.risks.values()))
 
 
 def _standing(result: Result) -> str:
     optimality = "That no better plan exists is never proved."
-    if all(risk.proved for risk in result.risks.values()):
+    if not _rests_on_search(result):
         return optimality
-    return (
-        f"A bound from the search holds if it missed no scenario; a proof (prove) checks that. {optimality}"
-    )
+    untried = any(risk.proved_upper is None and not risk.proved for risk in result.risks.values())
+    advice = "; prove=True checks that" if untried else ""
+    return f"A bound from the search holds if it missed no scenario{advice}. {optimality}"
 
 
 def _paragraph(text: str, first: str = "") -> str:
@@ -170,14 +207,14 @@ def _most_pressing(risks: Mapping[str, Risk]) -> list[tuple[str, Risk]]:
     return sorted(risks.items(), key=lambda item: (not _over(item[1]), item[0] != OBJECTIVE, -item[1].upper))
 
 
-def _risks(risks: Mapping[str, Risk]) -> list[str]:
+def _risks(risks: Mapping[str, Risk], quantity: str) -> list[str]:
     rows = [
         (
-            _short(name, 32),
+            quantity if name == OBJECTIVE else _short(name, 32),
             "-" if risk.delta is None else percent(risk.delta),
             percent(risk.lower),
             percent(risk.upper, ROUND_CEILING),
-            _source(risk) + (", OVER THE LIMIT" if _over(risk) else ""),
+            _source(risk) + (", OVER THE LIMIT" if _beyond(risk) else ", MAY BE OVER" if _over(risk) else ""),
         )
         for name, risk in _most_pressing(risks)
     ]
@@ -190,16 +227,20 @@ def _risks(risks: Mapping[str, Risk]) -> list[str]:
 def _source(risk: Risk) -> str:
     if risk.proved:
         return "proof"
+    if not _searched(risk) and risk.upper < 1:
+        return "unfinished proof"
+    if not _searched(risk):
+        return "nothing proved"
     if risk.proved_upper is None or risk.proved_upper >= 1:
         return "search"
     return f"search (proved: {percent(risk.proved_upper, ROUND_CEILING)})"
 
 
-def _failures(result: Result) -> list[list[str]]:
+def _failures(result: Result, quantity: str) -> list[list[str]]:
     failing = [(name, risk) for name, risk in _most_pressing(result.risks) if risk.failing.any()]
     sections = []
     for name, risk in failing[:4]:
-        what = "the objective is missed" if name == OBJECTIVE else f'"{_short(name)}" fails'
+        what = f"the {quantity} is missed" if name == OBJECTIVE else f'"{_short(name)}" fails'
         title = f"In the worst distribution, {what} in these scenarios"
         sections.append([title, *_scenarios(risk.atoms, risk.weights, risk.failing)])
     if len(failing) > 4:
@@ -207,7 +248,7 @@ def _failures(result: Result) -> list[list[str]]:
     if result.distribution is not None and OBJECTIVE not in result.risks:
         atoms, weights = result.distribution.atoms, result.distribution.weights
         sections.append(
-            ["The worst distribution for the objective", *_scenarios(atoms, weights, weights > 0)]
+            [f"The worst distribution for the {quantity}", *_scenarios(atoms, weights, weights > 0)]
         )
     return sections
 

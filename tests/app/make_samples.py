@@ -1,0 +1,19 @@
+"""Write a sample of each stored format's current version: `python -m tests.app.make_samples`.
+
+A sample of a released version is never replaced, since its test shows that users' files still open.
+"""
+
+from pathlib import Path
+
+from tests.app.results import full_result
+from tests.app.shop import Shop
+from torchrcc import solve
+from torchrcc.app import checkpoint, result_file
+
+SAMPLES = Path(__file__).parent / "samples"
+
+if __name__ == "__main__":
+    if not (path := SAMPLES / f"checkpoint-{checkpoint.FORMAT_VERSION}.zip").exists():
+        solve(Shop(), particles=16, max_rounds=1, device="cpu", checkpoint=path)
+    if not (path := SAMPLES / f"result-{result_file.FORMAT_VERSION}.json").exists():
+        result_file.write_result(path, full_result(), {})
