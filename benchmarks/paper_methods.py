@@ -1,6 +1,6 @@
 """The paper's methods on its pooling example, beside the default method and the plan of its Table 2.
 
-Takes about three minutes on one core, half of it for the indicator cuts.
+Takes a little over two minutes on one core, half of it for the indicator cuts.
 """
 
 from typing import Any

@@ -130,7 +130,7 @@ class SingleAtomSearch:
         return True
 
     def _weigh(self, atom: Points, random: np.random.Generator) -> None:
-        """Keep `atom` if it can carry δ. Otherwise learn the limits, and the atoms, that the attempt shows."""
+        """Keep `atom` if it can carry δ. Otherwise learn limits and atoms from the attempt."""
         witness = self._heaviest(atom)
         if witness is None:
             self._pool = self._pool.take(slice(len(self._pool.z) // 2, None))

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrcc.graph.graph import Graph
 from torchrcc.planning.auditor import Auditor
 from torchrcc.planning.cuts import Cut
+from torchrcc.worst_case.programme import WeightProgramme
 
 SAMPLE_SIZE = 20
 _MOST_ENTRIES = 16
@@ -20,7 +21,13 @@ def first_scenarios(auditor: Auditor, start: str, seed: int) -> np.ndarray:
     """Ω₀, one scenario a row: the mean, or an independent sample of one member of the set."""
     space, (pool, weights) = auditor.space, auditor.member
     if start == "sample":
-        drawn = np.random.default_rng([seed, 4]).choice(len(weights), SAMPLE_SIZE, p=weights / weights.sum())
+        random, drawn = np.random.default_rng([seed, 4]), []
+        programme = WeightProgramme(pool.features, space.lower, space.upper)
+        # One extreme member may have nearly all its mass at the mean. A mixture of many is a member too.
+        for _ in range(SAMPLE_SIZE):
+            extreme = programme.maximise(random.standard_normal(len(weights)))
+            chances = weights if extreme is None else extreme[0]
+            drawn.append(random.choice(len(chances), p=chances / chances.sum()))
         return space.scenarios(pool.z[np.unique(drawn)]).numpy()
     # A support with a hole may not hold its mean; the nearest scenario known stands in.
     z = np.vstack([space.points(np.zeros((1, space.size)))[0].z, space.cloud.z, pool.z])

@@ -33,6 +33,7 @@ from torchrcc.planning.runs import running
 from torchrcc.worst_case.questions import Quantile
 
 _CONFIRMATIONS = 3  # searches of one D_k, when its particles do not agree
+_RESOLUTION = 1e-5  # of a loss's scale: M_k and (2.3) cannot be told apart by less
 
 
 def run_paper_method(problem: TracedProblem, options: Options, hooks: Hooks) -> Result:
@@ -54,7 +55,7 @@ class _Memory:
     claim: float = math.inf  # D_k's value for the best plan
     margins: dict[str, float] = field(default_factory=dict)  # make the paper's g < 0 strict
     failures: dict[str, int] = field(default_factory=dict)  # the round in which Assumption 2.1 first failed
-    unsettled: dict[str, bool] = field(default_factory=dict)
+    unsettled: list[str] = field(default_factory=list)  # losses for which M_k's bounds did not meet
 
 
 class PaperLoop:
@@ -108,6 +109,8 @@ class PaperLoop:
         self._latest = top = self._backed_off(survey.candidates[0])
         audited = self._audited(top)
         self._record(top, audited.audit)
+        if self.options.method == "one_atom":
+            memory.unsettled.clear()  # only the last M_k decides where this loop stops
         readings = audited.audit.readings if top.feasible else {}
         added = [self._answer(name, reading, top, audited.audit) for name, reading in readings.items()]
         memory.quiet = 0 if any(added) else memory.quiet + 1
@@ -155,36 +158,33 @@ class PaperLoop:
         return bool(cuts)
 
     def _cuts(self, name: str, reading: Reading, level: float, tolerance: float, audit: Audit) -> list[Cut]:
-        method, failures, failing = self.options.method, self.memory.failures, reading.cuts[0]
-        graph, index = self.problem.losses[name], len(self.rounds)
+        """The cuts for a worst distribution that fails at `level`. Empty if the method is blind to it."""
+        method, memory, failing = self.options.method, self.memory, reading.cuts[0]
+        graph = self.problem.losses[name]
+        every_atom = plain_cuts(graph, audit.plan, failing.scenarios)
         if len(failing.scenarios) == 1:  # (2.3) itself fails at one atom, so the methods agree
-            return plain_cuts(graph, audit.plan, failing.scenarios)
-        if method == "all_atoms":
-            if name not in failures and self._single(name, reading.value - tolerance, tolerance) is None:
-                self._assumption_failed(name, index)
-            return plain_cuts(graph, audit.plan, failing.scenarios)
-        if method == "indicator" and name in failures:
-            return [indicator_cut(failing)]
-        single = self._single(name, level + tolerance, tolerance)
-        if single is not None:
-            return plain_cuts(graph, audit.plan, single)
-        self._assumption_failed(name, index)
-        return [indicator_cut(failing)] if method == "indicator" else []
+            return every_atom
+        if method == "one_atom" or name not in memory.failures:
+            # Adding every atom needs M_k only to tell whether one atom would have done as much.
+            least = reading.value - tolerance / 2 if method == "all_atoms" else level + tolerance / 2
+            atom, bound = self._search(name).worst(least, tolerance / 8, self.auditor.random)
+            reached = atom.losses.max(initial=-math.inf)
+            if reached > least and method != "all_atoms":
+                return plain_cuts(graph, audit.plan, self.auditor.space.scenarios(atom.z).numpy())
+            if reached > min(least, reading.value - _RESOLUTION * reading.scale):
+                return every_atom
+            if bound < reading.value - tolerance / 4:
+                memory.failures.setdefault(name, len(self.rounds))
+            elif name not in memory.unsettled:
+                memory.unsettled.append(name)
+        return {"one_atom": [], "all_atoms": every_atom, "indicator": [indicator_cut(failing)]}[method]
 
-    def _single(self, name: str, level: float, tolerance: float) -> np.ndarray | None:
-        """M_k: a scenario that can carry δ alone, with a loss above `level`, if there is one."""
+    def _search(self, name: str) -> SingleAtomSearch:
         if name not in self._searches:
             question = self.auditor.question(name)
             assert isinstance(question, Quantile)
             self._searches[name] = SingleAtomSearch(question, self.auditor.member, self.engine)
-        atom, bound = self._searches[name].worst(level, tolerance / 4, self.auditor.random)
-        found = bool((atom.losses > level).any())
-        self.memory.unsettled[name] = not found and bound > level + tolerance / 2
-        return self.auditor.space.scenarios(atom.z).numpy() if found else None
-
-    def _assumption_failed(self, name: str, index: int) -> None:
-        if not self.memory.unsettled[name]:
-            self.memory.failures.setdefault(name, index)
+        return self._searches[name]
 
     def _conclude(self, top: Candidate, audited: Incumbent) -> Result | None:
         """The loop has stopped at this plan. A proof may still find what it missed, and then it goes on."""
@@ -199,6 +199,8 @@ class PaperLoop:
                 "No plan was found that meets every scenario of the loop, but the nearest passes the audit."
             )
             return self._result(audited, top.value, Status.STOPPED, note)
+        if self.options.method == "one_atom" and self.memory.unsettled:
+            return self._result(audited, top.value, Status.STOPPED)
         if self.options.prove:
             audit, learnt = self.prover.prove(audit)
             if learnt:
@@ -226,14 +228,14 @@ class PaperLoop:
             self.hooks.listen(self.rounds[-1])
 
     def _result(self, audited: Incumbent, claim: float, status: Status, *notes: str) -> Result:
-        method, audit, risk = self.options.method, audited.audit, None
+        method, memory, audit, risk = self.options.method, self.memory, audited.audit, None
         if OBJECTIVE in audit.risks and math.isfinite(claim):
             with self.engine.uninterrupted():
                 risk = self._risk_of_claim(claim, audit)
         notes += (
             *paper_notes.claim_notes(self.problem, method, claim, risk, audit, self._tolerance(claim)),
-            *paper_notes.assumption_notes(method, self.memory.failures),
-            *(paper_notes.unsettled_note(name) for name, open_ in self.memory.unsettled.items() if open_),
+            *paper_notes.assumption_notes(method, memory.failures),
+            *(paper_notes.unsettled_note(name) for name in memory.unsettled if name not in memory.failures),
         )
         if self.options.start == "sample" and self.auditor.adversaries:
             notes += (paper_notes.sample_note(len(self._first)),)

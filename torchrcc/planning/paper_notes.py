@@ -44,13 +44,15 @@ def claim_notes(
                 note += "; the claim is right to within the tolerance."
             else:
                 note += ", so the claim is false." if risk.lower > delta else ", so the claim is in doubt."
-            note += f" The audit guarantees {number(problem.sign * audit.loss, 7)}, as reported."
+            if math.isfinite(audit.loss):
+                note += f" The audit guarantees {number(problem.sign * audit.loss, 7)}, as reported."
         yield note
     for name, own in audit.risks.items():
         if name != OBJECTIVE and own.upper > problem.deltas[name]:
             yield (
-                f"The {loop}'s plan does not meet {_subject(name)}: its worst-case risk is {_probability(own)}, "
-                f'and δ is {number(problem.deltas[name])}. method="exact" may still find a plan that does.'
+                f"The {loop}'s plan does not meet {_subject(name)}: its worst-case risk is "
+                f"{_probability(own)}, and δ is {number(problem.deltas[name])}. "
+                'method="exact" may still find a plan that does.'
             )
 
 
@@ -65,7 +67,7 @@ def assumption_notes(method: str, failures: Mapping[str, int]) -> Iterator[str]:
 
 def sample_note(count: int) -> str:
     return (
-        f"The plan is held to each of the {count} distinct scenarios of the first sample, however unlikely, "
+        f"The plan is held to every scenario of the first sample ({count} distinct), however unlikely, "
         "which may cost more than is needed."
     )
 
