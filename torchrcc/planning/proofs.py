@@ -3,17 +3,30 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 from torchrcc.diffusion.engine import Engine
 from torchrcc.planning.auditor import Audit, Auditor
 from torchrcc.planning.options import Options
 from torchrcc.planning.result import Risk
-from torchrcc.planning.risks import attempt_proof
+from torchrcc.planning.risks import attempt_proof, close_bound
+from torchrcc.worst_case.adversary import Adversary
 
 MOST_REPAIRS = 25
-# A proof needs some room above the search's bound. This is the most that it should cost.
-_ROOM = 5e-4
+
+
+def probability_of(adversary: Adversary, options: Options, search: Callable[[], Risk]) -> Risk:
+    """What `search` gives; under `prove`, once the proof finds nothing more that it missed."""
+    risk, seconds = search(), options.proof_time_limit
+    for repairs_left in reversed(range(MOST_REPAIRS + 1 if options.prove else 0)):
+        began, bound = time.monotonic(), close_bound(risk.upper)
+        risk, learnt = attempt_proof(adversary, risk, bound, seconds, adversary.engine.should_stop)
+        seconds -= time.monotonic() - began
+        if not learnt or not repairs_left:
+            break
+        risk = search()
+    return risk
 
 
 class Prover:
@@ -32,7 +45,7 @@ class Prover:
                 learnt |= missed
         # The status rests on the proofs of δ. The time that they leave goes to risks far from their δ.
         for name, risk in audit.risks.items():
-            close = min(risk.upper + min(_ROOM, 5e-3 * risk.upper + 1e-9), 1.0)
+            close = close_bound(risk.upper)
             if learnt or risk.delta is None:
                 continue
             if risk.upper > risk.delta:
@@ -44,7 +57,7 @@ class Prover:
         return replace(audit, risks=risks), learnt and self.repairs <= MOST_REPAIRS
 
     def _attempt(self, name: str, risk: Risk, bound: float) -> tuple[Risk, bool]:
-        began, seconds = time.monotonic(), max(self.seconds_left, 0.0)
+        began, seconds = time.monotonic(), self.seconds_left
         outcome = attempt_proof(self.auditor.adversaries[name], risk, bound, seconds, self.engine.should_stop)
         self.seconds_left -= time.monotonic() - began
         return outcome

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,6 +12,8 @@ import torch
 from torchrcc.diffusion.engine import Engine
 from torchrcc.planning.result import Distribution, Risk
 from torchrcc.proof.claim import MOST_COUNTEREXAMPLES, Certificate, Claim, Verdict
+from torchrcc.proof.edges import steepened
+from torchrcc.proof.prover import prove
 from torchrcc.worst_case.adversary import Adversary, Answer
 from torchrcc.worst_case.loss import UNDEFINED
 from torchrcc.worst_case.questions import Probability, Witness
@@ -54,20 +57,31 @@ def risk_of(question: Probability, answer: Answer, delta: float | None) -> Risk:
     )
 
 
+def close_bound(searched: float) -> float:
+    """What to prove where no δ says: a proof needs some room above the search's bound."""
+    return min(searched + min(5e-5, 1e-3 * searched + 1e-9), 1.0) if searched else 1e-6
+
+
 def attempt_proof(
     adversary: Adversary, risk: Risk, bound: float, seconds: float, interrupted: Callable[[], bool]
 ) -> tuple[Risk, bool]:
     """Try to prove `bound` at the adversary's plan. Also says whether it learnt of scenarios it had missed."""
-    from torchrcc.proof.prover import prove
-
     assert risk.certificate is not None
-    engine = adversary.engine
-    claim = Claim(adversary.loss.graph, adversary.loss.plan, adversary.space.system, risk.certificate, bound)
-    verdict = _agreed(prove(claim, seconds=seconds, interrupted=interrupted, device=engine.device), engine)
+    engine, space, deadline = adversary.engine, adversary.space, time.monotonic() + seconds
+    for certificate in steepened(risk.certificate, space.system, space.coordinates):
+        claim = Claim(adversary.loss.graph, adversary.loss.plan, space.system, certificate, bound)
+        seconds = max(deadline - time.monotonic(), 0.0)
+        verdict = _agreed(
+            prove(claim, seconds=seconds, interrupted=interrupted, device=engine.device), engine
+        )
+        if not len(verdict.counterexamples):
+            break
     if verdict.closed:
         # `upper` is the bound that was asked for, so that a later check repeats this very proof.
         upper = max(bound if verdict.bound else 0.0, risk.lower)
-        return replace(risk, proved=True, upper=upper, proved_upper=verdict.bound), False
+        return replace(
+            risk, proved=True, upper=upper, certificate=certificate, proved_upper=verdict.bound
+        ), False
     learnt = len(verdict.counterexamples) > 0 and adversary.add_scenarios(verdict.counterexamples)
     notes = (*risk.notes, f"Not proved: {verdict.cause}.")
     return replace(risk, proved_upper=verdict.bound, notes=notes), learnt

@@ -43,6 +43,8 @@ class Cases:
         self.count += size
         if signs.any():
             signed = (-margin).where(signs > 0, margin)
+            # The constraint admits a margin of 0, but the case "above" does not.
+            signed = margin.lift(1.0).where((signs > 0) & below, signed)
             self.constraints.append(signed.where(signs != 0, margin.lift(-1.0)))
         above, below = (signs > 0) | above & (signs == 0), (signs < 0) | below & (signs == 0)
         # A margin that may be NaN has a third case, so it is never offered.

@@ -193,6 +193,12 @@ def _asin_derivatives(x: Interval, y: Interval) -> Derivatives:
     return first, cube * x, cube * first.square() * (x.square() * 2 + 1)
 
 
+def _asinh_derivatives(x: Interval, y: Interval) -> Derivatives:
+    first = _reciprocal(_sqrt(x.square() + 1))
+    cube = first * first.square()
+    return first, -cube * x, cube * first.square() * (x.square() * 2 - 1)
+
+
 def _erf_derivatives(x: Interval, y: Interval) -> Derivatives:
     first = _exp(-x.square()) * inexact(2 / math.sqrt(math.pi), x)
     return first, first * x * -2, first * (x.square() * 4 - 2)
@@ -217,6 +223,7 @@ FUNCTIONS = {
     "tan": Smooth(_tan, _tan_derivatives),
     "asin": Smooth(_increasing(torch.asin, 0, domain=(-1, 1)), _asin_derivatives),
     "atan": Smooth(_increasing(torch.atan, 0), _atan_derivatives),
+    "asinh": Smooth(_increasing(torch.asinh, 0), _asinh_derivatives),
     "tanh": Smooth(_increasing(torch.tanh, 0, (-1, 1)), _tanh_derivatives),
     "sigmoid": Smooth(_sigmoid, lambda x, y: _sigmoid_derivatives(y)),
     "erf": Smooth(_increasing(torch.erf, 0, (-1, 1)), _erf_derivatives),

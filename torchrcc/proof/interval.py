@@ -147,7 +147,9 @@ class Interval:
         error = torch.where(some_term, sizes * ((len(ends) + 4) * EPSILON) + UNDERFLOW, 0.0)
         shape = (2, len(matrix), *self.lower.shape[1:])
         sums, error = sums.reshape(shape), error.reshape(shape)
-        return Interval.of(sums[0] - error[0], sums[1] + error[1], ~error.isfinite().all(0))
+        # Some BLAS libraries skip a weight of 0, and others turn 0 · ∞ into NaN.
+        nan = ~error.isfinite().all(0) | self.unbounded.any(0)
+        return Interval.of(sums[0] - error[0], sums[1] + error[1], nan)
 
 
 def join(parts: list[Interval], axis: int) -> Interval:

@@ -15,7 +15,7 @@ from torchrcc.proof.claim import Certificate
 
 _ROUNDING = Fraction(1, 2**50)  # eight times the relative error of one operation
 # A variance this near the largest possible, relative to the range squared, keeps almost all mass at the ends.
-_NEARLY_LARGEST = Fraction(1, 10**11)
+_NEARLY_LARGEST = Fraction(1, 10**9)
 
 End = Fraction | None  # None is infinite
 

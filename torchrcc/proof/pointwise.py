@@ -121,6 +121,26 @@ def _hypot(cases: Cases, x: Enclosure, y: Enclosure) -> Enclosure:
     return fixed_power(x * x + y * y, 0.5)
 
 
+def _angle(cases: Cases, y: Enclosure, x: Enclosure) -> Enclosure:
+    """Undecided on the negative x-axis, where the sign of a zero chooses between π and −π."""
+    return (y / (_hypot(cases, x, y) + x)).through(FUNCTIONS["atan"]) * 2.0
+
+
+def _hard_sigmoid(cases: Cases, x: Enclosure) -> Enclosure:
+    return _clamp(cases, x + 3.0, 0.0, 6.0) / 6.0
+
+
+def _sign(cases: Cases, x: Enclosure) -> Enclosure:
+    return _may_be_nan(_positive(cases, x) - _positive(cases, -x), x.span.nan)
+
+
+def _number_first(rule: Rule) -> Rule:
+    """As in `torch.sub(1, x)`."""
+    return lambda cases, x, y, **options: rule(
+        cases, x if isinstance(x, Enclosure) else y.lift(x), y, **options
+    )
+
+
 def _divide(cases: Cases, x: Enclosure, y: Operand, rounding_mode: str | None = None) -> Enclosure:
     if rounding_mode is not None:
         raise UncoveredError("division with a rounding mode")
@@ -134,12 +154,12 @@ def _smooth(name: str) -> Rule:
 POINTWISE: dict[str, Rule] = {
     **{name: _smooth(name) for name in FUNCTIONS},
     **{name: _step(getattr(torch, name)) for name in ("floor", "ceil", "round", "trunc")},
-    "add": lambda cases, x, y, alpha=1: x + _scaled(x.lift(y), alpha),
-    "sub": lambda cases, x, y, alpha=1: x - _scaled(x.lift(y), alpha),
+    "add": _number_first(lambda cases, x, y, alpha=1: x + _scaled(x.lift(y), alpha)),
+    "sub": _number_first(lambda cases, x, y, alpha=1: x - _scaled(x.lift(y), alpha)),
     "rsub": lambda cases, x, y, alpha=1: x.lift(y) - _scaled(x, alpha),
     "neg": lambda cases, x: -x,
-    "mul": lambda cases, x, y: x * y,
-    "div": _divide,
+    "mul": _number_first(lambda cases, x, y: x * y),
+    "div": _number_first(_divide),
     "addcmul": lambda cases, x, y, z, value=1: x + _scaled(y * z, value),
     "addcdiv": lambda cases, x, y, z, value=1: x + _scaled(y / z, value),
     "lerp": lambda cases, x, y, weight: x + (y - x) * weight,
@@ -153,6 +173,9 @@ POINTWISE: dict[str, Rule] = {
     "sinh": lambda cases, x: (x.through(FUNCTIONS["expm1"]) - (-x).through(FUNCTIONS["expm1"])) * 0.5,
     "cosh": lambda cases, x: (exp(x) + exp(-x)) * 0.5,
     "acos": lambda cases, x: -x.through(FUNCTIONS["asin"]) + inexact(math.pi / 2, x.span),
+    "atan2": _angle,
+    "acosh": lambda cases, x: log(x + fixed_power(x * x - 1.0, 0.5)),
+    "atanh": lambda cases, x: (x.through(FUNCTIONS["log1p"]) - (-x).through(FUNCTIONS["log1p"])) * 0.5,
     "erfc": lambda cases, x: -x.through(FUNCTIONS["erf"]) + 1.0,
     "deg2rad": lambda cases, x: x * inexact(math.pi / 180, x.span),
     "rad2deg": lambda cases, x: x * inexact(180 / math.pi, x.span),
@@ -172,7 +195,10 @@ POINTWISE: dict[str, Rule] = {
     "clamp_min": lambda cases, x, min: _clamp(cases, x, min),
     "clamp_max": lambda cases, x, max: _clamp(cases, x, None, max),
     "hardtanh": lambda cases, x, min_val=-1, max_val=1: _clamp(cases, x, min_val, max_val),
-    "sign": lambda cases, x: _may_be_nan(_positive(cases, x) - _positive(cases, -x), x.span.nan),
+    "hardsigmoid": _hard_sigmoid,
+    "hardswish": lambda cases, x: x * _hard_sigmoid(cases, x),
+    "sign": _sign,
+    "sgn": _sign,
     "where": lambda cases, condition, x, y: select(condition, x, y),
     "masked_fill": lambda cases, x, mask, value: select(mask, x.lift(value), x),
 }

@@ -63,6 +63,8 @@ class Program:
                 values[node] = _checked(node, self.rules[node](cases, *args, **kwargs))
             except UncoveredError as error:
                 raise UncoveredError(f"{_name(node)} with {error}") from None
+            except (TypeError, AttributeError, IndexError) as error:  # a form that its rule does not expect
+                raise UncoveredError(f"{_name(node)} with these arguments") from error
             for parent in node.parents():
                 if self.last_use[parent] is node:
                     values.pop(parent, None)
@@ -90,7 +92,7 @@ def _rule_of(node: Node) -> Rule:
     if node.op is operator.getitem:
         return _result_at
     sources = {parent.dtype for parent in node.parents()}
-    if not _has_real_meaning(name, node.dtype, sources):
+    if not _has_real_meaning(name, node.dtype, sources) or _casts_a_number(node):
         raise UncoveredError(f"{name} on {str(node.dtype).removeprefix('torch.')} values")
     if name in MOVES:
         return lambda cases, *args, **kwargs: moved(node.op, args, kwargs)
@@ -116,6 +118,13 @@ def _has_real_meaning(name: str, dtype: torch.dtype | None, sources: set[torch.d
     return dtype in (torch.int32, torch.int64) and name in _WHOLE_RESULTS and torch.float64 not in sources
 
 
+def _casts_a_number(node: Node) -> bool:
+    """As `counts.masked_fill(mask, 0.5)` does."""
+    if node.dtype in (None, torch.float64) or _name(node) in COMPARISONS:
+        return False
+    return any(isinstance(item, float) and item not in (0, 1) for item in node.args)
+
+
 def _result_at(cases: Cases, results: list[Enclosure], index: int) -> Enclosure:
     if index >= len(results):
         raise UncoveredError("its further results, such as indices")
@@ -128,7 +137,8 @@ def _checked(node: Node, result: Any) -> Any:
     if result.shape != node.shape:
         raise UncoveredError("these shapes")
     largest = {torch.float64: math.inf, torch.bool: 1.0}.get(node.dtype, _LARGEST_WHOLE)  # type: ignore[arg-type]
-    if largest < math.inf and (result.span.magnitude > largest).any():
+    least = 0.0 if node.dtype == torch.bool else -largest
+    if largest < math.inf and ((result.span.lower < least) | (result.span.upper > largest)).any():
         raise UncoveredError("whole numbers that may overflow")
     return result
 

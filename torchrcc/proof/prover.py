@@ -133,7 +133,7 @@ class _Proof:
             if self.interrupted():
                 return "the proof was interrupted"
             spent = time.monotonic() - self.start >= share_of_time * self.seconds
-            return f"the proof's time budget of {self.seconds:.3g} s was spent" if spent else ""
+            return "the proof's time budget was spent" if spent else ""
 
         def refute(scenarios: Tensor) -> Tensor:
             return self._counterexamples(scenarios, target, bounder.loss is not None)
