@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,10 +14,11 @@ import torch
 from torch import Tensor
 
 from torchrcc.diffusion import step as langevin
+from torchrcc.diffusion.compiling import ParticleKernel, repays
 from torchrcc.diffusion.events import SwarmProgress
 from torchrcc.diffusion.landscape import Landscape
 from torchrcc.diffusion.team import Team
-from torchrcc.graph.kernel import Kernel
+from torchrcc.graph.scalars import NotCompilable, TooLarge
 
 # Numbers in the largest tensor of one chunk: a CPU wants it in cache, a GPU wants to be kept busy.
 _CHUNK_SIZE = {"cpu": 1 << 19, "cuda": 1 << 25}
@@ -46,6 +48,7 @@ class Engine:
     def __post_init__(self) -> None:
         self.generator = torch.Generator(self.device)
         self._interruptible = True
+        self._explained = False
         self.reseed(0)
 
     def reseed(self, stream: int) -> None:
@@ -69,6 +72,18 @@ class Engine:
         finally:
             self._interruptible = before
 
+    def compiles(self, search: str, particles: int, cost: int) -> bool:
+        """Whether the next stage of a search is to run compiled."""
+        if self.compile == "auto":
+            return repays(self.device, self.steps_taken[search], particles, cost)
+        return bool(self.compile)
+
+    def explain_eager(self, reason: NotCompilable) -> None:
+        """Say why a step is not compiled: once a run, and not when "auto" merely chose the faster way."""
+        if not self._explained and not (self.compile == "auto" and isinstance(reason, TooLarge)):
+            self._explained = True
+            warnings.warn(f"The step runs without compilation: {reason}.", stacklevel=2)
+
     def particle_count(self, cost: int) -> int:
         """This process's share of a swarm in which one particle's step handles `cost` numbers."""
         affordable = 1 << max(((1 << 18) // cost).bit_length() - 1, 0)
@@ -79,7 +94,7 @@ class Engine:
         if isinstance(array, np.ndarray):
             array = torch.from_numpy(np.ascontiguousarray(array))
         if not isinstance(array, Tensor):
-            array = torch.tensor(array, dtype=torch.float64)
+            array = torch.tensor(array, dtype=torch.float64, device="cpu")
         return array.to(self.device, self.dtype if array.is_floating_point() else array.dtype)
 
     def uniform(self, *shape: int) -> Tensor:
@@ -118,13 +133,23 @@ class Diffuser:
         self.engine, self.landscape, self.name = engine, landscape, name
         fields = len(langevin.Particles._fields)
 
+        def start(position: Tensor, reach: Tensor, step_size: Tensor, *data: Tensor) -> Sequence[Tensor]:
+            particles = langevin.start(landscape, position, reach, data)
+            return particles._replace(step_size=torch.where(step_size > 0, step_size, particles.step_size))
+
         def step(*tensors: Tensor) -> Sequence[Tensor]:
             noise, temperature, *data = tensors[fields:]
             particles = langevin.Particles(*tensors[:fields])
             return langevin.step(landscape, particles, noise, temperature, data, engine.trace)
 
-        self._start = Kernel(lambda position, reach, *data: langevin.start(landscape, position, reach, data))
-        self._step = Kernel(step)
+        def finish(*tensors: Tensor) -> Sequence[Tensor]:
+            particles = langevin.Particles(*tensors[:fields])
+            valid = particles.values[0].isfinite() & ~particles.values.isnan().any(0)
+            violation = langevin.violation(landscape, particles).nan_to_num(torch.inf, torch.inf)
+            return torch.where(valid, particles.values[0], torch.inf), violation
+
+        self._start, self._step, self._finish = map(ParticleKernel, (start, step, finish))
+        self._compilable = True
 
     def run(
         self,
@@ -140,28 +165,43 @@ class Diffuser:
         count = swarm.position.shape[1]
         chunks = -(-count // max(_CHUNK_SIZE.get(self.engine.device.type, 1 << 25) // cost, 16))
         size = -(-count // chunks)
+        compiling = self.engine.compiles(self.name, count, cost)
         parts = []
         for first in range(0, count, size):
             span = slice(first, first + size)
-            data = [*shared, *(tensor[..., span] for tensor in own)]
-            parts.append(
-                self._run_chunk(Swarm(*(part[..., span] for part in swarm)), temperature[span], steps, data)
-            )
+            chunk, data = Swarm(*(part[..., span] for part in swarm)), [tensor[..., span] for tensor in own]
+            parts.append(self._run_chunk(chunk, temperature[span], steps, shared, data, compiling))
         swarm = Swarm(*(torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)))
         self.engine.steps_taken[self.name] += steps
         self._report(swarm, temperature)
         return swarm
 
-    def _run_chunk(self, swarm: Swarm, temperature: Tensor, steps: int, data: Sequence[Tensor]) -> Swarm:
-        particles = langevin.Particles(*self._start(swarm.position, swarm.reach, *data))
-        step_size = torch.where(swarm.step_size > 0, swarm.step_size, particles.step_size)
-        state: Sequence[Tensor] = particles._replace(step_size=step_size)
+    def _run_chunk(
+        self,
+        swarm: Swarm,
+        temperature: Tensor,
+        steps: int,
+        shared: Sequence[Tensor],
+        own: Sequence[Tensor],
+        compiling: bool,
+    ) -> Swarm:
+        def call(kernel: ParticleKernel, *state: Tensor) -> Sequence[Tensor]:
+            tensors = (*state, *shared, *own)
+            # On a GPU each compilation takes a minute, which only the step repays.
+            if compiling and self._compilable and (kernel is self._step or tensors[0].is_cpu):
+                varies = [True] * len(state) + [False] * len(shared) + [True] * len(own)
+                try:
+                    return kernel.compiled_for(tensors, varies)(*tensors)
+                except NotCompilable as reason:
+                    self._compilable = False
+                    self.engine.explain_eager(reason)
+            return kernel(*tensors)
+
+        state = call(self._start, swarm.position, swarm.reach, swarm.step_size)
         for _ in range(steps):
-            state = self._step(*state, self.engine.normal(*swarm.position.shape), temperature, *data)
+            state = call(self._step, *state, self.engine.normal(*swarm.position.shape), temperature)
         particles = langevin.Particles(*state)
-        violation = langevin.violation(self.landscape, particles).nan_to_num(torch.inf, torch.inf)
-        valid = particles.values[0].isfinite() & ~particles.values.isnan().any(0)
-        value = torch.where(valid, particles.values[0], torch.inf)
+        value, violation = call(self._finish, *particles)
         return Swarm(particles.position, particles.reach, particles.step_size, value, violation)
 
     def _report(self, swarm: Swarm, temperature: Tensor) -> None:

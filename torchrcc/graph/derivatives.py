@@ -38,7 +38,7 @@ def _jacobian(output: Tensor, points: Tensor) -> Tensor:
 
 
 def linearise(function: Outputs, points: Tensor) -> tuple[Tensor, Tensor]:
-    """Values [rows, B] and Jacobian [rows, n, B]. Each output is differentiated through its own part alone."""
+    """Values [rows, B] and Jacobian [rows, n, B]. Each output is differentiated on its own."""
     with torch.enable_grad():
         points = points.detach().requires_grad_()
         outputs = function(points)
@@ -47,7 +47,7 @@ def linearise(function: Outputs, points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def second_derivative(function: Outputs, points: Tensor, direction: Tensor) -> Tensor:
-    """vᵀ H v [rows, B] for each row's Hessian H, at the cost of a few gradients and with no Hessian formed."""
+    """vᵀ H v [rows, B] for each row's Hessian H, at the cost of a few gradients: no Hessian is formed."""
 
     def along(output: Tensor, again: bool) -> Tensor:
         # The pull-back is linear in its cotangent, so pulling back once more pushes `direction` forward.

@@ -1,0 +1,83 @@
+"""When the work of a search is compiled, and by what."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchrcc.graph.inductor import with_inductor
+from torchrcc.graph.kernel import Kernel
+from torchrcc.graph.program import Program
+from torchrcc.graph.scalars import NotCompilable
+from torchrcc.graph.tracing import trace
+
+Function = Callable[..., Sequence[Tensor]]
+
+# Work is counted in the numbers that a step handles; a step's fixed cost is that of this many.
+_STEP_OVERHEAD = 30_000
+_WORK_REPAYING_C = 80_000_000  # about the two seconds that the C compiler takes, once
+_STEPS_REPAYING_INDUCTOR = 10_000  # a GPU's step costs its launches, whatever the swarm's size
+_CHECKED_PARTICLES = 8
+
+
+def repays(device: torch.device, steps: int, particles: int, cost: int) -> bool:
+    """Whether a search that has taken `steps` steps has spent about as long on them as compiling takes.
+
+    Neither the clock nor the cache has a say, and a checkpoint holds `steps`: a seed repeats.
+    """
+    if device.type == "cpu":
+        return steps * (_STEP_OVERHEAD + particles * cost) >= _WORK_REPAYING_C
+    return steps >= _STEPS_REPAYING_INDUCTOR
+
+
+class ParticleKernel(Kernel):
+    """A kernel that treats each particle on its own. Particles are the last axis of every result."""
+
+    def __init__(self, function: Function) -> None:
+        super().__init__(function)
+        self._compiled: dict[Hashable, Function] = {}
+
+    def compiled_for(self, tensors: Sequence[Tensor], varies: Sequence[bool]) -> Function:
+        """`varies` marks the tensors with a last axis over the particles. Raises NotCompilable."""
+        on_cpu = tensors[0].is_cpu
+        pairs = zip(tensors, varies, strict=True)
+        key = tuple(tensor.shape[:-1] if own and on_cpu else tensor.shape for tensor, own in pairs)
+        if key not in self._compiled:
+            self._compiled[key] = self._program(tensors, varies) if on_cpu else self._fused(tensors)
+        return self._compiled[key]
+
+    def _program(self, tensors: Sequence[Tensor], varies: Sequence[bool]) -> Function:
+        def of(particles: slice) -> list[Tensor]:
+            return [
+                tensor[..., particles] if own else tensor for tensor, own in zip(tensors, varies, strict=True)
+            ]
+
+        graph = trace(self.function, *(tensor.contiguous() for tensor in of(slice(1))))
+        program = Program(graph, varies, tensors[0].dtype)
+        count = tensors[0].shape[-1]
+        samples = (
+            of(slice(index, index + 1)) for index in range(count - 1, -1, -(count // _CHECKED_PARTICLES or 1))
+        )
+        if not any(_agree(program(*sample), graph(*sample)) for sample in samples):
+            raise NotCompilable("the compiled code gives other results")
+        return program
+
+    def _fused(self, tensors: Sequence[Tensor]) -> Function:
+        compiled = with_inductor(self.graph_for(*tensors), tensors)
+        if not _agree(compiled(*tensors), self(*tensors)):
+            raise NotCompilable("the compiled code gives other results")
+        return compiled
+
+
+def _agree(results: Sequence[Tensor], expected: Sequence[Tensor]) -> bool:
+    """Whether some particle has the same results. Rounding alone can send any one of them another way."""
+    tolerance = 1e-5 if expected[0].dtype == torch.float64 else 1e-2
+    alike = []
+    for got, wanted in zip(results, expected, strict=True):
+        if wanted.numel():
+            got, wanted = (part.reshape(-1, part.shape[-1]) for part in (got, wanted))
+            near = (got - wanted).abs() <= tolerance * wanted.nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
+            alike.append(near | (got == wanted) | wanted.isnan())
+    return bool(torch.cat(alike).all(0).any())

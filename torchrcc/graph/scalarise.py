@@ -1,0 +1,220 @@
+"""Translate the graph of one particle into scalar operations.
+
+Each tensor becomes a tensor of value numbers. An operation that only moves data is run as it is on those
+numbers, so that views, joins and fixed indices vanish.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Sequence
+from functools import partial, reduce
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._decomp import decomposition_table
+
+from torchrcc.graph.elementwise import Rule, elementwise_rules
+from torchrcc.graph.graph import Graph, Node, map_nested
+from torchrcc.graph.lookups import LOOKUPS, look_up
+from torchrcc.graph.scalars import ONE, ZERO, NotCompilable, Scalars, TooLarge
+from torchrcc.graph.tracing import trace
+
+_MOST_ELEMENTS = 3_000_000
+_MOVES = {
+    *("cat", "stack", "flip", "roll", "repeat", "clone", "tril", "triu", "diag_embed", "_unsafe_view"),
+    *("select_backward", "slice_backward", "diagonal_backward"),
+    *("select_scatter", "slice_scatter", "diagonal_scatter"),
+}
+_ON_MASKS = {"add": "logical_or", "mul": "logical_and"} | {
+    f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor", "not")
+}
+
+
+def scalarise(graph: Graph, varies: Sequence[bool], dtype: torch.dtype) -> tuple[Scalars, list[Tensor]]:
+    """The operations, and the value numbers of each output. `varies` marks the particle's own inputs."""
+    if sum(math.prod(node.shape or ()) for node in graph.nodes if _computes(node)) > _MOST_ELEMENTS:
+        raise TooLarge
+    scalars, inputs = Scalars(), []
+    for index, node in enumerate(graph.inputs):
+        shape = node.shape or ()
+        inputs.append(
+            _table([scalars.read(index, row, varies[index]) for row in range(math.prod(shape))], shape)
+        )
+    return scalars, _Translator(scalars, dtype).run(graph, inputs)
+
+
+def _computes(node: Node) -> bool:
+    return node.value is None and node.op is not operator.getitem and not node.op.is_view
+
+
+def _table(values: Any, shape: Sequence[int]) -> Tensor:
+    return torch.from_numpy(np.array(values, dtype=np.int64).reshape(shape))
+
+
+class _Translator:
+    def __init__(self, scalars: Scalars, dtype: torch.dtype) -> None:
+        self.scalars = scalars
+        self.rules = elementwise_rules(scalars, torch.finfo(dtype).max)
+        self._expanding: set[Any] = set()
+        self._reducers: dict[str, Rule] = {
+            "sum": scalars.total,
+            "mean": lambda *row: scalars.div(scalars.total(*row), scalars.number(len(row))),
+            "prod": lambda *row: reduce(scalars.mul, row, ONE),
+            "any": lambda *row: reduce(self.rules["logical_or"], row, ZERO),
+            "all": lambda *row: reduce(self.rules["logical_and"], row, ONE),
+            **{f"a{end}": partial(self._extreme, end) for end in ("max", "min")},
+            **{f"arg{end}": partial(self._place_of_extreme, end) for end in ("max", "min")},
+        }
+
+    def run(self, graph: Graph, inputs: Sequence[Tensor]) -> list[Tensor]:
+        tables: dict[Node, Any] = dict(zip(graph.inputs, inputs, strict=True))
+
+        def resolve(item: Any) -> Any:
+            return tables[item] if isinstance(item, Node) else item
+
+        for node in graph.nodes:
+            if node.dtype is not None and node.dtype.is_complex:
+                raise NotCompilable("it has complex numbers")
+            if node.value is not None:
+                numbers, places = np.unique(node.value.double().numpy(), return_inverse=True)
+                values = np.array([self.scalars.number(number) for number in numbers.tolist()])
+                tables[node] = _table(values[places], node.value.shape)
+            else:
+                args = [map_nested(resolve, argument) for argument in node.args]
+                kwargs = {name: map_nested(resolve, argument) for name, argument in node.kwargs.items()}
+                tables[node] = self._translate(node, args, kwargs)
+        return [tables[output] for output in graph.outputs]
+
+    def _translate(self, node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:
+        if node.op is operator.getitem:
+            return args[0][args[1]]
+        name, overload = node.op.overloadpacket.__name__, node.op._overloadname
+        if node.op.namespace not in ("aten", "prims") or "strided" in name or overload == "dtype":
+            raise NotCompilable(f"it uses {node.op}")
+        if name in ("view", "_unsafe_view", "_reshape_alias"):
+            return args[0].reshape(args[1])
+        if node.op.is_view or name in _MOVES or (name == "constant_pad_nd" and not any(args[2:])):
+            return node.op(*args, **kwargs)
+        if node.shape is not None and not math.prod(node.shape):
+            return _table([], node.shape)
+        if name in ("_to_copy", "convert_element_type"):
+            return self._cast(args[0], node.args[0].dtype, node.dtype)
+        if node.dtype == torch.bool:
+            name = _ON_MASKS.get(name, name)
+        if name in self.rules and "mode" not in overload and overload != "decimals":
+            return self._each(self.rules[name], args, kwargs)
+        if name in ("mm", "bmm", "mv", "dot"):
+            left, right = args[0].reshape(1, -1) if name == "dot" else args[0], args[1]
+            return self._product(left, right[:, None] if right.dim() == 1 else right).reshape(
+                node.shape or ()
+            )
+        if name in LOOKUPS and "reduce" not in overload:
+            return look_up(self.scalars, name, args, kwargs)
+        if name == "cumsum" and args[0].dim():
+            rows = args[0].movedim(args[1], -1)
+            sums = [
+                list(accumulate(row, self.scalars.add)) for row in rows.reshape(-1, rows.shape[-1]).tolist()
+            ]
+            return _table(sums, rows.shape).movedim(-1, args[1])
+        if name in ("max", "min") and overload in ("dim", "default"):
+            both = [self._reduce(self._reducers[kind + name], *args, **kwargs) for kind in ("a", "arg")]
+            return both if overload == "dim" else both[0]
+        if name == "var" and overload == "correction":
+            lost = 1 if kwargs.get("correction") is None else kwargs["correction"]
+            return self._reduce(partial(self._variance, lost), *args, **kwargs)
+        if name in self._reducers:
+            return self._reduce(self._reducers[name], *args, **kwargs)
+        return self._expand(node, args, kwargs)
+
+    def _each(self, rule: Rule, args: list[Any], kwargs: dict[str, Any]) -> Tensor:
+        def operand(item: Any) -> Any:
+            if isinstance(item, Tensor):
+                return item.numpy()
+            return None if item is None else self.scalars.number(item)
+
+        rule = partial(rule, **{name: operand(item) for name, item in kwargs.items()}) if kwargs else rule
+        values = np.frompyfunc(rule, len(args), 1)(*map(operand, args))
+        return _table(values, np.shape(values))
+
+    def _cast(self, table: Tensor, source: torch.dtype, target: Any) -> Tensor:
+        if target == torch.bool:
+            return self._each(self.rules["truth"], [table], {})
+        if source.is_floating_point and not target.is_floating_point:
+            return self._each(self.rules["trunc"], [table], {})
+        return table
+
+    def _product(self, left: Tensor, right: Tensor) -> Tensor:
+        rows, columns = np.broadcast_arrays(left.numpy()[..., None, :], right.mT.numpy()[..., None, :, :])
+        if rows.size > _MOST_ELEMENTS:
+            raise TooLarge
+        shape, sums = rows.shape[:-1], []
+        for row, column in zip(
+            *(part.reshape(math.prod(shape), -1) for part in (rows, columns)), strict=True
+        ):
+            present = (row != ZERO) & (column != ZERO)
+            sums.append(self.scalars.dot(zip(row[present].tolist(), column[present].tolist(), strict=True)))
+        return _table(sums, shape)
+
+    def _reduce(self, rule: Rule, table: Tensor, dim: Any = None, keepdim: bool = False, **_: Any) -> Tensor:
+        chosen = [dim] if isinstance(dim, int) else dim or range(table.dim())
+        axes = sorted(axis % table.dim() for axis in chosen) if table.dim() else []
+        kept = [axis for axis in range(table.dim()) if axis not in axes]
+        shape = [
+            1 if axis in axes else size for axis, size in enumerate(table.shape) if keepdim or axis in kept
+        ]
+        rows = table.permute([*kept, *axes]).reshape(math.prod(shape), table.numel() // math.prod(shape))
+        return _table([rule(*row) for row in rows.tolist()], shape)
+
+    def _variance(self, correction: float, *row: int) -> int:
+        scalars, mean = self.scalars, self._reducers["mean"](*row)
+        gaps = [scalars.sub(value, mean) for value in row]
+        return scalars.div(scalars.dot(zip(gaps, gaps, strict=True)), scalars.number(len(row) - correction))
+
+    def _extreme(self, end: str, *row: int) -> int:
+        return reduce(partial(self.scalars.apply, end), row)
+
+    def _place_of_extreme(self, end: str, *row: int) -> int:
+        """The first, or the first NaN, as in PyTorch."""
+        scalars, extreme = self.scalars, self._extreme(end, *row)
+        place = scalars.number(len(row) - 1)
+        for index in reversed(range(len(row) - 1)):
+            place = scalars.where(scalars.apply("reaches", row[index], extreme), scalars.number(index), place)
+        return place
+
+    def _expand(self, node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:
+        """Any other operation, by PyTorch's own definition of it in simpler ones."""
+        if node.op in self._expanding or node.op not in decomposition_table:
+            raise NotCompilable(f"it uses {node.op}")
+        parents = list(node.parents())
+
+        def definition(*tensors: Tensor) -> Sequence[Tensor]:
+            given = dict(zip(parents, tensors, strict=True))
+            fill = partial(map_nested, lambda item: given[item] if isinstance(item, Node) else item)
+            result = decomposition_table[node.op](
+                *map(fill, node.args), **{name: fill(item) for name, item in node.kwargs.items()}
+            )
+            return (
+                [result] if node.shape is not None else [torch.zeros(0) if x is None else x for x in result]
+            )
+
+        examples = [torch.zeros(parent.shape or (), dtype=parent.dtype, device="cpu") for parent in parents]
+        tables = [
+            item
+            for argument in (*args, *kwargs.values())
+            for item in (argument if isinstance(argument, list) else [argument])
+            if isinstance(item, Tensor)
+        ]
+        self._expanding.add(node.op)
+        try:
+            results = self.run(trace(definition, *examples), tables)
+        except TooLarge:
+            raise
+        except Exception as error:
+            raise NotCompilable(f"it uses {node.op}") from error
+        self._expanding.remove(node.op)
+        return results[0] if node.shape is not None else results
