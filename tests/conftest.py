@@ -1,6 +1,9 @@
 """Shared by all tests."""
 
+import logging
 import os
+import sys
+from dataclasses import dataclass
 
 # Tests run side by side, one to a core. Processes that they start inherit this.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -15,3 +18,36 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("cuda") and not torch.cuda.is_available():
             item.add_marker(pytest.mark.skip(reason="needs a CUDA device"))
+
+
+@dataclass
+class Ran:
+    code: int
+    out: str
+    err: str
+
+    def refused(self, *words):
+        """Bad input: one line that holds the words, and exit code 2."""
+        assert self.code == 2 and "Error" not in self.out, self
+        assert self.err.startswith("Error: ") and self.err.count("\n") == 1, self.err
+        assert all(word in self.err for word in words), self.err
+        return True
+
+
+@pytest.fixture
+def run_command(capsys, monkeypatch):
+    """Run the `torchrcc` command in this process, which spares the seconds that importing takes."""
+    from torchrcc.app.cli import main
+
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(logging.root, "handlers", [])
+    monkeypatch.setattr(logging.root, "level", logging.root.level)
+    for name in ("raiseExceptions", "lastResort"):
+        monkeypatch.setattr(logging, name, getattr(logging, name))
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        logging.root.handlers.clear()
+        return Ran(code, *capsys.readouterr())
+
+    return run

@@ -1,11 +1,9 @@
 """The examples in README.md and docs/ run as written, and their links lead somewhere."""
 
 import ast
-import os
 import re
+import shlex
 import shutil
-import subprocess
-import sys
 from dataclasses import asdict
 from pathlib import Path
 
@@ -33,19 +31,18 @@ def steps(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if any(steps(page))], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, run_command):
     """A command must exit with 0, unless its line ends with a comment such as `# exit 5`."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     namespace = {"__name__": "__main__"}
     for language, code in steps(page):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
         else:
-            ran = subprocess.run(code, shell=True, capture_output=True, text=True, timeout=600)
+            ran = run_command(*shlex.split(code, comments=True)[1:])
             stated = re.search(r"#.*\bexits? (?:with )?(\d)", code)
-            assert ran.returncode == (int(stated[1]) if stated else 0), f"{code}\n{ran.stdout}{ran.stderr}"
+            assert ran.code == (int(stated[1]) if stated else 0), f"{code}\n{ran.out}{ran.err}"
 
 
 @each_page

@@ -1,15 +1,26 @@
 import csv
 import json
 import math
+import os
 import signal
+import sys
+from contextlib import redirect_stderr, suppress
 from pathlib import Path
 
 import pytest
+import torch
+import yaml
 
 from tests.app.shop import best_profit
 from torchrcc import read_result
 from torchrcc.app import job
 from torchrcc.app.config_folders import run_name
+from torchrcc.app.fingerprint import fingerprint
+from torchrcc.app.problem_config import build_problem
+from torchrcc.app.progress import progress_display, say
+from torchrcc.diffusion.events import SwarmProgress
+from torchrcc.model.traced import trace_problem
+from torchrcc.planning.options import Options
 
 
 def test_a_users_problem_is_solved_from_their_directory(shop, stored):
@@ -52,20 +63,47 @@ def test_audit_of_a_typed_plan_and_then_of_its_result(shop, stored):
 
 
 def test_a_stored_proof_is_checked_again(home, shop, stored):
-    assert shop("prove=true").code == 0
+    ran = shop("prove=true")
+    assert ran.code == 0 and "check=out/result.json" in ran.err
     assert stored()["risks"]["objective"]["certificate"]["coefficients"]
     ran = shop("check=out/result.json", "hydra.run.dir=checked")
-    assert ran.code == 0 and "(proved)" in ran.out
+    assert ran.code == 0 and "(proved)" in " ".join(ran.out.split())
     (home / "forged.json").write_text(json.dumps(stored() | {"x": {"order": 95.0}}))
     ran = shop("check=forged.json", "hydra.run.dir=checked")
-    assert ran.code == 3 and "(proved)" not in ran.out
+    assert ran.code == 3 and "(not proved)" in " ".join(ran.out.split())
     assert shop("check=out/result.json", "+problem.mean=95", "hydra.run.dir=checked").code == 3
 
 
 def test_a_network_is_shown_by_its_arcs(command, stored):
     ran = command("problem=network", "problem.file=haverly1", "hydra.run.dir=out")
     assert ran.code == 0 and stored()["objective"] == pytest.approx(400, rel=1e-4)
+    assert "The profit is 400" in ran.out
     assert all(arc in ran.out and arc in Path("out/plan.csv").read_text() for arc in stored()["flows"])
+
+
+@pytest.mark.parametrize("name", ["impact", "newsvendor", "pooling", "portfolio", "surrogate"])
+def test_a_bundled_config_gives_its_class_with_the_same_defaults(command, name):
+    """The classes' answers are tested in tests/problems and tests/reference."""
+    config = yaml.safe_load(command(f"problem={name}", "--cfg", "job").out)["problem"]
+    built = build_problem(config, [])
+    assert type(built).__name__.lower() == name
+    first, second = (fingerprint(trace_problem(problem), Options(), 1) for problem in (built, type(built)()))
+    assert first == second
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_a_terminal_shows_the_search_and_keeps_markup_as_text(monkeypatch):
+    screen, device = os.openpty()
+    monkeypatch.setenv("TERM", "xterm")
+    with open(device, "w") as terminal, redirect_stderr(terminal), progress_display(True) as listen:
+        listen(SwarmProgress("plan", 1234, 1.0, 0.0, 0.0, torch.zeros(1, 1), torch.zeros(1)))
+        say("[bold]tank[/red] \x1b[2J")
+    with open(screen, "rb", buffering=0) as reader:
+        text = b""
+        with suppress(OSError):  # how Linux says that the other end has closed
+            while part := reader.read(4096):
+                text += part
+    assert b"best plan: step 1,234" in text and rb"[bold]tank[/red] \x1b[2J" in text
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
@@ -75,6 +113,8 @@ def test_a_signal_leaves_the_best_plan_and_a_checkpoint(shop, stored, monkeypatc
         ran = shop()
     assert (ran.code, stored()["status"]) == (4, "stopped") and "To resume" in ran.err
     assert stored()["risks"]["objective"]["upper"] <= 0.05 and stored()["objective"] <= best_profit()
+    if number == signal.SIGINT:
+        return  # the rest does not depend on the signal
     assert shop("problem.delta=0.1").err.count("was 0.05 and is 0.1") == 1
     assert stored()["status"] == "stopped"
     assert shop().code == 0 and "Resumed from" in Path("out/torchrcc.log").read_text()

@@ -188,6 +188,18 @@ def test_one_file_can_hold_a_whole_study(home, command):
     assert read["problem"] == {"_target_": "shop.Shop", "price": 10}
 
 
+def test_a_file_pasted_from_a_web_page_and_saved_on_windows(home, command):
+    (home / "STUDY.YAML").write_text("seed:\u00a04\r\nprove: TRUE\r\n", encoding="utf-8-sig")
+    for name in ("STUDY.YAML", "STUDY"):
+        read = yaml.safe_load(command("--config-name", name, "--cfg", "job").out)
+        assert (read["seed"], read["prove"]) == (4, True)
+
+
+def test_an_empty_study_does_not_solve_the_default_problem(home, command):
+    (home / "study.yaml").write_text("")
+    assert command("--config-name", "study.yaml").refused("study.yaml is empty")
+
+
 def test_a_misspelt_key_in_a_main_file_is_refused(home, command):
     (home / "conf/config.yaml").write_text("sede: 4")
     assert command("--config-dir", "conf").refused("'seed'")

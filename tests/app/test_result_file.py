@@ -39,6 +39,12 @@ def test_nan_is_stored_as_text(tmp_path):
     assert math.isnan(read_result(tmp_path / "result.json").objective)
 
 
+def test_a_file_saved_again_by_another_program_is_read(tmp_path):
+    resaved = json.dumps(json.loads(SAMPLE.read_text(), parse_int=float), indent="\t", ensure_ascii=False)
+    (tmp_path / "result.json").write_text(resaved, encoding="utf-16", newline="\r\n")
+    assert same(full_result(), read_result(tmp_path / "result.json"))
+
+
 def test_format_1_is_still_read():
     assert same(full_result(), read_result(SAMPLE))
 
@@ -47,7 +53,7 @@ def test_format_1_is_still_read():
     ("old", "new", "cause"),
     [
         ('"format_version": 1', '"format_version": 2', "has format 2"),
-        ('"proved": false', '"proved": "false"', "a bool belongs"),
+        ('"proved": false', '"proved": "false"', "true or false belongs"),
         ('"upper": 0.05', '"upper": "0,05"', "a number belongs"),
         ('"upper": 0.05', '"upper": 0.05, "upper": 0.01', "twice"),
         ('"weights": [0.04, 0.96]', '"weights": [1.0]', "differ in number"),

@@ -29,9 +29,10 @@ def test_a_failed_job_loses_no_other_and_tensorboard_shows_the_rest(command, sto
     assert (directory / "curve.png").read_bytes().startswith(b"\x89PNG")
     with dashboard.browser(tmp_path / "profile") as chrome, dashboard.server(directory) as address:
         chrome.get(f"{address}#scalars&tagFilter=value/guaranteed")
+        wanted = "e.getRootNode().host.getRootNode().host.tag == 'value/guaranteed'"
         ends = "e._chart?.datasets.map(curve => curve.data().at(-1)?.scalar).filter(Boolean)"
-        drawn = dashboard.shown(chrome, "vz-line-chart2", f"{ends}.length == 2 && {ends}")
-        assert pytest.approx([best_profit(0.05), best_profit(0.1)], rel=1e-4) in drawn
+        drawn = dashboard.shown(chrome, "vz-line-chart2", f"{wanted} && {ends}.length == 2 && {ends}")
+        assert sorted(drawn[0]) == pytest.approx([best_profit(0.05), best_profit(0.1)], rel=1e-4)
         chrome.get(f"{address}#images")
         assert dashboard.shown(chrome, "img", "e.naturalWidth", 2) == [320, 320]
         chrome.get(f"{address}#hparams")

@@ -30,6 +30,7 @@ from torchrcc.errors import InputError
 BUNDLED_MAIN = "config"
 # Marks a user's main file, which is laid over the bundled one even when the two share a name.
 USER_MAIN = "main_file_"
+_SUFFIXES = (".yaml", ".yml", ".YAML", ".YML")
 _NUMBERED_GPU = re.compile(r"device/(cuda:[0-9]+)(\.yaml)?")
 
 
@@ -50,6 +51,8 @@ class ConfigFolder(FileConfigSource):
             device = config_path.removeprefix("device/").removesuffix(".yaml")
             text, content = "# @package _global_", {"device": device}
         if config_path.startswith(USER_MAIN):
+            if not text.strip():  # else a failed export would quietly solve the default problem
+                raise InputError(f"{file} is empty.")
             content = _laid_over_bundled(content)
         header = self._get_header_dict(text)
         return ConfigResult(self.provider, self.full_path(), OmegaConf.create(content), header)
@@ -61,10 +64,10 @@ class ConfigFolder(FileConfigSource):
 
 
 def find_config(folder: Path, name: str) -> Path | None:
-    names = [name] if name.endswith((".yaml", ".yml")) else [f"{name}.yaml", f"{name}.yml"]
+    names = [name] if name.endswith(_SUFFIXES) else [name + suffix for suffix in _SUFFIXES]
     found = [folder / name for name in names if (folder / name).is_file()]
-    if len(found) > 1:
-        raise InputError(f"Both {found[0]} and {found[1]} exist; keep one.")
+    if others := [file for file in found if not file.samefile(found[0])]:  # a file system may ignore case
+        raise InputError(f"Both {found[0]} and {others[0]} exist; keep one.")
     return found[0] if found else None
 
 

@@ -20,6 +20,7 @@ from torchrcc.tables.text import MEGABYTE, FilePath, read_text
 FORMAT_VERSION = 1
 MAX_RESULT_BYTES = 500 * MEGABYTE
 _NOT_FINITE = ("inf", "-inf", "nan")  # JSON has no such numbers, so they are stored as this text
+_KINDS = {bool: "true or false", int: "a whole number", str: "text", list: "a list"}
 
 
 def write_result(path: Path, result: Result, extras: Mapping[str, Any]) -> None:
@@ -80,8 +81,10 @@ def _optional(value: Any) -> float | None:
 
 
 def _exactly(kind: type, value: Any) -> Any:
+    if kind is int and type(value) is float and value.is_integer():
+        return int(value)
     if type(value) is not kind:
-        raise ValueError(f"{str(value)[:40]!r} stands where a {kind.__name__} belongs")
+        raise ValueError(f"{str(value)[:40]!r} stands where {_KINDS[kind]} belongs")
     return value
 
 

@@ -126,7 +126,7 @@ _Loader.add_constructor(_PLAIN_TAG, _plain_value)
 
 def read_config(path: Path) -> tuple[str, dict[str, Any]]:
     """A config file's text and content."""
-    text = read_text(path, MAX_CONFIG_BYTES)
+    text = read_text(path, MAX_CONFIG_BYTES).replace("\u00a0", " ")  # as copied from a web page
     if not re.search(r"(?m)^\s*[^#\s]", text):
         return text, {}
     # This reading checks the syntax, the depth and that no key is repeated.
