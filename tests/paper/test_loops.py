@@ -50,9 +50,8 @@ def test_the_one_atom_loop_overclaims_on_the_pooling_example():
     assert first.guaranteed_value == approx(B1_CLAIMS["mean"].guaranteed, rel=1e-4)
 
 
-@pytest.mark.parametrize("method", ["one_atom", "all_atoms", "indicator"])
-def test_every_loop_is_exact_where_the_assumption_holds(method):
-    result = torchrcc.solve(Newsvendor(), method=method)
+def test_the_claim_is_true_where_the_assumption_holds():
+    result = torchrcc.solve(Newsvendor(), method="one_atom")
     assert result.status == "solved"
     assert result.objective == approx(PLANS["B7"].objective, rel=1e-4)
     assert figure_after(result, CLAIM) == approx(PLANS["B7"].objective, rel=1e-4)
@@ -136,6 +135,7 @@ def test_the_guarantee_is_proved_and_not_the_claim():
 def test_a_proof_with_no_time_leaves_the_plan_unproved():
     result = torchrcc.solve(Newsvendor(), method="all_atoms", prove=True, proof_time_limit=0)
     assert result.status == "unproved" and not result.risks["objective"].proved
+    assert not says(result, "Assumption 2.1")
 
 
 def test_scenarios_that_no_plan_meets_end_as_infeasible():

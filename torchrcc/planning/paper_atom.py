@@ -171,9 +171,10 @@ class SingleAtomSearch:
         """The best particles of a global search under the limits, which they may still break a little."""
         space, loss = self.space, self.loss
         limits = np.resize(self._limits, (padded_count(len(self._limits), 16), len(space.lower)))
-        polynomials = map(np.array, zip(*map(space.polynomial, limits), strict=True))
+        polynomials = zip(*map(space.polynomial, limits), strict=True)
         centre = float(np.median(self._carried.losses)) if len(self._carried.z) else 0.0
-        data = [self.engine.tensor(part) for part in (loss.plan, centre, loss.scale, *polynomials)]
+        data = [self.engine.tensor(part) for part in (loss.plan, centre, loss.scale)]
+        data += [self.engine.tensor(np.array(part)) for part in polynomials]
         cost = (3 + space.support_count + space.size) * space.size + loss.graph.largest_tensor + len(limits)
         findings = anneal(self._diffuser, data, cost, _STAGES, warm.z)
         best = distinct_best(findings.points, findings.merits, 8, 0.5)

@@ -28,7 +28,7 @@ def first_scenarios(auditor: Auditor, start: str, seed: int) -> np.ndarray:
             extreme = programme.maximise(random.standard_normal(len(weights)))
             chances = weights if extreme is None else extreme[0]
             drawn.append(random.choice(len(chances), p=chances / chances.sum()))
-        return space.scenarios(pool.z[np.unique(drawn)]).numpy()
+        return np.unique(space.scenarios(pool.z[drawn]).numpy(), axis=0)
     # A support with a hole may not hold its mean; the nearest scenario known stands in.
     z = np.vstack([space.points(np.zeros((1, space.size)))[0].z, space.cloud.z, pool.z])
     return space.scenarios(z[None, (z**2).sum(1).argmin()]).numpy()
