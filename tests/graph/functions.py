@@ -10,7 +10,18 @@ ROWS = torch.tensor([3, 0, 0, -2])
 
 
 def arithmetic(x, y):
-    return x + y, x - 2 * y, x * y[0], x / y[:1], 3 - x, 1 / x, x.neg().neg(), x + (-y), -x + y, x.add(y, alpha=3)
+    return (
+        x + y,
+        x - 2 * y,
+        x * y[0],
+        x / y[:1],
+        3 - x,
+        1 / x,
+        x.neg().neg(),
+        x + (-y),
+        -x + y,
+        x.add(y, alpha=3),
+    )
 
 
 def powers(x, y):

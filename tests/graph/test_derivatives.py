@@ -52,6 +52,19 @@ def test_weighted_hessian(run):
     assert_close(run(hessian, POINTS, weights)[0], table([4 * B - B * A.sin(), 4 * A], [4 * A, ZERO]))
 
 
+def test_a_row_that_is_not_finite_spoils_no_other(run):
+    def mixed(at):
+        shared = at[0] * at[1]
+        return [shared.sqrt()[None], (shared**2)[None]]
+
+    u, v = direction = POINTS.flip(1)
+    (bends,) = run(lambda at, along: [derivatives.second_derivative(mixed, at, along)], POINTS, direction)
+    assert bends[0, 1:].tolist() == [0, 0]
+    assert_close(bends[1], 2 * B**2 * u**2 + 8 * A * B * u * v + 2 * A**2 * v**2)
+    jacobian = run(lambda at: derivatives.linearise(mixed, at), POINTS)[1]
+    assert_close(jacobian[1], torch.stack([2 * A * B**2, 2 * A**2 * B]))
+
+
 def test_a_derivative_that_is_not_finite_counts_as_zero(run):
     points = torch.tensor([[-1.0, 0.0, 4.0]], dtype=torch.float64)
     values, jacobian = run(

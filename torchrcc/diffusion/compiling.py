@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrcc.graph.inductor import with_inductor
-from torchrcc.graph.kernel import Kernel
+from torchrcc.graph.kernel import Kernel, without_collection
 from torchrcc.graph.program import Program
 from torchrcc.graph.scalars import NotCompilable
 from torchrcc.graph.tracing import trace
@@ -48,6 +48,7 @@ class ParticleKernel(Kernel):
             self._compiled[key] = self._program(tensors, varies) if on_cpu else self._fused(tensors)
         return self._compiled[key]
 
+    @without_collection()
     def _program(self, tensors: Sequence[Tensor], varies: Sequence[bool]) -> Function:
         def of(particles: slice) -> list[Tensor]:
             return [

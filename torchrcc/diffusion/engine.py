@@ -18,10 +18,11 @@ from torchrcc.diffusion.compiling import ParticleKernel, repays
 from torchrcc.diffusion.events import SwarmProgress
 from torchrcc.diffusion.landscape import Landscape
 from torchrcc.diffusion.team import Team
+from torchrcc.graph.kernel import padded_count
 from torchrcc.graph.scalars import NotCompilable, TooLarge
 
 # Numbers in the largest tensor of one chunk: a CPU wants it in cache, a GPU wants to be kept busy.
-_CHUNK_SIZE = {"cpu": 1 << 19, "cuda": 1 << 25}
+_CPU_CHUNK, _GPU_CHUNK = 1 << 20, 1 << 25
 
 
 class Interrupted(Exception):
@@ -126,6 +127,14 @@ class Swarm(NamedTuple):
         return Swarm(position, zero + reach, zero, zero + torch.inf, zero + torch.inf)
 
 
+def _chunk_size(device: torch.device, count: int, cost: int) -> int:
+    """A power of two of equal chunks, so that the usual swarm meets one shape."""
+    affordable = (_CPU_CHUNK if device.type == "cpu" else _GPU_CHUNK) // cost
+    # Below 128 particles, starting each operation costs more than the cache saves.
+    affordable = max(affordable, min(4 * affordable, 128), 16)
+    return -(-count // padded_count(-(-count // affordable)))
+
+
 class Diffuser:
     """Moves swarms over one landscape."""
 
@@ -163,8 +172,7 @@ class Diffuser:
         """One stage. `temperature` and each tensor of `own` have a last axis over the particles."""
         self.engine.check()
         count = swarm.position.shape[1]
-        chunks = -(-count // max(_CHUNK_SIZE.get(self.engine.device.type, 1 << 25) // cost, 16))
-        size = -(-count // chunks)
+        size = _chunk_size(self.engine.device, count, cost)
         compiling = self.engine.compiles(self.name, count, cost)
         parts = []
         for first in range(0, count, size):

@@ -18,13 +18,27 @@ def _finite(derivative: Tensor) -> Tensor:
     return derivative.nan_to_num(0.0, 0.0, 0.0)
 
 
-def _pull_back(output: Tensor, source: Tensor, cotangent: Tensor, again: bool = False) -> Tensor:
-    gradient = None
-    if output.requires_grad:
-        (gradient,) = torch.autograd.grad(
-            output, source, cotangent, retain_graph=True, create_graph=again, allow_unused=True
+def _gradients(
+    outputs: Sequence[Tensor], sources: Sequence[Tensor], cotangents: Sequence[Tensor], again: bool
+) -> list[Tensor]:
+    live = [pair for pair in zip(outputs, cotangents, strict=True) if pair[0].requires_grad]
+    found: Sequence[Tensor | None] = [None] * len(sources)
+    if live:
+        outputs, cotangents = zip(*live, strict=True)
+        found = torch.autograd.grad(
+            outputs, sources, cotangents, retain_graph=True, create_graph=again, allow_unused=True
         )
-    return torch.zeros_like(source) if gradient is None else gradient
+    return [torch.zeros_like(x) if slope is None else slope for x, slope in zip(sources, found, strict=True)]
+
+
+def _pull_back(output: Tensor, source: Tensor, cotangent: Tensor, again: bool = False) -> Tensor:
+    return _gradients([output], [source], [cotangent], again)[0]
+
+
+def _push_forward(outputs: Sequence[Tensor], source: Tensor, direction: Tensor, again: bool) -> list[Tensor]:
+    """A pull-back is linear in its cotangents, so pulling back once more pushes `direction` forward."""
+    cotangents = [torch.ones_like(output).requires_grad_() for output in outputs]
+    return _gradients(_gradients(outputs, [source], cotangents, again=True), cotangents, [direction], again)
 
 
 def _jacobian(output: Tensor, points: Tensor) -> Tensor:
@@ -48,15 +62,10 @@ def linearise(function: Outputs, points: Tensor) -> tuple[Tensor, Tensor]:
 
 def second_derivative(function: Outputs, points: Tensor, direction: Tensor) -> Tensor:
     """vᵀ H v [rows, B] for each row's Hessian H, at the cost of a few gradients: no Hessian is formed."""
-
-    def along(output: Tensor, again: bool) -> Tensor:
-        # The pull-back is linear in its cotangent, so pulling back once more pushes `direction` forward.
-        cotangent = torch.ones_like(output).requires_grad_()
-        return _pull_back(_pull_back(output, points, cotangent, again=True), cotangent, direction, again)
-
     with torch.enable_grad():
         points = points.detach().requires_grad_()
-        return _finite(torch.cat([along(along(output, True), False) for output in function(points)]))
+        slopes = _push_forward(function(points), points, direction, again=True)
+        return _finite(torch.cat(_push_forward(slopes, points, direction, again=False)))
 
 
 def weighted_hessian(function: Callable[[Tensor], Tensor], points: Tensor, weights: Tensor) -> Tensor:

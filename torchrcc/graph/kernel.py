@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+import gc
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -13,6 +15,18 @@ from torchrcc.graph.rewrite import rewrite
 from torchrcc.graph.tracing import trace
 
 _MOST_BYTES = 1 << 27  # that one kernel's replays hold, beside the newest
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """Building a graph makes many objects and no garbage, and each collection would walk all of PyTorch."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Kernel:
@@ -26,7 +40,8 @@ class Kernel:
     def graph_for(self, *tensors: Tensor) -> Graph:
         key = tuple([(tensor.shape, tensor.dtype) for tensor in tensors])
         if key not in self._graphs:
-            self._graphs[key] = rewrite(trace(self.function, *tensors), tensors[0].device)
+            with without_collection():
+                self._graphs[key] = rewrite(trace(self.function, *tensors), tensors[0].device)
         return self._graphs[key]
 
     def __call__(self, *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -41,7 +56,8 @@ class Kernel:
         if graph not in self._replays:
             while sum(replay.size for replay in self._replays.values() if replay) > _MOST_BYTES:
                 del self._replays[next(iter(self._replays))]
-            self._replays[graph] = Replay(graph) if can_replay(graph) else None
+            with without_collection():
+                self._replays[graph] = Replay(graph) if can_replay(graph) else None
         return self._replays[graph]
 
 

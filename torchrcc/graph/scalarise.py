@@ -25,6 +25,7 @@ from torchrcc.graph.scalars import ONE, ZERO, NotCompilable, Scalars, TooLarge
 from torchrcc.graph.tracing import trace
 
 _MOST_ELEMENTS = 3_000_000
+_MOST_PRODUCTS = 300_000  # within matrix products, at which BLAS is the faster
 _MOVES = {
     *("cat", "stack", "flip", "roll", "repeat", "clone", "tril", "triu", "diag_embed", "_unsafe_view"),
     *("select_backward", "slice_backward", "diagonal_backward"),
@@ -61,6 +62,7 @@ class _Translator:
         self.scalars = scalars
         self.rules = elementwise_rules(scalars, torch.finfo(dtype).max)
         self._expanding: set[Any] = set()
+        self._products = 0
         self._reducers: dict[str, Rule] = {
             "sum": scalars.total,
             "mean": lambda *row: scalars.div(scalars.total(*row), scalars.number(len(row))),
@@ -115,11 +117,9 @@ class _Translator:
             )
         if name in LOOKUPS and "reduce" not in overload:
             return look_up(self.scalars, name, args, kwargs)
-        if name == "cumsum" and args[0].dim():
-            rows = args[0].movedim(args[1], -1)
-            sums = [
-                list(accumulate(row, self.scalars.add)) for row in rows.reshape(-1, rows.shape[-1]).tolist()
-            ]
+        if name in ("cumsum", "cumprod") and args[0].dim():
+            rows, join = args[0].movedim(args[1], -1), self.scalars.add if "sum" in name else self.scalars.mul
+            sums = [list(accumulate(row, join)) for row in rows.reshape(-1, rows.shape[-1]).tolist()]
             return _table(sums, rows.shape).movedim(-1, args[1])
         if name in ("max", "min") and overload in ("dim", "default"):
             both = [self._reduce(self._reducers[kind + name], *args, **kwargs) for kind in ("a", "arg")]
@@ -157,6 +157,9 @@ class _Translator:
             *(part.reshape(math.prod(shape), -1) for part in (rows, columns)), strict=True
         ):
             present = (row != ZERO) & (column != ZERO)
+            self._products += int(np.count_nonzero(present))
+            if self._products > _MOST_PRODUCTS:
+                raise TooLarge
             sums.append(self.scalars.dot(zip(row[present].tolist(), column[present].tolist(), strict=True)))
         return _table(sums, shape)
 

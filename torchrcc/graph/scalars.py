@@ -13,8 +13,7 @@ from typing import Any
 ZERO, ONE = 0, 1
 NUMBER, READ = "number", "read"
 
-# The translation takes a few microseconds an operand. Beyond this, BLAS on whole tensors is the better tool.
-_MOST_OPERANDS = 1_500_000
+_MOST_OPERANDS = 3_000_000  # each takes about a microsecond to translate
 _KEEP_ZERO = frozenset(("abs", "sqrt", "sin", "tanh", "finite"))
 
 Operation = tuple[Any, ...]  # a name, then the numbers of earlier operations
