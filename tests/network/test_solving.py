@@ -1,3 +1,6 @@
+import math
+from pathlib import Path
+
 import pytest
 
 from tests.reference.cases import NETWORKS, PLANS
@@ -20,6 +23,23 @@ def test_uncertain_networks_come_out_from_their_files(name, case, risks):
     assert result.objective == pytest.approx(PLANS[case].objective, rel=1e-4)
     assert set(result.risks) == risks
     assert all(risk.upper <= 0.05 for risk in result.risks.values())
+
+
+def test_the_tutorials_plant_from_its_table():
+    problem = NetworkProblem(Path(__file__).parents[2] / "examples" / "plant.yaml")
+    # Cantelli's inequality, at the greatest mean and variance that the table allows.
+    cost, sulphur, _ = (
+        item.mean.upper + math.sqrt(19 * item.variance.upper)
+        for item in problem.uncertainty.parameters.values()
+    )
+    # Marine is made for the least demand and the most sulphur, since its quantiles lie beyond those ends.
+    into_marine, into_boiler = 320 * (0.5 - 0.1) / (1.2 - 0.1), 200 * (1.0 - 0.1) / (sulphur - 0.1)
+    costs = 480 * (into_marine + into_boiler) + cost * (320 - into_marine) + (cost + 4) * (200 - into_boiler)
+    result = solve(problem)
+    assert (result.status, result.objective) == (
+        "solved",
+        pytest.approx(660 * 320 + 560 * 200 - costs, rel=1e-4),
+    )
 
 
 def test_a_network_with_no_pool_and_a_fixed_amount(load):

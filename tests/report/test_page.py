@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from dataclasses import replace
 
 import pytest
 import torch
@@ -90,6 +91,20 @@ def test_proof_search_and_optimality_are_kept_apart(show):
     find = show(result_of(PLAN, 70, {"p1": risk_of(ASSAYS, True), "p2": risk_of(ASSAYS, True)}), problem)
     assert "no better plan exists" in find("#optimality")[0].text
     assert "searched" not in find("main")[0].text.lower()
+
+
+@pytest.mark.parametrize(
+    ("upper", "proved_upper", "card", "cells"),
+    [
+        (0.05, 0.08, "Searched, not proved", ["5%", "searched (proved only up to 8%)"]),
+        (0.08, 0.08, "Proof unfinished", ["8%, may be over the limit", "unfinished proof"]),
+    ],
+)
+def test_a_proof_that_fell_short(show, upper, proved_upper, card, cells):
+    risk = replace(risk_of({"demand": [101, 76]}), upper=upper, proved_upper=proved_upper)
+    find = show(result_of({"order": 78.2}, 391, {"objective": risk}, Status.UNPROVED), Newsvendor())
+    assert texts(find("#standing dt")) == [card, "Never proved"]
+    assert texts(find("#risks td"))[-2:] == cells
 
 
 def test_a_worst_case_mean_is_never_called_proved(show):

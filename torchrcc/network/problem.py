@@ -22,6 +22,7 @@ from torchrcc.tables.numbers import parse_number
 from torchrcc.tables.text import FilePath
 
 BALANCE = "pool shares"
+PROFIT = "profit"  # what people call a network's objective
 
 
 class NetworkProblem(Problem):

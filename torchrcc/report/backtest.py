@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torchrcc.errors import InputError
 from torchrcc.graph.graph import Graph
 from torchrcc.model.problem import OBJECTIVE, Problem
 from torchrcc.model.traced import TracedProblem, trace_problem
-from torchrcc.network.problem import NetworkProblem
+from torchrcc.network.problem import PROFIT, NetworkProblem
 from torchrcc.planning.result import Result
 from torchrcc.planning.summary import aligned, number, percent, visible
 from torchrcc.tables.history import load_history
@@ -37,6 +38,8 @@ class Failures:
 class Backtest:
     """`failures` has the names of the result's risks. The objective is in the user's sign."""
 
+    quantity: ClassVar[str] = OBJECTIVE  # what to call the objective
+
     source: str
     rows: int
     failures: dict[str, Failures]
@@ -47,7 +50,7 @@ class Backtest:
     @property
     def headline(self) -> str:
         return (
-            f"Over the {self.rows:,} rows of {self.source}, the objective would have averaged "
+            f"Over the {self.rows:,} rows of {self.source}, the {self.quantity} would have averaged "
             f"{number(self.mean_objective)}, and been {number(self.worst_objective)} at worst."
         )
 
@@ -55,7 +58,7 @@ class Backtest:
         """A header, and a row for each risk."""
         return [["Would have failed", "rows", "rate", "allowed", "worst rows"]] + [
             [
-                name,
+                self.quantity if name == OBJECTIVE else name,
                 f"{failed.count:,}",
                 percent(failed.count / self.rows),
                 "-" if failed.delta is None else percent(failed.delta),
@@ -67,6 +70,10 @@ class Backtest:
     def __str__(self) -> str:
         table = aligned([list(map(visible, row)) for row in self.table()]) if self.failures else []
         return "\n".join([visible(self.headline), *table, *(f"  - {visible(note)}" for note in self.notes)])
+
+
+class _NetworkBacktest(Backtest):
+    quantity = PROFIT
 
 
 @dataclass(frozen=True)
@@ -96,7 +103,8 @@ def backtest(problem: Problem, result: Result, history_path: FilePath | None = N
         failures[name] = Failures(count, risk.delta, tuple(worst.tolist()))
     mean, worst_loss = losses[OBJECTIVE].mean().item(), losses[OBJECTIVE].max().item()
     notes = tuple(note for note in past.notes if note not in result.notes)
-    return Backtest(
+    kind = _NetworkBacktest if isinstance(problem, NetworkProblem) else Backtest
+    return kind(
         past.source, len(past.scenarios), failures, traced.sign * mean, traced.sign * worst_loss, notes
     )
 

@@ -27,12 +27,12 @@ _LEAD = (
 )
 
 
-def failing_scenarios(problem: TracedProblem, x: dict[str, Tensor], result: Result) -> str:
+def failing_scenarios(problem: TracedProblem, x: dict[str, Tensor], result: Result, quantity: str) -> str:
     """`result` is in the user's terms: a risk may leave out parameters that have no bearing on it."""
     as_table = partial(_table, problem, problem.variables.pack(x))
     groups = [
         (
-            "The objective is missed" if name == OBJECTIVE else f"“{name}” fails",
+            f"The {quantity} is missed" if name == OBJECTIVE else f"“{name}” fails",
             as_table(name, risk, risk.failing),
         )
         for name, risk in sorted(result.risks.items(), key=lambda item: -item[1].lower)
@@ -40,7 +40,7 @@ def failing_scenarios(problem: TracedProblem, x: dict[str, Tensor], result: Resu
     ]
     if (worst := result.distribution) is not None and OBJECTIVE not in result.risks:
         everything = as_table(OBJECTIVE, worst, worst.weights > 0)
-        groups.insert(0, ("The whole of the worst distribution for the objective", everything))
+        groups.insert(0, (f"The whole of the worst distribution for the {quantity}", everything))
     if not groups:
         return tag("p", "No scenario was found in which the plan fails.") if result.risks else ""
     parts = [
