@@ -94,7 +94,7 @@ class SingleAtomSearch:
             rivals = rivals.take(distinct_best(rivals.z, -rivals.losses, 3, 0.1))
             if rivals.losses.max(initial=-np.inf) > max(self._reached() + tolerance, level):
                 searched = False
-                self._weigh(rivals.take(slice(1)), random)
+                self._weigh(self._centred(rivals.take(slice(1))), random)
             elif searched:
                 break
             else:
@@ -111,6 +111,15 @@ class SingleAtomSearch:
 
     def _admitted(self, points: Points) -> Points:
         return points.take((points.features @ self._limits.T <= 1 + _SLACK).all(1))
+
+    def _centred(self, atom: Points) -> Points:
+        """`atom` with the mean in each coordinate where that keeps its loss, so that it can carry more."""
+        least = atom.losses[0] - 1e-12 * self.loss.scale
+        for coordinate in np.argsort(-np.abs(atom.z[0])):
+            z = np.where(np.arange(self.space.size) == coordinate, 0.0, atom.z)
+            trial = self._admitted(self.loss.points(z))
+            atom = trial if (trial.losses >= least).any() else atom
+        return atom
 
     def _heaviest(self, atom: Points) -> Witness | None:
         """The member on the pool that gives `atom` the most weight."""

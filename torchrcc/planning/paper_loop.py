@@ -29,8 +29,9 @@ from torchrcc.planning.paper_cuts import first_scenarios, indicator_cut, plain_c
 from torchrcc.planning.plan_space import PlanSpace
 from torchrcc.planning.proofs import Prover
 from torchrcc.planning.result import Result, Risk, Round, Status
+from torchrcc.planning.risks import risk_of
 from torchrcc.planning.runs import running
-from torchrcc.worst_case.questions import Quantile
+from torchrcc.worst_case.questions import Probability, Quantile
 
 _CONFIRMATIONS = 3  # searches of one D_k, when its particles do not agree
 _RESOLUTION = 1e-5  # of a loss's scale: M_k and (2.3) cannot be told apart by less
@@ -211,16 +212,18 @@ class PaperLoop:
         status = Status.UNPROVED if unproved else Status.SOLVED
         return self._result(replace(audited, audit=audit), top.value, status)
 
-    def _risk_of_claim(self, claim: float, audit: Audit, rough: bool = False) -> Risk:
+    def _risk_of_claim(self, claim: float, audit: Audit, precision: float) -> Risk:
         """The loss is often flat at D_k's value, so rounding alone must not count as missing it."""
         self.auditor.set_plan(audit.plan)
-        rounding = 1e-7 * self.auditor.adversaries[OBJECTIVE].loss.spread + 1e-13 * abs(claim)
-        return self.auditor.risk(OBJECTIVE, claim + rounding, rough=rough)
+        adversary = self.auditor.adversaries[OBJECTIVE]
+        level = claim + 1e-7 * adversary.loss.spread + 1e-13 * abs(claim)
+        question = Probability(adversary.loss, level, precision)
+        return risk_of(question, adversary.answer(question, self.auditor.random), None)
 
     def _record(self, top: Candidate, audit: Audit) -> None:
         risks, sign, best = dict(audit.risks), self.problem.sign, self.best
         if risks.pop(OBJECTIVE, None) and math.isfinite(top.value):
-            risks = {OBJECTIVE: self._risk_of_claim(top.value, audit, rough=True)} | risks
+            risks = {OBJECTIVE: self._risk_of_claim(top.value, audit, 1e-2)} | risks
         bounds = {name: (risk.lower, risk.upper) for name, risk in risks.items()}
         guaranteed = sign * best.audit.loss if best is not None and best.feasible else None
         self.rounds.append(Round(len(self.rounds) + 1, sign * top.value, guaranteed, bounds))
@@ -231,7 +234,7 @@ class PaperLoop:
         method, memory, audit, risk = self.options.method, self.memory, audited.audit, None
         if OBJECTIVE in audit.risks and math.isfinite(claim):
             with self.engine.uninterrupted():
-                risk = self._risk_of_claim(claim, audit)
+                risk = self._risk_of_claim(claim, audit, 3e-4)
         notes += (
             *paper_notes.claim_notes(self.problem, method, claim, risk, audit, self._tolerance(claim)),
             *paper_notes.assumption_notes(method, memory.failures),
