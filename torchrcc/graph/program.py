@@ -39,7 +39,9 @@ class Program:
         self.size = len(self._lists[3])  # about the operands that each particle reads and writes
 
     def __call__(self, *tensors: Tensor) -> tuple[Tensor, ...]:
-        count, threads = tensors[self._own].shape[-1], torch.get_num_threads()
+        count = tensors[self._own].shape[-1]
+        tiles = -(-count * self._dtype.itemsize // (LINES * LINE_BYTES))
+        threads = min(torch.get_num_threads(), max(tiles, 1))
         if len(self._memories) < threads * self._memory_bytes:
             self._memories = self._memories.new_empty(threads * self._memory_bytes)  # aligned to a line
         inputs = [tensor.to(self._dtype).contiguous() for tensor in tensors]

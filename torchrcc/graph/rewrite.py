@@ -60,6 +60,8 @@ class _Rewriter:
         self._known: dict[Hashable, Node] = {}
 
     def constant(self, value: Tensor) -> Node:
+        if not value.dim():
+            value = value.to(self.device)  # `vmap` turns a Python number into a tensor on the host
         key: Hashable = id(value)
         if has_numbers(value):
             stored = _compact(value)
