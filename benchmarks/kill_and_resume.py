@@ -4,6 +4,7 @@ Every third kill falls inside the writing of a checkpoint. Takes about 3 minutes
 """
 
 import importlib
+import json
 import multiprocessing
 import os
 import random
@@ -24,7 +25,7 @@ from torchrcc.app.ranks import OneRank
 PROBLEMS = {
     "pooling": ["problem=pooling"],
     "newsvendor": ["problem=newsvendor", "prove=true"],
-    "impact": ["problem=impact"],
+    "one_atom": ["problem=newsvendor", "method=one_atom"],
     "adhya1": ["problem=network", "problem.file=adhya1"],
 }
 
@@ -89,7 +90,9 @@ def study(name: str, arguments: list[str], kills: range, folder: Path, dice: ran
     code, seconds = run(arguments, folder / name)
     if code != 0:
         raise RuntimeError(f"The unbroken run of {name} exited with {code}.")
-    expected, calls = (folder / name / "result.json").read_bytes(), calls_in_one_write(folder)
+    expected = (folder / name / "result.json").read_bytes()
+    rounds = len(json.loads(expected)["rounds"])
+    calls = calls_in_one_write(folder) * max(rounds - 1, 1)  # the last round leaves no checkpoint
     writing = resumed = same = 0
     for kill in kills:
         if kill % 3 == 2:
@@ -101,7 +104,7 @@ def study(name: str, arguments: list[str], kills: range, folder: Path, dice: ran
             directory = killed_run(arguments, folder, lambda: partial(die_after, dice.uniform(0, seconds)))
         same += run(arguments, directory)[0] == 0 and (directory / "result.json").read_bytes() == expected
         resumed += "Resumed from" in (directory / "torchrcc.log").read_text()
-    row(name, len(kills), writing, resumed, same)
+    row(name, rounds, len(kills), writing, resumed, same)
     return len(kills) - same
 
 
@@ -112,7 +115,7 @@ def main() -> int:
     settings = [f"{key}={value}" for key, value in begin(arguments).items()]
     for slow_to_import in ("torch._dynamo", "torchrcc.app.board"):
         importlib.import_module(slow_to_import)
-    header("Problem", "Kills", "Inside a checkpoint's write", "Resumed from a checkpoint", "Same result.json")
+    header("Problem", "Rounds", "Kills", "Inside a write", "Resumed from a checkpoint", "Same result.json")
     dice, wrong = random.Random(0), 0
     with tempfile.TemporaryDirectory() as folder:
         for at, name in enumerate(arguments.problems):

@@ -60,7 +60,7 @@ class Enclosed:
         return [1, *t, *(each**2 for each in t), *(a * b for a, b in itertools.combinations(t, 2))]
 
     def _entries(self, enclosure, box, point):
-        """For each entry: its interval, whether it may be NaN, its polynomial's value and that one's error."""
+        """For each entry: its interval, whether it may be NaN, and its polynomial's value and error."""
         span, model, monomials = enclosure.span, enclosure.model, self._monomials(box, point)
         fields = (
             field.expand(*enclosure.shape, -1, self.cases.boxes)[..., box]

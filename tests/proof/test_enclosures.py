@@ -11,7 +11,7 @@ from tests.proof import operations
 from tests.proof.exact import Enclosed, Undefined, check_enclosure, mp, points_in, program_of, values_at
 from tests.proof.operations import BINARY, MOVING, ON_MATRICES, UNARY
 from torchrcc.proof import program
-from torchrcc.proof.elementary import ACCURACY
+from torchrcc.proof.elementary import ACCURACY, FUNCTIONS
 from torchrcc.proof.interval import UNDERFLOW, Interval
 from torchrcc.proof.pointwise import UncoveredError
 
@@ -164,9 +164,7 @@ def test_arithmetic_rounds_outwards_by_one_place_at_most(operation):
                 assert upper <= math.nextafter(math.nextafter(lower, math.inf), math.inf)
 
 
-@pytest.mark.parametrize(
-    "name", [*"exp expm1 log log1p sqrt sin cos tan asin atan asinh tanh sigmoid erf".split(), "power 0.3"]
-)
+@pytest.mark.parametrize("name", [*FUNCTIONS, "power 0.3", "power 66"])
 def test_torch_is_as_accurate_as_the_prover_assumes(name):
     (function, exact), random = UNARY[name], np.random.default_rng(7)
     sizes = np.r_[10 ** random.uniform(-20, 20, 100), random.uniform(0, 750, 50), random.uniform(0, 2, 100)]

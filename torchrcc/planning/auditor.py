@@ -24,7 +24,7 @@ from torchrcc.worst_case.space import ScenarioSpace
 
 # Plans are made for a risk this much smaller, relatively, than the one that is allowed.
 _SEARCH_ROOM = 4e-6
-_PROOF_ROOM = 1e-3
+_PROOF_ROOM = 2e-4
 
 
 @dataclass(frozen=True)

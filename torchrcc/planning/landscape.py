@@ -12,11 +12,12 @@ from torchrcc.diffusion.engine import Engine
 from torchrcc.diffusion.landscape import Landscape, LinearRows
 from torchrcc.graph.graph import Graph
 from torchrcc.graph.kernel import padded_count
-from torchrcc.planning.cuts import CutSet
+from torchrcc.planning.cuts import Cut, CutSet
 from torchrcc.planning.plan_space import PlanSpace, over_plans
 
 _TENSORS_PER_LOSS = 4
 _MOST_CUTS = 64
+_NUMBERS_PER_LOSS = 2048
 
 
 class PlanLandscape(Landscape):
@@ -68,12 +69,24 @@ def _linear_rows(matrix: np.ndarray, offset: np.ndarray, equality: np.ndarray) -
     return rows[:, :-1], rows[:, -1], np.arange(len(rows)) < len(equal)
 
 
-def packed(cuts: CutSet, relaxed: bool, single: bool) -> list[np.ndarray]:
-    """The newest cuts as scenarios [l, K, J], entries and weights [K, J], and softness [K].
+def _telling(cuts: CutSet, relaxed: bool, points: np.ndarray) -> list[Cut]:
+    """As many cuts as the swarm can afford: those that shape the model at `points`, then the newest."""
+    size = padded_count(max(len(cut.weights) for cut in cuts.cuts)) * cuts.graph.largest_tensor
+    most = min(max(padded_count(_NUMBERS_PER_LOSS // size + 1) // 2, 8), _MOST_CUTS)
+    if len(cuts.cuts) <= most:
+        return list(cuts.cuts)
+    heights = np.nan_to_num([cuts.rows(point, relaxed=relaxed)[0] for point in points], nan=-np.inf)
+    votes = np.bincount(heights.argmax(1), minlength=len(cuts.cuts))
+    votes[-most // 2 :] += len(points)
+    return [cuts.cuts[index] for index in np.argsort(votes, kind="stable")[-most:]]
+
+
+def packed(cuts: CutSet, relaxed: bool, single: bool, points: np.ndarray) -> list[np.ndarray]:
+    """The telling cuts as scenarios [l, K, J], entries and weights [K, J], and softness [K].
 
     K and J are padded, so that the recorded step seldom meets a new shape.
     """
-    chosen = cuts.cuts[-_MOST_CUTS:]
+    chosen = _telling(cuts, relaxed, points)
     count = 1 if single else padded_count(len(chosen), 8)
     chosen += chosen[-1:] * (count - len(chosen))
     slots = np.arange(padded_count(max(len(cut.weights) for cut in chosen)))

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torchrcc.diffusion.annealing import anneal
 from torchrcc.diffusion.engine import Diffuser, Engine
-from torchrcc.diffusion.polish import Rows, polish
+from torchrcc.diffusion.local_problem import Rows
+from torchrcc.diffusion.polish import polish
 from torchrcc.diffusion.selection import distinct_best
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.planning.cuts import CutSet
@@ -59,10 +61,11 @@ class Master:
         self.diffuser = Diffuser(engine, self.landscape, "plan")
         self.warm = np.zeros((0, space.size))
 
-    def swarm_data(self, relaxed: bool = False) -> list:
+    def swarm_data(self, relaxed: bool = False) -> list[Tensor]:
         certain = not self.space.problem.uncertain_objective
+        points = np.vstack([self.warm, self.space.probes[:8]])
         arrays = [
-            packed(cuts, relaxed, certain and name == OBJECTIVE) for name, cuts in self.cut_sets.items()
+            packed(cuts, relaxed, certain and name == OBJECTIVE, points) for name, cuts in self.cut_sets.items()
         ]
         return [self.engine.tensor(array) for group in arrays for array in group]
 
@@ -111,9 +114,11 @@ class Master:
             return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
         values, jacobian = unscaled(start)
-        per_cut = np.repeat([cuts.typical_slope for cuts in sets.values()], counts)
-        floors = 1e-3 * np.r_[per_cut[: counts[0]], space.typical_slopes, per_cut[counts[0] :]]
-        scales = np.maximum(np.linalg.norm(jacobian, axis=1), floors)
+        if not np.isfinite(values).all():
+            havens = np.vstack([self.warm, space.probes])
+            start = _nearest_defined(lambda point: bool(np.isfinite(unscaled(point)[0]).all()), start, havens)
+            values, jacobian = unscaled(start)
+        scales = _row_scales(jacobian, (unscaled(space.neighbour(start, share))[1] for share in (3e-3, 1)))
         highest = np.nan_to_num(values[: counts[0]], nan=-np.inf).argmax()
         scales[: counts[0]] = scales[highest]
         shift = np.zeros(len(values))
@@ -144,3 +149,22 @@ class Master:
             0.0 if np.isfinite(value) else np.inf,
         )
         return Candidate(point, float(value), float(violation), {OBJECTIVE: 1.0} | by_name)
+
+
+def _row_scales(jacobian: np.ndarray, farther: Iterator[np.ndarray]) -> np.ndarray:
+    """Each row's slope. Where that vanishes or is unbounded, the slope a little farther off stands in."""
+    here, near = np.linalg.norm(jacobian, axis=1), np.linalg.norm(next(farther), axis=1)
+    scales = np.where(here > 1e2 * near, near, np.maximum(here, near))
+    scales = np.where(scales > 0, scales, here)
+    if not scales.all():
+        scales = np.where(scales > 0, scales, np.linalg.norm(next(farther), axis=1))
+    return np.where((scales > 0) & np.isfinite(scales), scales, 1.0)
+
+
+def _nearest_defined(defined: Callable[[np.ndarray], bool], start: np.ndarray, havens: np.ndarray) -> np.ndarray:
+    """A point on the way from `start` to the nearest haven, just inside the region where the model is finite."""
+    for haven in havens[np.abs(havens - start).sum(1).argsort()]:
+        if defined(haven):
+            path = start + 0.5 ** np.arange(30, 0, -1)[:, None] * (haven - start)
+            return next((point for point in path if defined(point)), haven)
+    return start

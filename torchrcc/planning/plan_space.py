@@ -52,9 +52,6 @@ class PlanSpace:
         self.matrix = matrix[..., 0].numpy()
         self.offset = offset[:, 0].numpy() - self.matrix.sum(1) / 2
         self._kernel = Kernel(lambda point: self._linearised(self.curved, point))
-        self.typical_slopes = typical(
-            np.array([np.linalg.norm(self.certain(probe)[1], axis=1) for probe in self.probes])
-        )
 
     def _outputs(self, graph: Graph, points: Tensor) -> list[Tensor]:
         return over_plans(graph, self.plans(points), self.problem.moments.centre)
@@ -108,9 +105,19 @@ class PlanSpace:
             nan=np.inf,
             posinf=np.inf,
         )
-        sizes = np.minimum(plan.abs().numpy() / np.where(self.width > 0, self.width, 1), 1) + 1e-4
-        terms = np.abs(self.certain(self.point(plan))[1]) @ sizes
-        return amounts, amounts / (terms + 1e-6 * self.typical_slopes)
+        if not amounts.any():
+            return amounts, amounts
+        # Only slopes near the plan may judge it: a product or an exponential is vastly steeper elsewhere.
+        point = self.point(plan)
+        here, near = (np.abs(self.certain(at)[1]) for at in (point, self.neighbour(point, 1e-3)))
+        sizes = np.minimum(plan.abs().numpy() / np.where(self.width > 0, self.width, 1), 1) + 1e-5
+        # At a root's foot the slope is unbounded, and would excuse any breach.
+        terms = np.where(here > 1e2 * near, near, np.maximum(here, near * 1e-2)) @ sizes
+        return amounts, amounts / (terms + 1e-300)
+
+    def neighbour(self, point: np.ndarray, share: float) -> np.ndarray:
+        """A point of the box that is near `point` and in no special position."""
+        return (point + share * (self.probes[0] - point)).clip(0, 1)
 
     def snapped(self, point: np.ndarray) -> np.ndarray:
         """Negligible decisions go to their bounds, so that what is not made carries exactly no risk."""

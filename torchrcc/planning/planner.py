@@ -222,6 +222,11 @@ class Planner:
         if not any(cut.provisional for cuts in self.master.cut_sets.values() for cut in cuts.cuts):
             return False
         rivals = [rival for rival in self.master.survey(relaxed=True).candidates if self._is_promising(rival)]
+        rivals = [
+            rival
+            for index, rival in enumerate(rivals)
+            if all(np.abs(rival.point - other.point).max() > 1e-3 for other in rivals[:index])
+        ]
         softened = [rival.point for rival in rivals if visit(self.master, self.auditor, rival.point).softened]
         self.master.warm = np.vstack([*softened, self.master.warm])
         return bool(softened)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,6 +15,7 @@ from torchrcc.planning.risks import attempt_proof, close_bound
 from torchrcc.worst_case.adversary import Adversary
 
 MOST_REPAIRS = 25
+_CLOSER_SECONDS = 10.0  # for a closer bound on a risk that is already proved to be within its δ
 
 
 def probability_of(adversary: Adversary, options: Options, search: Callable[[], Risk]) -> Risk:
@@ -50,14 +52,14 @@ class Prover:
                 continue
             if risk.upper > risk.delta:
                 risks[name], learnt = self._attempt(name, risk, close)
-            elif risks[name].proved and close < risks[name].upper:
-                closer, _ = self._attempt(name, risk, close)
+            elif risks[name].proved and risks[name].upper - close > close - risk.upper:
+                closer, _ = self._attempt(name, risk, close, _CLOSER_SECONDS)
                 risks[name] = closer if closer.proved else risks[name]
         self.repairs += learnt
         return replace(audit, risks=risks), learnt and self.repairs <= MOST_REPAIRS
 
-    def _attempt(self, name: str, risk: Risk, bound: float) -> tuple[Risk, bool]:
-        began, seconds = time.monotonic(), self.seconds_left
+    def _attempt(self, name: str, risk: Risk, bound: float, most: float = math.inf) -> tuple[Risk, bool]:
+        began, seconds = time.monotonic(), min(self.seconds_left, most)
         outcome = attempt_proof(self.auditor.adversaries[name], risk, bound, seconds, self.engine.should_stop)
         self.seconds_left -= time.monotonic() - began
         return outcome

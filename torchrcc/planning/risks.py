@@ -38,7 +38,7 @@ def risk_of(question: Probability, answer: Answer, delta: float | None) -> Risk:
     space, witness = question.space, answer.witness
     distribution, failing = distribution_of(space, witness), torch.from_numpy(witness.tail[_order(witness)])
     lower = min(float(distribution.weights[failing].sum()), 1.0)
-    upper = max(answer.upper, lower)
+    upper = min(max(answer.upper, lower), 1.0)
     constant, coefficients = space.declared(question.tight(answer.dual, answer.known))
     notes = [UNDEFINED_NOTE] if answer.known.losses.max() >= UNDEFINED else []
     if upper - lower > 1e-3 * upper + 1e-6:
@@ -65,7 +65,7 @@ def close_bound(searched: float) -> float:
 def attempt_proof(
     adversary: Adversary, risk: Risk, bound: float, seconds: float, interrupted: Callable[[], bool]
 ) -> tuple[Risk, bool]:
-    """Try to prove `bound` at the adversary's plan. Also says whether it learnt of scenarios it had missed."""
+    """Try to prove `bound` at the adversary's plan. Also says whether it learnt of missed scenarios."""
     assert risk.certificate is not None
     engine, space, deadline = adversary.engine, adversary.space, time.monotonic() + seconds
     for certificate in steepened(risk.certificate, space.system, space.coordinates):

@@ -25,9 +25,9 @@ from torchrcc.planning.incumbent import Incumbent
 from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.plan_space import PlanSpace
 from torchrcc.planning.planner import Planner
-from torchrcc.planning.proofs import MOST_REPAIRS, Prover
+from torchrcc.planning.proofs import Prover, probability_of
 from torchrcc.planning.result import Result, Risk, Status
-from torchrcc.planning.risks import attempt_proof, risk_of
+from torchrcc.planning.risks import risk_of
 from torchrcc.worst_case.adversary import Adversary
 from torchrcc.worst_case.member import MemberSearch
 from torchrcc.worst_case.questions import Probability
@@ -104,14 +104,5 @@ def run_probability(
         adversary = Adversary(graph, space, MemberSearch(space, engine).find(), engine)
         adversary.set_plan(torch.zeros(0, dtype=torch.float64))
         question, random = Probability(adversary.loss, 0.0), np.random.default_rng([options.seed, 3])
-        deadline = time.monotonic() + options.proof_time_limit
-        for _ in range(MOST_REPAIRS):
-            risk, learnt = risk_of(question, adversary.answer(question, random), None), False
-            if options.prove:
-                bound = min(risk.upper + min(5e-4, 5e-3 * risk.upper + 1e-9), 1.0)
-                risk, learnt = attempt_proof(
-                    adversary, risk, bound, max(deadline - time.monotonic(), 0), engine.should_stop
-                )
-            if not learnt:
-                break
+        risk = probability_of(adversary, options, lambda: risk_of(question, adversary.answer(question, random), None))
         return replace(risk, notes=(*system.notes, *risk.notes))

@@ -1,4 +1,4 @@
-"""A lower bound of the dual function q on each box of a batch, and where to divide the boxes that fall short."""
+"""A lower bound of the dual function q on each box of a batch, and where to divide those that fall short."""
 
 from __future__ import annotations
 

@@ -47,7 +47,7 @@ def _increasing(
     image: tuple[float, float] = (-math.inf, math.inf),
     domain: tuple[float, float] = (-math.inf, math.inf),
 ) -> Callable[[Interval], Interval]:
-    """`exact_at` is an argument whose value (0, ½ or 1) torch gives exactly, and so bounds those beside it."""
+    """`exact_at` is an argument whose value (0, ½ or 1) torch gives exactly; it bounds those beside it."""
     pivot = function(torch.tensor(exact_at, dtype=torch.float64)).item()
 
     def enclose(x: Interval) -> Interval:

@@ -1,4 +1,4 @@
-"""What is known of a tensor over each box of a batch: an interval and a Taylor model, each tightening the other."""
+"""A tensor over each box of a batch: an interval and a Taylor model, each tightening the other."""
 
 from __future__ import annotations
 
@@ -134,7 +134,7 @@ class Enclosure:
         return Enclosure.of(span, model, causes, (self, other))
 
     def through(self, function: Smooth) -> Enclosure:
-        """Taylor's theorem about the middle of the span, to the first or second order, whichever is tighter."""
+        """Taylor's theorem about the middle of the span, to the tighter of the first two orders."""
         if self.model.length == 1:
             return self.stepped(function.range(self.span))
         flat = Taylor.of(self.span)

@@ -129,7 +129,7 @@ class ExactMoments:
             elif shortfall is not None and shortfall <= 0:
                 gap_lower[index], gap_upper[index] = lower[index], upper[index]
             elif shortfall is not None and shortfall < _NEARLY_LARGEST * width**2 and negligible > 0:
-                # Markov's inequality: beyond `reach` from both ends, (w − lower)(upper − w) ≥ reach · width / 2.
+                # Markov: beyond `reach` from both ends, (w − lower)(upper − w) ≥ reach · width / 2.
                 share = negligible / len(lower)
                 reach = 2 * shortfall / (share * width)
                 if reach < width / 4:

@@ -119,7 +119,7 @@ class _Proof:
         return min(1.0, float_above(share + leak)), second
 
     def _keep_near_ends(self, on_support: Bounder, allowance: Fraction) -> Fraction:
-        """Cut out the middle of parameters whose variance is almost the largest. Gives q's least value there."""
+        """Cut out the middle of parameters with almost the largest variance. Gives q's least value."""
         if not self.moments.domain(allowance).leak:
             return Fraction(0)
         deepest = self._search(on_support, -math.inf, 0.5).bound
@@ -144,7 +144,7 @@ class _Proof:
         return ~(self.claim.loss(self.claim.plan, scenario)[0] <= self.claim.certificate.level).all()
 
     def _counterexamples(self, scenarios: Tensor, target: float, failing: bool) -> Tensor:
-        """Those of the scenarios that count, and at which q is lowest and below the target, in floating point."""
+        """The scenarios that count at which q is lowest, and below the target, in floating point."""
         system, certificate, domain = self.claim.moments, self.claim.certificate, self.domain
         coefficients = torch.tensor(certificate.coefficients, dtype=torch.float64)
         in_gap = (domain.gap_lower < scenarios) & (scenarios < domain.gap_upper)

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from torchrcc.diffusion.engine import Engine
+from torchrcc.diffusion.selection import distinct_best
 from torchrcc.graph.graph import Graph
-from torchrcc.worst_case.goal import Goal
+from torchrcc.worst_case.compaction import compacted, grown, guessed
+from torchrcc.worst_case.goal import Goal, Role
 from torchrcc.worst_case.loss import UNDEFINED, Loss
 from torchrcc.worst_case.questions import Maximum, Probability, Quantile, Question, Witness
 from torchrcc.worst_case.search import ScenarioSearch
@@ -21,6 +23,8 @@ _MOST_ITERATIONS = 60
 _PATIENCE = 6
 # Above this many moments a linear programme costs more than Newton's method from the last plan's atoms.
 _MANY_MOMENTS = 32
+_LOOKOUTS = 4096
+_AFFORDABLE = 3e8  # operations in one Newton step
 
 
 @dataclass(frozen=True)
@@ -67,23 +71,36 @@ class Adversary:
 
     def track(self, question: Question) -> Witness:
         """A quick local answer, from below, with no search."""
+        lookouts = self.loss.scored(self.space.cloud.take(slice(_LOOKOUTS)))
         if self._last is None:
-            self._remember(_frontier(self.loss.scored(self.space.cloud), None))
-        witness = self._resumed(question) or self._improve(question, self._pool())
+            self._remember(_frontier(lookouts, None))
+        witness = self._resumed(question) or self._afresh(question)
+        for _ in range(3):
+            known = Points.joined(lookouts, self._pool(witness.atoms))
+            if self._many_moments or question.bound(witness.dual, known) < witness.value + 1e-3 * self.loss.scale:
+                break
+            goal = question.goal(witness.dual, witness.value, known)
+            self._remember(_breaches(goal, known, self.loss.scale, np.random.default_rng(0)))
+            other = self._improve(question, self._pool(witness.atoms))
+            if other.value <= witness.value + question.tolerance(witness.value):
+                break
+            witness = other
         self._last = witness
         return witness
 
     def answer(self, question: Question, random: np.random.Generator, hint: Answer | None = None) -> Answer:
         """Bound the worst case from both sides. `hint` answers another question at the same plan."""
         known = hint.known if hint else self.loss.scored(Points.joined(self._extra, self.space.cloud))
-        witness = None if hint else self._resumed(question)
+        witness = self._resumed(question, hint.witness if hint else None)
         if witness is None:
             guide = self._last.dual if self._last and self._last.dual.any() else None
             self._remember(_frontier(known, guide))
-            witness = self._improve(question, self._pool())
+            witness = self._afresh(question)
         best, upper, gaps = witness, np.inf, []
         best_dual = witness.dual if hint is None else hint.dual
         trusted = hint is not None
+        if isinstance(question, Probability) and witness.value >= 1 - 1e-9:
+            return Answer(witness, 1.0, 0 * witness.dual, Points.joined(known, witness.atoms))
         for _ in range(_MOST_ITERATIONS):
             known = Points.joined(known, witness.atoms)
             goal, optima, known = self._searched(question, witness, known, random)
@@ -91,16 +108,6 @@ class Adversary:
             if (bound := question.bound(witness.dual, known)) <= upper:
                 upper, best_dual, trusted = bound, witness.dual, True
             gaps.append(upper - best.value)
-            if DEBUG:
-                print(
-                    type(question).__name__,
-                    best.value,
-                    upper,
-                    bound,
-                    witness.slopes is not None,
-                    len(witness.weights),
-                    witness.tail.sum(),
-                )
             stalled = len(gaps) > _PATIENCE and gaps[-1] > 0.8 * gaps[-1 - _PATIENCE]
             if (
                 gaps[-1] <= question.tolerance(best.value)
@@ -111,7 +118,12 @@ class Adversary:
             self._remember(Points.joined(_breaches(goal, known, self.loss.scale, random), optima))
             # Newton's dual is exact only if its atoms are all that matter; the programme's always cuts.
             helped = len(gaps) < 3 or gaps[-1] < 0.5 * gaps[-2] or len(gaps) % 3 == 0 or self._many_moments
-            witness = self._improve(question, self._pool(best.atoms), moving=helped)
+            if self._many_moments and isinstance(question, Probability) and not best.value:
+                witness = self._afresh(question)
+            else:
+                witness = self._grown(question, best, goal, optima) or self._improve(
+                    question, self._pool(best.atoms), moving=helped
+                )
             best = witness if witness.value >= best.value else best
         if not isinstance(question, Probability):
             self._last = best
@@ -141,25 +153,73 @@ class Adversary:
         fresh = len(recent.z) - 1 - np.unique(recent.z[::-1], axis=0, return_index=True)[1]
         self._recent = recent.take(np.sort(fresh)[-capacity:])
 
-    def _resumed(self, question: Question) -> Witness | None:
-        """Newton's method from the last plan's worst distribution."""
-        last = self._last
-        if (
-            not self._many_moments
-            or last is None
-            or last.exact_dual is None
-            or isinstance(question, Probability)
-        ):
+    def _resumed(self, question: Question, start: Witness | None = None) -> Witness | None:
+        """Newton's method from `start` or, without one, from the last plan's worst distribution."""
+        start = start or self._last
+        if not self._many_moments or start is None or start.exact_dual is None or isinstance(question, Maximum):
             return None
-        atoms = self.loss.scored(last.atoms)
-        level = float(np.average(atoms.losses, weights=last.weights * last.tail))
-        moved = question.move(replace(last, atoms=atoms, value=level))
+        atoms = self.loss.scored(start.atoms)
+        start = replace(start, atoms=atoms, value=float(np.average(atoms.losses, weights=start.weights * start.tail)))
+        if isinstance(question, Probability):
+            if abs(start.value - question.level) > 0.1 * self.loss.scale or start.tail.all():
+                return None
+            start = replace(start, value=float(start.weights @ start.tail), exact_dual=None)
+        moved = question.move(start)
         return moved if moved is not None and moved.exact_dual is not None else None
+
+    def _afresh(self, question: Question) -> Witness:
+        """With many moments, Newton's method from a guess is tried before the costly linear programme."""
+        pool = self._pool()
+        start = guessed(question, pool, self._member, self._member_weights) if self._many_moments else None
+        moved = None if start is None else question.move(start)
+        if moved is None:
+            return self._improve(question, pool)
+        self._remember(moved.atoms)
+        if isinstance(question, Quantile) and not moved.dual.any():
+            return self._across_jump(question, moved, pool)
+        return moved
+
+    def _weighed(self, question: Question, pool: Points) -> Witness | None:
+        """Where no more than one point counts, a small programme does."""
+        if isinstance(question, Maximum) or (
+            isinstance(question, Probability) and pool.losses.max() <= question.level
+        ):
+            pool = Points.joined(self.loss.scored(self._member), pool.take(pool.losses.argmax(keepdims=True)))
+        return question.weigh(pool)
+
+    def _grown(self, question: Question, best: Witness, goal: Goal, optima: Points) -> Witness | None:
+        """Newton's method from the best distribution and the search's finds, if that does better."""
+        if not self._many_moments or best.exact_dual is None or not len(optima.z):
+            return None
+        chosen, in_tail = [], []
+        for role in set(goal.roles):
+            scores = goal.scores(optima, role, self.loss.scale)
+            standard = goal.scores(best.atoms, role, self.loss.scale, slack=1e-5).min()
+            better = distinct_best(optima.z, np.where(scores < standard - 1e-8, scores, np.inf), 3, 0.1)
+            chosen += list(better)
+            in_tail += [role != Role.LOWEST] * len(better)
+        moved = question.move(grown(best, optima.take(np.array(chosen)), np.array(in_tail))) if chosen else None
+        if moved is None or moved.exact_dual is None or moved.value <= best.value + question.tolerance(best.value):
+            return None
+        self._remember(moved.atoms)
+        return moved
+
+    def _moved(self, question: Question, weighed: Witness) -> Witness | None:
+        """The local optimum near the programme's solution."""
+        starts = [compacted(self.loss, weighed)] if self._many_moments else []
+        if len(weighed.weights) * self.space.size * len(self.space.lower) ** 2 < _AFFORDABLE or not starts:
+            starts.append(weighed)
+        for start in starts:
+            moved = question.move(start)
+            if moved is not None and moved.value >= weighed.value - question.tolerance(weighed.value):
+                self._remember(moved.atoms)
+                return moved
+        return None
 
     def _improve(self, question: Question, pool: Points, moving: bool = True) -> Witness:
         if isinstance(question, Maximum):
             pool = Points.joined(pool, question.climbed(pool))
-        weighed = question.weigh(pool) or question.weigh(self.loss.scored(self._member))
+        weighed = self._weighed(question, pool) or question.weigh(self.loss.scored(self._member))
         if weighed is None:
             raise RuntimeError(
                 "HiGHS could not weigh a pool of scenarios that holds a member of the moment set."
@@ -167,11 +227,7 @@ class Adversary:
         self._remember(weighed.atoms)
         if not moving:
             return weighed
-        moved = question.move(weighed)
-        if moved is not None and moved.value < weighed.value - question.tolerance(weighed.value):
-            moved = None
-        if moved is not None:
-            self._remember(moved.atoms)
+        moved = self._moved(question, weighed)
         if (
             isinstance(question, Quantile)
             and not isinstance(question, Maximum)
@@ -187,10 +243,10 @@ class Adversary:
                 break
             above = Probability(self.loss, witness.value + question.tolerance(witness.value) / 2)
             pool = Points.joined(pool, witness.atoms)
-            weighed = above.weigh(pool)
+            weighed = self._weighed(above, pool)
             if weighed is None:
                 break
-            likeliest = above.move(weighed) or weighed
+            likeliest = self._moved(above, weighed) or weighed
             self._remember(likeliest.atoms)
             if likeliest.value < question.planned:
                 return replace(witness, dual=likeliest.dual)
@@ -201,7 +257,7 @@ class Adversary:
                 return question.weigh(Points.joined(pool, likeliest.atoms)) or witness
             witness = moved
             self._remember(moved.atoms)
-            if moved.dual.any():
+            if moved.dual.any() or moved.value < above.level + 1e-5 * self.loss.scale:
                 break
         return witness
 
@@ -260,6 +316,3 @@ def _breaches(goal: Goal, points: Points, scale: float, random: np.random.Genera
             chosen.append(ranked[(len(ranked) ** random.random(12) - 1).astype(int)])
             chosen.append(ranked[:1])
     return points.take(np.concatenate(chosen))
-
-
-DEBUG = False

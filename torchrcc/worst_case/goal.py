@@ -47,4 +47,5 @@ class Goal:
 
     def leaders(self, points: Points, scale: float) -> np.ndarray:
         """The index of the best point for each role."""
-        return np.array([self.scores(points, role, scale).argmin() for role in set(self.roles)])
+        roles = set(self.roles) if len(points.z) else ()
+        return np.array([self.scores(points, role, scale).argmin() for role in roles], dtype=int)

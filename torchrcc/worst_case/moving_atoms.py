@@ -17,7 +17,7 @@ from torchrcc.worst_case.loss import Loss
 from torchrcc.worst_case.objectives import Objectives
 from torchrcc.worst_case.space import Points
 
-_ITERATIONS = 60
+_PATIENCE = 12
 _FINAL_BARRIER = 1e-11
 
 
@@ -108,13 +108,15 @@ class MovingAtoms:
         self.reduced_costs = self.barrier / count / self.weights
 
     def solve(self) -> Moved:
-        converged = False
+        errors: list[float] = []
+        patience = _PATIENCE + self.loss.space.size // 4
         with np.errstate(all="ignore"):
-            for _ in range(_ITERATIONS):
-                error = self._iterate()
-                converged = error < 1
-                if converged or not np.isfinite(error):
+            for _ in range(6 * patience):
+                errors.append(self._iterate())
+                stalled = len(errors) > 2 * patience and min(errors[-patience:]) > 0.5 * min(errors[:-patience])
+                if errors[-1] < 1 or stalled or not np.isfinite(errors[-1]):
                     break
+        converged = bool(errors[-1] < 1); self.its=len(errors)
         weights = self.weights[: self.count]
         slopes = weights * self.tail * (1 if self.aim.kind == "mean" else self.points.multipliers[:, 0])
         level, dual = self.objectives.level, self.objectives.dual
@@ -180,11 +182,6 @@ class MovingAtoms:
             self.barrier / _FINAL_BARRIER / 1.01,
             -costs.min() / 1e-8 * self.aim.mass,
         )
-        if DEBUG:
-            print(
-                f"mu {self.barrier:.0e} inf {infeasibility:.1e} dual {dual_error:.1e} mot {motion:.1e} neg {-costs.min():.1e} damp {points.damping.max():.1e} lvl {self.objectives.level:.9g} P {weights @ self.tail:.9g}",
-                end=" ",
-            )
         if error < 1:
             return error
 
@@ -195,8 +192,6 @@ class MovingAtoms:
         self.local, accepted = self.objectives.move(
             points, local, at, points.trial(step, length), least_damping
         )
-        if DEBUG:
-            print(f"len {length:.2f} rej {(~accepted).sum()}")
         cost_step = (share - self.reduced_costs * weight_step) / self.weights - self.reduced_costs
         self.weights = np.maximum(self.weights + length * weight_step, 0.01 * self.weights)
         self.reduced_costs = np.maximum(self.reduced_costs + length * cost_step, 0.01 * self.reduced_costs)
@@ -208,6 +203,3 @@ class MovingAtoms:
             min(self.barrier, max(self.barrier * (1 - 0.97 * length), settled)), _FINAL_BARRIER
         )
         return error
-
-
-DEBUG = False
