@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrcc.diffusion.engine import Diffuser, Engine, Swarm
+from torchrcc.diffusion.engine import Diffuser, Swarm
 from torchrcc.diffusion.schedules import cooling
 
 _STEPS_PER_STAGE = 5

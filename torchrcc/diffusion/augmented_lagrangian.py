@@ -24,14 +24,21 @@ def augmented_lagrangian(problem: LocalProblem, start: Polished) -> Polished:
         if not np.isfinite(rows.values).all():
             return 1e6, np.zeros(len(vector)), multipliers  # a wall, from which the line search steps back
         implied = constrains * np.maximum(multipliers + penalty * (rows.values - level * in_level), floors)
-        value = (level if lifted else rows.values[0]) + (implied @ implied - multipliers @ multipliers) / (2 * penalty)
+        value = (level if lifted else rows.values[0]) + (implied @ implied - multipliers @ multipliers) / (
+            2 * penalty
+        )
         slope = np.where(constrains, implied, 1.0) @ rows.jacobian
         return value, np.append(slope, [1 - implied @ in_level] * lifted), implied
 
     vector = np.append(start.point, [first.objective] * lifted)
     bounds = scipy.optimize.Bounds([0] * size + [-np.inf] * lifted, [1] * size + [np.inf] * lifted)
     for _ in range(20):
-        options = {"maxiter": 300, "maxcor": 20, "ftol": 1e-16, "gtol": np.clip(1e-2 * last_change, 1e-9, 1e-4)}
+        options = {
+            "maxiter": 300,
+            "maxcor": 20,
+            "ftol": 1e-16,
+            "gtol": np.clip(1e-2 * last_change, 1e-9, 1e-4),
+        }
         vector = scipy.optimize.minimize(
             lambda at: lagrangian(at)[:2], vector, jac=True, bounds=bounds, method="L-BFGS-B", options=options
         ).x

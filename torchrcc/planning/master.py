@@ -65,7 +65,8 @@ class Master:
         certain = not self.space.problem.uncertain_objective
         points = np.vstack([self.warm, self.space.probes[:8]])
         arrays = [
-            packed(cuts, relaxed, certain and name == OBJECTIVE, points) for name, cuts in self.cut_sets.items()
+            packed(cuts, relaxed, certain and name == OBJECTIVE, points)
+            for name, cuts in self.cut_sets.items()
         ]
         return [self.engine.tensor(array) for group in arrays for array in group]
 
@@ -161,7 +162,9 @@ def _row_scales(jacobian: np.ndarray, farther: Iterator[np.ndarray]) -> np.ndarr
     return np.where((scales > 0) & np.isfinite(scales), scales, 1.0)
 
 
-def _nearest_defined(defined: Callable[[np.ndarray], bool], start: np.ndarray, havens: np.ndarray) -> np.ndarray:
+def _nearest_defined(
+    defined: Callable[[np.ndarray], bool], start: np.ndarray, havens: np.ndarray
+) -> np.ndarray:
     """A point on the way from `start` to the nearest haven, just inside the region where the model is finite."""
     for haven in havens[np.abs(havens - start).sum(1).argsort()]:
         if defined(haven):

@@ -104,5 +104,7 @@ def run_probability(
         adversary = Adversary(graph, space, MemberSearch(space, engine).find(), engine)
         adversary.set_plan(torch.zeros(0, dtype=torch.float64))
         question, random = Probability(adversary.loss, 0.0), np.random.default_rng([options.seed, 3])
-        risk = probability_of(adversary, options, lambda: risk_of(question, adversary.answer(question, random), None))
+        risk = probability_of(
+            adversary, options, lambda: risk_of(question, adversary.answer(question, random), None)
+        )
         return replace(risk, notes=(*system.notes, *risk.notes))

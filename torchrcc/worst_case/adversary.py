@@ -77,7 +77,10 @@ class Adversary:
         witness = self._resumed(question) or self._afresh(question)
         for _ in range(3):
             known = Points.joined(lookouts, self._pool(witness.atoms))
-            if self._many_moments or question.bound(witness.dual, known) < witness.value + 1e-3 * self.loss.scale:
+            if (
+                self._many_moments
+                or question.bound(witness.dual, known) < witness.value + 1e-3 * self.loss.scale
+            ):
                 break
             goal = question.goal(witness.dual, witness.value, known)
             self._remember(_breaches(goal, known, self.loss.scale, np.random.default_rng(0)))
@@ -156,10 +159,17 @@ class Adversary:
     def _resumed(self, question: Question, start: Witness | None = None) -> Witness | None:
         """Newton's method from `start` or, without one, from the last plan's worst distribution."""
         start = start or self._last
-        if not self._many_moments or start is None or start.exact_dual is None or isinstance(question, Maximum):
+        if (
+            not self._many_moments
+            or start is None
+            or start.exact_dual is None
+            or isinstance(question, Maximum)
+        ):
             return None
         atoms = self.loss.scored(start.atoms)
-        start = replace(start, atoms=atoms, value=float(np.average(atoms.losses, weights=start.weights * start.tail)))
+        start = replace(
+            start, atoms=atoms, value=float(np.average(atoms.losses, weights=start.weights * start.tail))
+        )
         if isinstance(question, Probability):
             if abs(start.value - question.level) > 0.1 * self.loss.scale or start.tail.all():
                 return None
@@ -198,8 +208,14 @@ class Adversary:
             better = distinct_best(optima.z, np.where(scores < standard - 1e-8, scores, np.inf), 3, 0.1)
             chosen += list(better)
             in_tail += [role != Role.LOWEST] * len(better)
-        moved = question.move(grown(best, optima.take(np.array(chosen)), np.array(in_tail))) if chosen else None
-        if moved is None or moved.exact_dual is None or moved.value <= best.value + question.tolerance(best.value):
+        moved = (
+            question.move(grown(best, optima.take(np.array(chosen)), np.array(in_tail))) if chosen else None
+        )
+        if (
+            moved is None
+            or moved.exact_dual is None
+            or moved.value <= best.value + question.tolerance(best.value)
+        ):
             return None
         self._remember(moved.atoms)
         return moved

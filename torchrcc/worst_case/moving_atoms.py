@@ -113,16 +113,16 @@ class MovingAtoms:
         with np.errstate(all="ignore"):
             for _ in range(6 * patience):
                 errors.append(self._iterate())
-                stalled = len(errors) > 2 * patience and min(errors[-patience:]) > 0.5 * min(errors[:-patience])
+                stalled = len(errors) > 2 * patience and min(errors[-patience:]) > 0.5 * min(
+                    errors[:-patience]
+                )
                 if errors[-1] < 1 or stalled or not np.isfinite(errors[-1]):
                     break
-        converged = bool(errors[-1] < 1); self.its=len(errors)
+        converged = bool(errors[-1] < 1)
         weights = self.weights[: self.count]
         slopes = weights * self.tail * (1 if self.aim.kind == "mean" else self.points.multipliers[:, 0])
         level, dual = self.objectives.level, self.objectives.dual
-        return Moved(
-            self.points.snapped(), weights, level, dual, slopes, -self.prices[self.rows], converged
-        )
+        return Moved(self.points.snapped(), weights, level, dual, slopes, -self.prices[self.rows], converged)
 
     def _iterate(self) -> float:
         """One Newton step, unless the optimum is reached. Returns the error, relative to what is acceptable."""

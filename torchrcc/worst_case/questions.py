@@ -12,11 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchrcc.diffusion.selection import distinct_best
-from torchrcc.worst_case.refine import refine
 from torchrcc.worst_case.goal import Goal, Role
 from torchrcc.worst_case.loss import UNDEFINED, Loss
 from torchrcc.worst_case.moving_atoms import Aim, Moved, MovingAtoms
 from torchrcc.worst_case.programme import WeightProgramme
+from torchrcc.worst_case.refine import refine
 from torchrcc.worst_case.space import Points
 
 # Covers what a polished extreme of q can still be short of the true one.
