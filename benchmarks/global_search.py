@@ -84,9 +84,8 @@ def main() -> None:
     arguments = parser.parse_args()
     options = begin(arguments)
     if set(OURS) & set(arguments.only or OURS):
-        print(
-            f"The first solve of the process, left out below, takes {run_torchrcc(CEC['g24'], 0, options)[1]:.2g} s."
-        )
+        _, first = run_torchrcc(CEC["g24"], 0, options)
+        print(f"The first solve of the process, left out below, takes {first:.2g} s.")
     print("Each cell: seeds that reach the optimum, median time, and the median gap if that is a miss.\n")
     for suite, members in SUITES.items():
         tasks = {name: task for name, task in members.items() if {suite, name} & set(arguments.problems)}

@@ -88,9 +88,7 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     options = begin(arguments)
-    print(
-        "Each cell: seeds with the right answer, and median time. The first call, which may compile, is apart.\n"
-    )
+    print("Each cell: seeds with the right answer, and median time. The first call may compile.\n")
     header(
         "Problem", "Answer", "torchrcc, first call", "torchrcc", "Peer", "Peer's result", "Peer's time / ours"
     )

@@ -1,4 +1,4 @@
-"""The convex cases that RSOME can state, solved with ECOS. It has no value at risk and no chance constraint."""
+"""The convex cases that RSOME can state, solved with ECOS. It has no chance constraints."""
 
 import contextlib
 import io

@@ -95,7 +95,7 @@ class Audit:
 
 
 class Master:
-    """D_k. Each `minimum` in a loss becomes a variable below both its arguments, so that IPOPT sees no kink."""
+    """D_k. Each `minimum` in a loss becomes a variable below both its arguments, so IPOPT sees no kink."""
 
     def __init__(self, job: Job) -> None:
         self.job, self.x, self.level = job, casadi.SX.sym("x", len(job.lower)), casadi.SX.sym("level")

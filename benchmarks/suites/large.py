@@ -14,7 +14,7 @@ DELTA, SPREAD, REACH = 0.05, 0.01, 0.1
 
 
 def wells(size: int) -> PlanCase:
-    """Two wells in each variable, under size / 10 dense linear equalities. The deeper wells meet at a feasible s.
+    """Two wells in each variable, under size / 10 dense linear equalities. The deeper ones meet at s.
 
     The linear term is zero where the equalities hold, and moves the unconstrained optimum away from s.
     """

@@ -26,7 +26,7 @@ TOLERANCE = 1e-4  # relative to the optimum, or absolute where that is 0
 
 @dataclass(frozen=True)
 class Task:
-    """`formula(x, m)` gives the objective and the lists of inequalities and equalities; m is the mathematics."""
+    """`formula(x, m)` gives the objective and lists of inequalities and equalities; m is the mathematics."""
 
     formula: Callable
     lower: np.ndarray

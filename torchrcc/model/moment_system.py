@@ -103,5 +103,6 @@ def _containing_set_note(names: list[str]) -> str:
     listed = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
     return (
         f"The mean of {listed} is not known exactly, so variances are taken about the middle of the mean's "
-        "range and widened to match. That set contains the stated one: the guarantee holds, and may be cautious."
+        "range and widened to match. That set contains the stated one: the guarantee holds, and may be "
+        "cautious."
     )

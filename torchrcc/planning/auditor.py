@@ -40,7 +40,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class Audit:
-    """`loss` is the guaranteed objective, as a loss; `reached` is what some distribution is known to force."""
+    """`loss` is the guaranteed objective, as a loss; `reached` is what a known distribution forces."""
 
     plan: Tensor
     loss: float
@@ -146,7 +146,7 @@ class Auditor:
         return Audit(plan, loss, readings[OBJECTIVE].value, risks, distribution, readings, doubts)
 
     def _guarantee(self) -> tuple[Question, Answer, float, Risk | None]:
-        """The objective's worst-case value. Under "var" a second search must agree that its risk is within δ."""
+        """The objective's worst-case value. Under "var" a second search must find its risk within δ."""
         adversary, question = self.adversaries[OBJECTIVE], self.question(OBJECTIVE)
         risk = None
         for attempt in range(4):

@@ -107,7 +107,7 @@ class CutSet:
             )
 
     def learn(self, point: np.ndarray, value: float, new: list[Cut], tolerance: float) -> bool:
-        """Take in that V(point) = `value`, with the cuts that show it. Returns whether any cut was softened."""
+        """Take in that V(point) = `value`, with the cuts that show it. Says whether any was softened."""
         heights = np.nan_to_num(self.rows(point)[0], nan=np.inf, posinf=np.inf)
         cuts = [
             self._softened(cut, point, value + tolerance / 2)

@@ -109,7 +109,7 @@ class Descent:
                 self.margins[name] = 2 * (self.margins.get(name, 0.0) + reading.excess)
 
     def _learn_curvature(self, centre: Visit, trial: Visit, prices: dict[str, float]) -> None:
-        """A damped BFGS update. Both cuts are differentiated at the same plan, so the losses' own curvature cancels."""
+        """Damped BFGS. Both cuts are differentiated at one plan, so the losses' own curvature cancels."""
         step, change = trial.point - centre.point, np.zeros(len(trial.point))
         for name, reading in trial.readings.items():
             slopes = self.master.cut_sets[name].rows(

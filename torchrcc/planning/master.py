@@ -165,7 +165,7 @@ def _row_scales(jacobian: np.ndarray, farther: Iterator[np.ndarray]) -> np.ndarr
 def _nearest_defined(
     defined: Callable[[np.ndarray], bool], start: np.ndarray, havens: np.ndarray
 ) -> np.ndarray:
-    """A point on the way from `start` to the nearest haven, just inside the region where the model is finite."""
+    """A point on the way from `start` to the nearest haven, just where the model becomes finite."""
     for haven in havens[np.abs(havens - start).sum(1).argsort()]:
         if defined(haven):
             path = start + 0.5 ** np.arange(30, 0, -1)[:, None] * (haven - start)

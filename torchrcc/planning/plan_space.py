@@ -97,7 +97,7 @@ class PlanSpace:
         return values, jacobian
 
     def breaches(self, plan: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        """By how much the plan breaks each certain row: in the user's units, and relative to the row's terms."""
+        """The plan's breach of each certain row: in the user's units, and relative to the row's terms."""
         outputs = self.problem.certain(plan, self.problem.moments.centre)
         values = np.concatenate([np.zeros(0), *(output.reshape(-1).numpy() for output in outputs)])
         amounts = np.nan_to_num(

@@ -162,7 +162,7 @@ class Planner:
         return {name: (risk.lower, risk.upper) for name, risk in risks.items()}
 
     def _pursue(self, candidate: Candidate) -> bool:
-        """Descend from a candidate and audit where that ends. Returns whether it is clearly the best so far."""
+        """Descend from a candidate and audit where that ends. Says whether it is clearly the best yet."""
         before = self.best
         self.progress.nearest = min(
             self.progress.nearest, candidate.violation if not candidate.feasible else math.inf

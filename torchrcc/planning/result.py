@@ -58,7 +58,7 @@ class Round:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A plan, what it guarantees, and the distributions that hurt it most. Tensors are float64, on the CPU."""
+    """A plan, what it guarantees, and the distributions that hurt it most. Tensors are CPU float64."""
 
     status: Status
     x: dict[str, Tensor]

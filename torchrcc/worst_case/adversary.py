@@ -307,7 +307,7 @@ class Adversary:
 
 
 def _frontier(points: Points, dual: np.ndarray | None) -> Points:
-    """For each entry, points with a greater loss than any that is cheaper, by `dual` or by distance from the mean."""
+    """For each entry, points with more loss than any that is cheaper by `dual`, or nearer the mean."""
     prices = (points.z**2).sum(1) if dual is None else points.features @ dual
     order = prices.argsort()
     entries = np.unique(points.entries)[:16]

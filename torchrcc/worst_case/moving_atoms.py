@@ -23,7 +23,7 @@ _FINAL_BARRIER = 1e-11
 
 class Aim(NamedTuple):
     """What the tail atoms do. `kind` is "mass" (the most mass above `level`), "level" (the highest level
-    with `mass` above it) or "mean" (the highest mean loss over `mass`). For "mass", `mass` only sets the scale.
+    with `mass` above it) or "mean" (the highest mean loss over `mass`). For "mass", `mass` is only a scale.
     """
 
     kind: str
@@ -125,7 +125,7 @@ class MovingAtoms:
         return Moved(self.points.snapped(), weights, level, dual, slopes, -self.prices[self.rows], converged)
 
     def _iterate(self) -> float:
-        """One Newton step, unless the optimum is reached. Returns the error, relative to what is acceptable."""
+        """One Newton step, unless the optimum is reached. Returns the error, as a share of that allowed."""
         space, points, local, count = self.loss.space, self.points, self.local, self.count
         size, unknowns = space.size, self.rows + self.extra
         at = self.objectives.expansion(local, points.multipliers)

@@ -113,7 +113,7 @@ class ScenarioSpace:
         self.cloud = self._points(z[inside], raw[inside])
 
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Rows of four kinds in turn: near the mean, at wider scales, uniform, and far out in a few coordinates."""
+        """Rows of four kinds in turn: near the mean, wider, uniform, and far out in a few coordinates."""
         quarter, width = -(-count // 4), self.high - self.low
         noise = random.standard_normal((3, quarter, self.size)) @ self.coordinates.mixing.numpy()
         near = noise[0] * random.uniform(0.5, 1.6, (quarter, 1))
@@ -247,7 +247,7 @@ class ScenarioSpace:
 
 
 def _typical_size(values: np.ndarray, reference: float) -> float:
-    """On a wide support most values are far larger than any that matter; the stated value is a better guide."""
+    """On a wide support most values dwarf those that matter; the stated value is a better guide."""
     distances = np.abs(values - reference)
     distances = distances[distances > 1e-14 * abs(reference)]
     if not len(distances):
