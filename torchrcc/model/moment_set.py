@@ -109,7 +109,7 @@ class MomentSet:
         for end in (lower, upper):
             for row, column in ((end - end.T).abs() > 1e-6 * spread.outer(spread)).nonzero().tolist():
                 raise InputError(
-                    f"covariance is not symmetric: its entries for {names[row]!r} and {names[column]!r} differ."
+                    f"covariance is not symmetric: see {names[row]!r} and {names[column]!r}."
                 )
         lower, upper = (lower + lower.T) / 2, (upper + upper.T) / 2
         least, most = lower.diagonal().maximum(variance.lower), upper.diagonal().minimum(variance.upper)

@@ -17,7 +17,8 @@ from torch import Tensor
 from torchrcc.diffusion.annealing import anneal
 from torchrcc.diffusion.engine import Diffuser, Engine
 from torchrcc.diffusion.landscape import Landscape
-from torchrcc.diffusion.polish import Rows, polish
+from torchrcc.diffusion.local_problem import Rows
+from torchrcc.diffusion.polish import polish
 from torchrcc.diffusion.selection import distinct_best
 from torchrcc.graph.kernel import padded_count
 from torchrcc.worst_case.goal import Goal, Role
