@@ -12,6 +12,7 @@ from torch.testing import assert_close
 
 import torchrcc
 from tests.diffusion.landscapes import Formulas, diffuser_of, doubles, run, sphere, swarm_at
+from tests.reference.cases import PLANS, PROBABILITIES
 from torchrcc.diffusion import compiling
 from torchrcc.diffusion import step as langevin
 from torchrcc.graph import native, scalarise
@@ -47,9 +48,12 @@ def test_the_pooling_optimum_with_compilation_forced(programs):
     assert programs
 
 
-def test_the_default_pooling_run_does_not_compile(programs):
-    assert torchrcc.solve(Pooling(), device="cpu").status == "solved"
+def test_a_solve_compiles_and_a_single_probability_does_not(programs):
+    case = PROBABILITIES["A1"]
+    torchrcc.worst_case_probability(case.event, case.uncertainty, device="cpu")
     assert not programs
+    torchrcc.solve(PLANS["B2"].build(), device="cpu", max_rounds=1)
+    assert programs
 
 
 def test_auto_compiles_once_the_counted_work_repays_it(programs):
@@ -102,7 +106,7 @@ def test_code_that_gives_other_results_is_not_used(monkeypatch):
 
 def test_auto_leaves_a_large_step_to_pytorch_in_silence(monkeypatch):
     monkeypatch.setattr(scalarise, "_MOST_ELEMENTS", 1)
-    monkeypatch.setattr(compiling, "_WORK_REPAYING_C", 0)
+    monkeypatch.setattr(compiling, "_PARTICLE_STEPS_REPAYING_C", 0)
     assert_close(ends(compile="auto"), ends(compile=False), rtol=0, atol=0)
     assert_falls_back("so large")
 

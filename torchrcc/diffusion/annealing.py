@@ -30,64 +30,95 @@ def anneal(diffuser: Diffuser, data: Sequence[Tensor], cost: int, stages: int, w
     """Search the box. The rows of `warm` start among the fresh particles."""
     engine, landscape = diffuser.engine, diffuser.landscape
     count, size = engine.particle_count(cost), len(landscape.lower)
-    position = landscape.lower + (landscape.upper - landscape.lower) * engine.uniform(size, count)
+    position = _scattered(diffuser, count)
     kept = engine.tensor(warm[engine.team.rank :: engine.team.size][: count // 16].T)
     position[:, : kept.shape[1]] = kept
     cold = position.new_zeros(count)
     swarm = diffuser.run(Swarm.born_at(position, _BIRTH_REACH * landscape.diameter), cold, 0, cost, data)
-    spread = _spread(swarm.value)
+    middle, spread = _middle_and_spread(swarm.value)
     # Heat is shared among the coordinates, and the spread of a sum grows as the root of their number.
     hottest = engine.temperature * spread / math.sqrt(size)
-    penalty = 10 * spread / math.sqrt(size)
     # Particles at the front of the swarm descend without noise or selection, as in a multistart.
     free = count // 4
     heated = (torch.arange(count, device=engine.device) >= free // 2).to(engine.dtype)
-    for fraction in cooling(engine.schedule, stages, _STEPS_PER_STAGE):
+    is_free = torch.arange(count, device=engine.device) < free
+    young, births = torch.zeros_like(is_free), (count - free) // 4
+    for stage, fraction in enumerate(cooling(engine.schedule, stages, _STEPS_PER_STAGE)):
         swarm = diffuser.run(swarm, hottest * fraction * heated, _STEPS_PER_STAGE, cost, data)
-        swarm = _renew(diffuser, swarm, swarm.value + penalty * swarm.violation, free)
+        merit = _merits(swarm, middle, spread)
+        swarm = _with_lost_reborn(diffuser, swarm, is_free & merit.isinf())
+        # Until late the free particles, the warm among them, have no children: each search finds its own way.
+        barren = is_free & (stage < 0.6 * stages)
+        better = torch.where(barren, torch.inf, merit).argsort(stable=True)[: 2 * births]
+        children, base = _children(diffuser, swarm.position, better, births)
+        # A child has two stages in which to descend, before it is judged.
+        replaced = torch.where(is_free | young, -torch.inf, merit).argsort(stable=True)[count - births :]
+        swarm = _renew(diffuser, swarm, replaced, children, swarm.step_size[base])
+        young = torch.zeros_like(young).index_fill(0, replaced, True)
     swarm = diffuser.run(swarm, cold, 3 * _STEPS_PER_STAGE, cost, data)
     # A last few steps with no drift leave the particles on their constraints, so that values compare.
     swarm = diffuser.run(swarm._replace(step_size=swarm.step_size * 1e-3), cold, 3, cost, data)
-    merit = (swarm.value + penalty * swarm.violation).nan_to_num(torch.inf, torch.inf)
+    merit = _merits(swarm, middle, spread)
     best = merit.argsort(stable=True)[:1024]
     rows = engine.gathered(torch.cat([swarm.position[:, best], merit[None, best]]).T)
     independent = engine.gathered(merit[count // 16 : free][:1024])
     return Findings(rows[:, :-1], rows[:, -1], independent, float(engine.gathered(spread[None])[0]))
 
 
-def _spread(values: Tensor) -> Tensor:
+def _middle_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:
     finite = torch.where(values.isfinite(), values, torch.nan)
-    quantiles = finite.nanquantile(finite.new_tensor([0, 0.16, 0.84, 1])).nan_to_num(0.0)
-    central, whole = (quantiles[2] - quantiles[1]) / 2, quantiles[3] - quantiles[0]
-    return torch.where(central > 0, central, torch.where(whole > 0, whole, 1.0))
+    least, low, middle, high, most = finite.nanquantile(
+        finite.new_tensor([0, 0.16, 0.5, 0.84, 1])
+    ).nan_to_num(0.0)
+    return middle, torch.where(high > low, (high - low) / 2, torch.where(most > least, most - least, 1.0))
 
 
-def _renew(diffuser: Diffuser, swarm: Swarm, merit: Tensor, free: int) -> Swarm:
-    """Give the worst particles new places, drawn from the better ones; the first `free` take no part."""
-    engine, landscape = diffuser.engine, diffuser.landscape
-    order = free + merit[free:].nan_to_num(torch.inf, torch.inf).argsort(stable=True)
-    births = len(order) // 4
-    better = order[: len(order) // 2]
+def _merits(swarm: Swarm, middle: Tensor, spread: Tensor) -> Tensor:
+    """Far below the box's usual values the objective is steeper, and breaking a constraint gains more."""
+    depth = middle - swarm.value.kthvalue(len(swarm.value) // 8 + 1).values
+    penalty = 10 * spread.maximum(depth / 2) / math.sqrt(len(swarm.position))
+    return (swarm.value + penalty * swarm.violation).nan_to_num(torch.inf, torch.inf)
+
+
+def _renew(diffuser: Diffuser, swarm: Swarm, replaced: Tensor, children: Tensor, step_size: Tensor) -> Swarm:
+    landscape = diffuser.landscape
+    renewed = Swarm(*(part.clone() for part in swarm))
+    renewed.position[:, replaced] = children.clamp(landscape.lower, landscape.upper)
+    renewed.step_size[replaced] = step_size
+    renewed.reach[replaced] = _BIRTH_REACH * landscape.diameter
+    return renewed
+
+
+def _scattered(diffuser: Diffuser, count: int) -> Tensor:
+    lower, upper = diffuser.landscape.lower, diffuser.landscape.upper
+    return lower + (upper - lower) * diffuser.engine.uniform(len(lower), count)
+
+
+def _children(diffuser: Diffuser, position: Tensor, better: Tensor, births: int) -> tuple[Tensor, Tensor]:
+    """New places drawn from the `better` particles, the best first, and each one's main parent."""
+    engine, size = diffuser.engine, len(position)
 
     def parents() -> Tensor:
         return better[(engine.uniform(births) ** 2 * len(better)).long().clamp_max(len(better) - 1)]
 
     base, first, second = parents(), parents(), parents()
-    position = swarm.position
-    shifted = position[:, base] + 0.7 * (position[:, first] - position[:, second])
-    crossed = engine.uniform(len(position), births) < engine.uniform(births)
-    children = torch.where(crossed, shifted, position[:, base])
+    kind, draws = engine.uniform(births), engine.uniform(size, births)
+    # A difference of two particles follows valleys in any direction; a copy joins good parts of two plans.
+    donor = torch.where(
+        kind < 0.4, position[:, base] + 0.7 * (position[:, first] - position[:, second]), position[:, first]
+    )
+    crossed = torch.where(draws < engine.uniform(births), donor, position[:, base])
+    # Drawing a coordinate or two afresh finds what the whole swarm has lost.
+    redrawn = torch.where(
+        draws <= draws.amin(0) + 0.5 / size, _scattered(diffuser, births), position[:, base]
+    )
+    children = torch.where(kind < 0.7, crossed, redrawn)
     # The mean of many hot particles sees the funnel under a rugged surface.
     children[:, 0] = position[:, better].mean(1)
-    children[:, 1] = position[:, order[: max(len(order) // 16, 1)]].mean(1)
-    replaced = order[len(order) - births :]
-    renewed = Swarm(*(part.clone() for part in swarm))
-    renewed.position[:, replaced] = children.clamp(landscape.lower, landscape.upper)
-    renewed.step_size[replaced] = swarm.step_size[base]
-    renewed.reach[replaced] = _BIRTH_REACH * landscape.diameter
-    lost = ~merit[:free].isfinite()
-    fresh = landscape.lower + (landscape.upper - landscape.lower) * engine.uniform(len(position), free)
-    renewed.position[:, :free] = torch.where(lost, fresh, position[:, :free])
-    renewed.step_size[:free] = torch.where(lost, 0.0, swarm.step_size[:free])
-    renewed.reach[:free] = torch.where(lost, _BIRTH_REACH * landscape.diameter, swarm.reach[:free])
-    return renewed
+    children[:, 1] = position[:, better[: max(len(better) // 8, 1)]].mean(1)
+    return children, base
+
+
+def _with_lost_reborn(diffuser: Diffuser, swarm: Swarm, lost: Tensor) -> Swarm:
+    fresh = Swarm.born_at(_scattered(diffuser, len(lost)), _BIRTH_REACH * diffuser.landscape.diameter)
+    return Swarm(*(torch.where(lost, new, old) for new, old in zip(fresh, swarm, strict=True)))

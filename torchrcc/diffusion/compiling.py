@@ -15,20 +15,19 @@ from torchrcc.graph.tracing import trace
 
 Function = Callable[..., Sequence[Tensor]]
 
-# Work is counted in the numbers that a step handles; a step's fixed cost is that of this many.
-_STEP_OVERHEAD = 30_000
-_WORK_REPAYING_C = 80_000_000  # about the two seconds that the C compiler takes, once
+# Translating a step and taking it both grow with the model's size, so that size cancels.
+_PARTICLE_STEPS_REPAYING_C = 100_000
 _STEPS_REPAYING_INDUCTOR = 10_000  # a GPU's step costs its launches, whatever the swarm's size
 _CHECKED_PARTICLES = 8
 
 
-def repays(device: torch.device, steps: int, particles: int, cost: int) -> bool:
-    """Whether a search that has taken `steps` steps has spent about as long on them as compiling takes.
+def repays(device: torch.device, steps: int, particles: int) -> bool:
+    """Whether `steps` steps, taken or sure to come, cost about as much as compiling does.
 
     Neither the clock nor the cache has a say, and a checkpoint holds `steps`: a seed repeats.
     """
     if device.type == "cpu":
-        return steps * (_STEP_OVERHEAD + particles * cost) >= _WORK_REPAYING_C
+        return steps * particles >= _PARTICLE_STEPS_REPAYING_C
     return steps >= _STEPS_REPAYING_INDUCTOR
 
 

@@ -23,6 +23,8 @@ from torchrcc.graph.scalars import NotCompilable, TooLarge
 
 # Numbers in the largest tensor of one chunk: a CPU wants it in cache, a GPU wants to be kept busy.
 _CPU_CHUNK, _GPU_CHUNK = 1 << 20, 1 << 25
+# A solve is sure to take 200 steps. They count fourfold: compiling at once spares recording the eager step.
+_STEPS_OF_A_SOLVE = 800
 
 
 class Interrupted(Exception):
@@ -73,10 +75,11 @@ class Engine:
         finally:
             self._interruptible = before
 
-    def compiles(self, search: str, particles: int, cost: int) -> bool:
+    def compiles(self, search: str, particles: int) -> bool:
         """Whether the next stage of a search is to run compiled."""
         if self.compile == "auto":
-            return repays(self.device, self.steps_taken[search], particles, cost)
+            to_come = _STEPS_OF_A_SOLVE if "plan" in (search, *self.steps_taken) else 0
+            return repays(self.device, self.steps_taken[search] + to_come, particles)
         return bool(self.compile)
 
     def explain_eager(self, reason: NotCompilable) -> None:
@@ -157,7 +160,8 @@ class Diffuser:
             violation = langevin.violation(landscape, particles).nan_to_num(torch.inf, torch.inf)
             return torch.where(valid, particles.values[0], torch.inf), violation
 
-        self._start, self._step, self._finish = map(ParticleKernel, (start, step, finish))
+        self._start, self._step = ParticleKernel(start), ParticleKernel(step)
+        self._finish = ParticleKernel(finish)
         self._compilable = True
 
     def run(
@@ -173,7 +177,7 @@ class Diffuser:
         self.engine.check()
         count = swarm.position.shape[1]
         size = _chunk_size(self.engine.device, count, cost)
-        compiling = self.engine.compiles(self.name, count, cost)
+        compiling = self.engine.compiles(self.name, count)
         parts = []
         for first in range(0, count, size):
             span = slice(first, first + size)

@@ -20,7 +20,7 @@ class LinearProgramme:
         self, matrix: np.ndarray, rows: tuple[np.ndarray, np.ndarray], columns: tuple[np.ndarray, np.ndarray]
     ) -> None:
         self._highs = highspy.Highs()
-        for name, value in {
+        settings: dict[str, bool | str | float] = {
             "output_flag": False,
             "presolve": "off",
             "solver": "simplex",
@@ -28,7 +28,8 @@ class LinearProgramme:
             "dual_feasibility_tolerance": 1e-9,
             "small_matrix_value": 1e-12,
             "simplex_iteration_limit": 200 * len(matrix) + 5000,
-        }.items():
+        }
+        for name, value in settings.items():
             self._highs.setOptionValue(name, value)
         self._indices = np.arange(matrix.shape[1], dtype=np.int32)
         column, row = np.nonzero(matrix.T)

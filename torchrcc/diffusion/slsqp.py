@@ -16,7 +16,7 @@ def slsqp(problem: LocalProblem, start: Polished) -> Polished:
     equal = pieces + _independent(first.jacobian[pieces : pieces + first.equalities])
     below = np.r_[0 : pieces * lifted, pieces + first.equalities : len(first.values)].astype(int)
     level_column = -(np.arange(len(first.values)) < pieces).astype(float)[:, None][:, :lifted]
-    latest, calls, merits = [start.point, first], [0], []
+    latest, calls, merits = start, [0], []
 
     def watch(vector: np.ndarray) -> None:
         """At a kink every line search is long and gains little."""
@@ -26,11 +26,12 @@ def slsqp(problem: LocalProblem, start: Polished) -> Polished:
         calls.append(0)
 
     def at(vector: np.ndarray) -> Rows:
+        nonlocal latest
         point = vector[:size].clip(0, 1)
-        if not np.array_equal(point, latest[0]):
-            latest[:] = point, problem(point)
+        if not np.array_equal(point, latest.point):
+            latest = Polished(point, problem(point), start.multipliers)
             calls[-1] += 1
-        return latest[1]  # type: ignore[return-value]
+        return latest.rows
 
     def values(vector: np.ndarray) -> np.ndarray:
         # A wall where the model is not finite makes the line search step back.

@@ -132,7 +132,8 @@ def _special_calls(op: Any, name: str, args: list[Any], out: Tensor, borrow: Bor
             return [partial(_ARITHMETIC[op], *arrays, out.numpy())]
     if op in _REDUCTIONS and len(args) > 1 and args[1] and args[0].dim() and args[0].numel() <= _THREADED:
         keeps = len(args) > 2 and args[2]
-        return [partial(_REDUCTIONS[op].reduce, args[0].numpy(), tuple(args[1]), None, out.numpy(), keeps)]
+        reduce: Callable[..., Any] = _REDUCTIONS[op].reduce
+        return [partial(reduce, args[0].numpy(), tuple(args[1]), None, out.numpy(), keeps)]
     return []
 
 

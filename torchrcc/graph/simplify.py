@@ -48,7 +48,7 @@ def simplify(graph: Graph, values: Mapping[Node, Any]) -> Graph:
             _copy_as_broadcast(node)
         if node.op is aten.slice_scatter.default and len(node.args) > 4 and node.args[4] is not None:
             # An open end is recorded as the largest integer, which overflows in vmap's rule.
-            node.args = (*node.args[:4], min(node.args[4], node.shape[node.args[2]]), *node.args[5:])
+            node.args = (*node.args[:4], min(node.args[4], node.args[0].shape[node.args[2]]), *node.args[5:])
         if _relies_on_default_dtype(node):
             first = next(node.parents())
             cast = Node(aten._to_copy.default, (first,), {"dtype": node.dtype}, first.shape, node.dtype)

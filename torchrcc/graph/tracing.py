@@ -36,6 +36,7 @@ class Recorder(TorchDispatchMode):
         self.nodes: list[Node] = []
         self.varying = set(self.inputs)
         self.mutates = False
+        self._unread: set[Node] = set()  # results of `where` that nothing can share memory with
         # Only what may fold into a constant is held: a large swarm's intermediate values would fill memory.
         self.values: dict[Node, Any] = {}
         self._seen: dict[int, tuple[weakref.ref[Tensor], Node]] = {}
@@ -95,6 +96,7 @@ class Recorder(TorchDispatchMode):
         known = self._known(args[0]) if func is aten.detach.default else None
         if known is not None and known in self.varying and known not in self.values:
             result = func(args[0])  # autograd makes hundreds of these, and none needs a node
+            self._unread.discard(known)
             self._seen[id(result)] = (weakref.ref(result), known)
             return result
         node = Node(
@@ -102,7 +104,11 @@ class Recorder(TorchDispatchMode):
             tuple([map_nested(self.node_of, argument) for argument in args]),
             {name: map_nested(self.node_of, argument) for name, argument in kwargs.items()},
         )
-        special, writes = _traits(func)
+        # The derivative of `minimum` ends so, and any true write costs a second recording.
+        if func is aten.masked_fill_.Scalar and node.args[0] in self._unread:
+            node.op = aten.masked_fill.Scalar
+        self._unread.difference_update(node.parents())
+        special, writes = _traits(node.op)
         if special:
             self._refuse_if_untraceable(node)
         if writes:
@@ -113,6 +119,8 @@ class Recorder(TorchDispatchMode):
         result = func(*args, **kwargs)
         if isinstance(result, Tensor | list | tuple):
             self._add(node, result, not self.varying.isdisjoint(node.parents()))
+        if func is aten.where.self and node not in self.values:
+            self._unread.add(node)
         return result
 
     def _prepare_write(self, node: Node) -> None:

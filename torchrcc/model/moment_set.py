@@ -108,9 +108,7 @@ class MomentSet:
         spread = upper.diagonal().abs().nan_to_num(posinf=0).sqrt()
         for end in (lower, upper):
             for row, column in ((end - end.T).abs() > 1e-6 * spread.outer(spread)).nonzero().tolist():
-                raise InputError(
-                    f"covariance is not symmetric: see {names[row]!r} and {names[column]!r}."
-                )
+                raise InputError(f"covariance is not symmetric: see {names[row]!r} and {names[column]!r}.")
         lower, upper = (lower + lower.T) / 2, (upper + upper.T) / 2
         least, most = lower.diagonal().maximum(variance.lower), upper.diagonal().minimum(variance.upper)
         for index in (least - most > 1e-6 * most.abs()).nonzero().flatten().tolist():

@@ -70,8 +70,8 @@ class Incumbent:
             certificate = fields["certificate"] | {
                 "coefficients": tuple(fields["certificate"]["coefficients"])
             }
-            return Risk(
-                **fields | {"certificate": Certificate(**certificate), "notes": tuple(fields["notes"])}
+            return replace(
+                Risk(**fields), certificate=Certificate(**certificate), notes=tuple(fields["notes"])
             )
 
         audit = state["audit"]
@@ -79,4 +79,4 @@ class Incumbent:
             "risks": {name: risk(fields) for name, fields in audit["risks"].items()},
             "distribution": audit["distribution"] and Distribution(**audit["distribution"]),
         }
-        return Incumbent(**state | {"audit": Audit(**audit)})
+        return replace(Incumbent(**state), audit=Audit(**audit))

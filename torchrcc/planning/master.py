@@ -89,7 +89,9 @@ class Master:
             )
             kept = distinct_best(findings.points, findings.merits, 16, 0.01 * size**0.5)
             self.warm = np.vstack([*(candidate.point for candidate in candidates), findings.points[kept]])
-        near = np.abs(findings.independent - candidates[0].value) < 3e-3 * findings.spread
+        # An objective with steep walls has a vast spread, beside which all its minima look alike.
+        scale = np.clip(abs(candidates[0].value), 1e-3 * findings.spread, findings.spread)
+        near = np.abs(findings.independent - candidates[0].value) < 3e-3 * scale
         return Survey(candidates, bool(candidates[0].feasible and near.mean() > 0.03), findings.spread)
 
     def polish(

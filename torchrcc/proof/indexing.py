@@ -75,7 +75,7 @@ def _refuse_repeated_places(op: Any, arguments: list[Any], source: int) -> None:
     if name == "index_put":
         writes = torch.ops.aten.index_put(*counting, True)
     else:
-        writes = (torch.index_add if name == "index_copy" else torch.scatter_add)(*counting)
+        writes = (torch.ops.aten.index_add if name == "index_copy" else torch.ops.aten.scatter_add)(*counting)
     if (writes > 1).any():
         raise UncoveredError("two writes to one place")
 

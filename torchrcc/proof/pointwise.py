@@ -213,13 +213,10 @@ COMPARISONS: dict[str, Rule] = {
 }
 
 # These take booleans alone.
-LOGIC: dict[str, Rule] = {
-    f"{family}_{name}": rule
-    for family in ("logical", "bitwise")
-    for name, rule in {
-        "not": lambda cases, x: negation(x),
-        "and": lambda cases, x, y: x * y,
-        "or": lambda cases, x, y: negation(negation(x) * negation(x.lift(y))),
-        "xor": lambda cases, x, y: fixed_power(x - y, 2),
-    }.items()
+_GATES: dict[str, Rule] = {
+    "not": lambda cases, x: negation(x),
+    "and": lambda cases, x, y: x * y,
+    "or": lambda cases, x, y: negation(negation(x) * negation(x.lift(y))),
+    "xor": lambda cases, x, y: fixed_power(x - y, 2),
 }
+LOGIC = {f"{family}_{name}": rule for family in ("logical", "bitwise") for name, rule in _GATES.items()}

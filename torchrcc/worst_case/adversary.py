@@ -194,7 +194,9 @@ class Adversary:
         if isinstance(question, Maximum) or (
             isinstance(question, Probability) and pool.losses.max() <= question.level
         ):
-            pool = Points.joined(self.loss.scored(self._member), pool.take(pool.losses.argmax(keepdims=True)))
+            pool = Points.joined(
+                self.loss.scored(self._member), pool.take(pool.losses.argmax(0, keepdims=True))
+            )
         return question.weigh(pool)
 
     def _grown(self, question: Question, best: Witness, goal: Goal, optima: Points) -> Witness | None:

@@ -8,6 +8,7 @@ covariance leaves a subspace.
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -117,10 +118,9 @@ def coordinates_of(system: MomentSystem) -> Coordinates:
     if not len(width):  # an idle coordinate spares every search a special case
         lower, upper, basis, mixing = -np.ones(1), np.ones(1), np.zeros((0, 1)), np.eye(1)
     columns = (part[:, None] for part in (origin, unit, least, most, two_point))
-    return Coordinates(
-        *map(torch.tensor, (lower, upper, *columns, basis, dependent, mixing)),  # type: ignore[arg-type]
-        plain=bool(len(width) and not constant.any() and not two_point.any() and not len(dependent)),
-    )
+    plain = bool(len(width) and not constant.any() and not two_point.any() and not len(dependent))
+    parts: list[Any] = [torch.tensor(part) for part in (lower, upper, *columns, basis, dependent, mixing)]
+    return Coordinates(*parts + [plain])
 
 
 def _known_block(covariance: np.ndarray, candidates: np.ndarray) -> np.ndarray:

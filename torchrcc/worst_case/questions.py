@@ -181,7 +181,7 @@ class Quantile(Question):
             # The distribution's own quantile may lie above the level that was asked for.
             order = np.argsort(-pool.losses, kind="stable")
             value = pool.losses[
-                order[min(np.searchsorted(weights[order].cumsum(), self.planned), len(order) - 1)]
+                order[min(int(np.searchsorted(weights[order].cumsum(), self.planned)), len(order) - 1)]
             ]
             reached, best = max(middle, int(np.searchsorted(levels, value))), weights
         return _on_support(pool, best, pool.losses >= levels[reached], float(levels[reached]), dual)

@@ -94,9 +94,8 @@ class ScenarioSearch:
                 scores = goal.scores(source, role, self.loss.scale, slack=1e-6)
                 best = distinct_best(source.z, scores, most, radius)
                 starts.append((source.z[best], source.entries[best], np.full(len(best), role)))
-        optima = refine(
-            self.loss, goal, *(np.concatenate(part) for part in zip(*starts, strict=True)), everything, random
-        )
+        z, entries, roles = (np.concatenate(part) for part in zip(*starts, strict=True))
+        optima = refine(self.loss, goal, z, entries, roles, everything, random)
         return Found(Points.joined(swarm, optima), optima)
 
     def _starts(

@@ -190,7 +190,7 @@ class ScenarioSpace:
         equal = kept[lower[kept] == upper[kept]]
         columns = np.hstack([np.ones((len(features), 1)), features[:, equal]])
         columns /= np.abs(columns).max(1, keepdims=True)
-        triangle = np.linalg.qr(columns, mode="r")
+        triangle = np.asarray(np.linalg.qr(columns, mode="r"))
         basis: list[int] = [0]
         for index in range(1, columns.shape[1]):
             fit = scipy.linalg.lstsq(triangle[:, basis], triangle[:, index], lapack_driver="gelsy")[0]
