@@ -31,6 +31,12 @@ class Interrupted(Exception):
     """A limit or a signal has ended the run."""
 
 
+def usual_swarm(cost: int) -> int:
+    """How many particles a CPU can afford, if one particle's step handles `cost` numbers."""
+    affordable = 1 << max(((1 << 18) // cost).bit_length() - 1, 0)
+    return min(max(affordable, 128), 1024)
+
+
 @dataclass
 class Engine:
     """What all the searches of one run share."""
@@ -90,8 +96,7 @@ class Engine:
 
     def particle_count(self, cost: int) -> int:
         """This process's share of a swarm in which one particle's step handles `cost` numbers."""
-        affordable = 1 << max(((1 << 18) // cost).bit_length() - 1, 0)
-        automatic = min(max(affordable, 128), 1024) * (16 if self.device.type == "cuda" else 1)
+        automatic = usual_swarm(cost) * (16 if self.device.type == "cuda" else 1)
         return max((self.particles or automatic) // self.team.size, 16)
 
     def tensor(self, array: np.ndarray | Tensor | float) -> Tensor:

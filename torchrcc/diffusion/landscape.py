@@ -19,6 +19,7 @@ class LinearRows:
     matrix: Tensor
     offset: Tensor
     equality: Tensor
+    orthonormal: bool = False
 
 
 class Landscape(ABC):

@@ -9,7 +9,6 @@ from torchrcc.diffusion.landscape import Landscape
 
 # Up to this many rows, elimination across the whole swarm beats conjugate gradients.
 _MOST_ELIMINATED = 12
-_GRADIENT_ITERATIONS = 8
 
 
 class Normals:
@@ -78,7 +77,7 @@ class Normals:
         inverse = active / (diagonal + self.ridge)
         solution, direction = torch.zeros_like(residual), residual * inverse
         energy = (residual * direction).sum(0)
-        for _ in range(_GRADIENT_ITERATIONS):
+        for _ in range(3 if self.linear.orthonormal and not len(self.curved) else 8):
             image = self.times(freedom * self.transposed_times(direction)) + 1e-4 * direction
             length = energy / ((direction * image).sum(0) + self.tiny)
             solution, residual = solution + length * direction, residual - length * image

@@ -29,13 +29,13 @@ class PlanLandscape(Landscape):
         self.ends = engine.tensor(space.lower[:, None]), engine.tensor(space.upper[:, None])
         self.scenario = engine.tensor(space.problem.moments.centre)
         equality = np.arange(len(space.names)) < space.equalities
+        matrix, offset, is_equal = _linear_rows(space.matrix, space.offset, equality[space.is_linear])
+        orthonormal = np.allclose(matrix @ matrix.T, np.eye(len(matrix)))
         super().__init__(
             engine.tensor(np.zeros(space.size)),
             engine.tensor(np.ones(space.size)),
             engine.tensor(np.r_[equality[~space.is_linear], np.zeros(len(losses) - 1, dtype=bool)]),
-            LinearRows(
-                *map(engine.tensor, _linear_rows(space.matrix, space.offset, equality[space.is_linear]))
-            ),
+            LinearRows(engine.tensor(matrix), engine.tensor(offset), engine.tensor(is_equal), orthonormal),
         )
 
     def outputs(self, points: Tensor, *data: Tensor) -> Sequence[Tensor]:

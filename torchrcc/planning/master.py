@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchrcc.diffusion.annealing import anneal
-from torchrcc.diffusion.engine import Diffuser, Engine
+from torchrcc.diffusion.engine import Diffuser, Engine, usual_swarm
 from torchrcc.diffusion.local_problem import Rows
 from torchrcc.diffusion.polish import polish
 from torchrcc.diffusion.selection import distinct_best
@@ -20,6 +20,7 @@ from torchrcc.planning.landscape import PlanLandscape, packed
 from torchrcc.planning.plan_space import PlanSpace
 
 _FEASIBLE = 1e-7
+_MOST_WORK = 200_000_000  # to which a search may be lengthened: numbers in a step, times stages
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,11 @@ class Master:
     def survey(self, effort: int = 1, relaxed: bool = False) -> Survey:
         """Search globally, and polish the best distinct particles. `relaxed` trusts no provisional cut."""
         data, size = self.swarm_data(relaxed), self.space.size
-        stages = effort * int(6 + 1.5 * size**0.5)
-        findings = anneal(self.diffuser, data, self.landscape.cost(data), stages, self.warm)
+        stages, cost = int(6 + 1.5 * size**0.5), self.landscape.cost(data)
+        particles = usual_swarm(cost)
+        work = stages * particles * (cost + self.landscape.linear.matrix.numel() // 4)
+        effort = min(effort, max(_MOST_WORK // work, 1))
+        findings = anneal(self.diffuser, data, cost, effort * stages, self.warm)
         count = (4 if size <= 64 else 2) * min(effort, 3)
         chosen = distinct_best(findings.points, findings.merits, count, 0.03 * size**0.5)
         starts = findings.points[chosen] if len(chosen) else findings.points[:1]
