@@ -99,14 +99,12 @@ class Descent:
         for name, reading in at.readings.items():
             if name == OBJECTIVE:
                 continue
+            slope = self.master.cut_sets[name].typical_slope
             if reading.spread == 0 and reading.excess <= 0 and reading.value == 0:
                 self.margins.pop(name, None)  # nothing is made; a margin would force it to be
-            elif (
-                0
-                < reading.excess
-                < 1e-6 * max(reading.scale, self.master.cut_sets[name].typical_slope * 1e-3)
-            ):
-                self.margins[name] = 2 * (self.margins.get(name, 0.0) + reading.excess)
+            elif 0 < reading.excess < 1e-6 * max(reading.scale, 1e-3 * slope):
+                # The polish would not notice a margin below its own tolerance.
+                self.margins[name] = max(2 * (self.margins.get(name, 0.0) + reading.excess), 1e-11 * slope)
 
     def _learn_curvature(self, centre: Visit, trial: Visit, prices: dict[str, float]) -> None:
         """Damped BFGS. Both cuts are differentiated at one plan, so the losses' own curvature cancels."""
