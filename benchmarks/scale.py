@@ -12,8 +12,8 @@ from pathlib import Path
 
 import torchrcc
 from benchmarks.harness import begin, duration, header, limit_threads, parser_for, row, timed
-from benchmarks.suites.large import DELTA, UncertainFoulds, wells
-from benchmarks.suites.networks import network_task
+from benchmarks.suites.large import DELTA, UncertainNetwork, wells
+from benchmarks.suites.networks import network_task, read_document
 from benchmarks.suites.robust import portfolio, suppliers
 from tests.reference.cases import PLANS, TOLERANCE, PlanCase
 from tests.reference.checks import check_plan
@@ -45,7 +45,7 @@ def known_case(make: Callable[[], PlanCase], options: dict, **more: int) -> list
 
 
 def uncertain_network(options: dict) -> list[str]:
-    network = UncertainFoulds()
+    network = UncertainNetwork(read_document("foulds3"))
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "foulds3.json"
         file.write_text(json.dumps(network.document()), encoding="utf-8")

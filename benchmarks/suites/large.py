@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import torch
 
-from benchmarks.suites.networks import Plant, read_document
+from benchmarks.suites.networks import Plant
 from tests.reference.cases import PlanCase
 from tests.reference.models import Formula, cantelli
 from torchrcc import Outcome, Variable
@@ -33,11 +33,11 @@ def wells(size: int) -> PlanCase:
     return PlanCase(lambda: Formula(outcome, {"x": Variable(-2.5, 2.5, shape=(size,))}), size / 10, "planted")
 
 
-class UncertainFoulds:
-    """foulds3, with the quality of every third input known only by its range, mean and variance."""
+class UncertainNetwork:
+    """A network in which the first quality of every third input is known only by range, mean and variance."""
 
-    def __init__(self) -> None:
-        self.plain = read_document("foulds3")
+    def __init__(self, plain: dict) -> None:
+        self.plain = plain
         self.plant = Plant(self.plain)
         self.uncertain = list(self.plant.inputs)[::3][:10]
 

@@ -70,7 +70,10 @@ class Plant:
         return loss, limits, wholes
 
     def formula(self, x, m):
-        shares, flows = self.split(list(m.entries(x)))
+        return self.evaluated(m.entries(x))
+
+    def evaluated(self, entries) -> tuple:
+        shares, flows = self.split(list(entries))
         return self.model(shares, self.paths(shares, flows))
 
     def point(self, named_flows: dict[str, float]) -> np.ndarray:

@@ -215,6 +215,7 @@ class Planner:
         new = Incumbent.of(audit, self.space, self.options.feasibility_tolerance, allowance)
         if self.best is None or new.rank < self.best.rank:
             self.best = new
+            self.master.warm = np.vstack([point, self.master.warm])
         return new
 
     def _challenge(self) -> bool:
