@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 
 import torch
 from torch import Tensor
 
+from torchrcc.graph.graph import Graph
 from torchrcc.graph.inductor import with_inductor
 from torchrcc.graph.kernel import Kernel, without_collection
 from torchrcc.graph.program import Program
-from torchrcc.graph.scalars import NotCompilable
+from torchrcc.graph.scalars import NotCompilable, TooLarge
 from torchrcc.graph.tracing import trace
 
 Function = Callable[..., Sequence[Tensor]]
@@ -19,6 +21,7 @@ Function = Callable[..., Sequence[Tensor]]
 _PARTICLE_STEPS_REPAYING_C = 100_000
 _STEPS_REPAYING_INDUCTOR = 10_000  # a GPU's step costs its launches, whatever the swarm's size
 _CHECKED_PARTICLES = 8
+_NUMBERS_IN_AN_OPERATION = 200  # on average; above this, whole-tensor operations are as quick
 
 
 def repays(device: torch.device, steps: int, particles: int) -> bool:
@@ -47,6 +50,9 @@ class ParticleKernel(Kernel):
             self._compiled[key] = self._program(tensors, varies) if on_cpu else self._fused(tensors)
         return self._compiled[key]
 
+    def _check_worth(self, graph: Graph) -> None:
+        """Raises NotCompilable if one particle's graph is better left to PyTorch."""
+
     @without_collection()
     def _program(self, tensors: Sequence[Tensor], varies: Sequence[bool]) -> Function:
         def of(particles: slice) -> list[Tensor]:
@@ -55,8 +61,9 @@ class ParticleKernel(Kernel):
             ]
 
         graph = trace(self.function, *(tensor.contiguous() for tensor in of(slice(1))))
+        self._check_worth(graph)
         program = Program(graph, varies, tensors[0].dtype)
-        count = tensors[0].shape[-1]
+        count = tensors[varies.index(True)].shape[-1]
         samples = (
             of(slice(index, index + 1)) for index in range(count - 1, -1, -(count // _CHECKED_PARTICLES or 1))
         )
@@ -69,6 +76,32 @@ class ParticleKernel(Kernel):
         if not _agree(compiled(*tensors), self(*tensors)):
             raise NotCompilable("the compiled code gives other results")
         return compiled
+
+
+class PolishKernel(ParticleKernel):
+    """Derivatives at a few points on the host, where starting each operation costs more than doing it.
+
+    The first `shared` arguments are the same for every point.
+    """
+
+    def __init__(self, function: Function, shared: int, compiling: bool) -> None:
+        super().__init__(function)
+        self._shared, self._compiling = shared, compiling
+
+    def _check_worth(self, graph: Graph) -> None:
+        if sum(math.prod(node.shape or ()) for node in graph.nodes) > _NUMBERS_IN_AN_OPERATION * len(
+            graph.nodes
+        ):
+            raise TooLarge
+
+    def at(self, *tensors: Tensor) -> Sequence[Tensor]:
+        if self._compiling:
+            try:
+                varies = [index >= self._shared for index in range(len(tensors))]
+                return self.compiled_for(tensors, varies)(*tensors)
+            except NotCompilable:
+                self._compiling = False
+        return self(*tensors)
 
 
 def _agree(results: Sequence[Tensor], expected: Sequence[Tensor]) -> bool:

@@ -49,6 +49,7 @@ class Engine:
     temperature: float = 1.0
     trace: str = "probe"
     compile: bool | str = "auto"
+    solving: bool = False  # and not only auditing
     team: Team = field(default_factory=Team)
     listen: Callable[[SwarmProgress], None] | None = None
     should_stop: Callable[[], bool] = lambda: False
@@ -84,9 +85,13 @@ class Engine:
     def compiles(self, search: str, particles: int) -> bool:
         """Whether the next stage of a search is to run compiled."""
         if self.compile == "auto":
-            to_come = _STEPS_OF_A_SOLVE if "plan" in (search, *self.steps_taken) else 0
+            to_come = _STEPS_OF_A_SOLVE if self.solving else 0
             return repays(self.device, self.steps_taken[search] + to_come, particles)
         return bool(self.compile)
+
+    @property
+    def compiles_polish(self) -> bool:
+        return self.solving if self.compile == "auto" else bool(self.compile)
 
     def explain_eager(self, reason: NotCompilable) -> None:
         """Say why a step is not compiled: once a run, and not when "auto" merely chose the faster way."""

@@ -16,9 +16,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrcc.diffusion.compiling import PolishKernel
 from torchrcc.graph import derivatives
 from torchrcc.graph.graph import Graph
-from torchrcc.graph.kernel import Kernel, padded_count
+from torchrcc.graph.kernel import padded_count
 from torchrcc.planning.plan_space import PlanSpace, typical
 from torchrcc.worst_case.loss import chosen_entry
 
@@ -49,7 +50,7 @@ class CutSet:
         self.cuts: list[Cut] = []
         self.capacity = min(24 + 6 * space.size, 256)
         self.typical_slope = 1.0
-        self._kernel = Kernel(self._losses_and_slopes)
+        self._kernel = PolishKernel(self._losses_and_slopes, 1, space.compiling)
         self._columns: tuple[Tensor, Tensor] | None = None
 
     def begin(self, cuts: list[Cut]) -> None:
@@ -70,7 +71,7 @@ class CutSet:
             return [chosen_entry(every_entry, entries)]
 
         values, slopes = derivatives.linearise(losses, point[:, None].expand(-1, len(entries)))
-        return values[0], slopes[0].T
+        return values[0], slopes[0]
 
     def _atoms(self, point: np.ndarray, cuts: list[Cut]) -> tuple[np.ndarray, np.ndarray]:
         """The loss of each atom of each cut in turn, and its gradient."""
@@ -85,8 +86,8 @@ class CutSet:
             index = np.arange(padded_count(len(entries), least)).clip(0, len(entries) - 1)
             columns = torch.from_numpy(scenarios[index].T.copy()), torch.from_numpy(entries[index])
             self._columns = columns if own else self._columns
-        losses, slopes = self._kernel(torch.from_numpy(point), *columns)
-        return losses.numpy(), slopes.numpy()
+        losses, slopes = self._kernel.at(torch.from_numpy(point), *columns)
+        return losses.numpy(), slopes.numpy().T
 
     def rows(
         self, point: np.ndarray, cuts: list[Cut] | None = None, relaxed: bool = False

@@ -43,7 +43,7 @@ def run_paper_method(problem: TracedProblem, options: Options, hooks: Hooks) -> 
             f"method is {options.method!r}, which needs measure='var', but the problem's measure is "
             f"{problem.measure!r}. Use method='exact'."
         )
-    with running(options, hooks) as engine:
+    with running(options, hooks, solving=True) as engine:
         return PaperLoop(problem, options, hooks, engine).solve()
 
 
@@ -62,7 +62,7 @@ class _Memory:
 class PaperLoop:
     def __init__(self, problem: TracedProblem, options: Options, hooks: Hooks, engine: Engine) -> None:
         self.problem, self.options, self.hooks, self.engine = problem, options, hooks, engine
-        self.space = PlanSpace(problem)
+        self.space = PlanSpace(problem, engine.compiles_polish)
         self.master = Master(self.space, engine)
         with engine.uninterrupted():
             self.auditor = Auditor(problem, engine, options.prove)

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrcc.diffusion.compiling import PolishKernel
 from torchrcc.graph import derivatives
 from torchrcc.graph.graph import Graph
-from torchrcc.graph.kernel import Kernel
 from torchrcc.graph.tracing import trace
 from torchrcc.model.layout import entry_names
 from torchrcc.model.traced import TracedProblem
@@ -32,8 +32,8 @@ def over_plans(graph: Graph, plans: Tensor, scenario: Tensor) -> list[Tensor]:
 class PlanSpace:
     """The certain rows are the equalities and then the inequalities, in the user's units."""
 
-    def __init__(self, problem: TracedProblem) -> None:
-        self.problem = problem
+    def __init__(self, problem: TracedProblem, compiling: bool = False) -> None:
+        self.problem, self.compiling = problem, compiling
         self.lower, self.upper = problem.variables.lower, problem.variables.upper
         self.size, self.width = len(self.lower), (self.upper - self.lower).numpy()
         shapes = [node.shape or () for node in problem.certain.outputs]
@@ -51,7 +51,7 @@ class PlanSpace:
         )
         self.matrix = matrix[..., 0].numpy()
         self.offset = offset[:, 0].numpy() - self.matrix.sum(1) / 2
-        self._kernel = Kernel(lambda point: self._linearised(self.curved, point))
+        self._kernel = PolishKernel(lambda point: self._linearised(self.curved, point), 0, compiling)
 
     def _outputs(self, graph: Graph, points: Tensor) -> list[Tensor]:
         return over_plans(graph, self.plans(points), self.problem.moments.centre)
@@ -92,7 +92,7 @@ class PlanSpace:
         values, jacobian = np.empty(len(self.names)), np.empty((len(self.names), self.size))
         values[self.is_linear], jacobian[self.is_linear] = self.matrix @ point + self.offset, self.matrix
         if self.curved.outputs:
-            curved, slopes = self._kernel(torch.from_numpy(point[:, None]))
+            curved, slopes = self._kernel.at(torch.from_numpy(point[:, None]))
             values[~self.is_linear], jacobian[~self.is_linear] = curved.numpy()[:, 0], slopes.numpy()[..., 0]
         return values, jacobian
 

@@ -26,7 +26,7 @@ from torchrcc.worst_case.programme import WeightProgramme
 from torchrcc.worst_case.space import Points
 
 _MOST_IDLE_ROUNDS = 5
-_HARD_CONFIRMATIONS = 3
+_HARD_CONFIRMATIONS = 3, 6  # the fewest and the most
 _MOST_CHALLENGES = 2
 
 
@@ -46,7 +46,7 @@ class Progress:
 class Planner:
     def __init__(self, problem: TracedProblem, options: Options, hooks: Hooks, engine: Engine) -> None:
         self.problem, self.options, self.hooks, self.engine = problem, options, hooks, engine
-        self.space = PlanSpace(problem)
+        self.space = PlanSpace(problem, engine.compiles_polish)
         self.master = Master(self.space, engine)
         with engine.uninterrupted():
             self.auditor = Auditor(problem, engine, options.prove)
@@ -134,7 +134,9 @@ class Planner:
         assert self.best is not None
         if progress.idle >= _MOST_IDLE_ROUNDS * (1 if self.best.feasible else 3):
             return self._conclude() if self.best.feasible else Status.INFEASIBLE
-        if progress.quiet < (1 if survey.agreed else _HARD_CONFIRMATIONS):
+        # Where the swarm does not agree, search again for as long as it took to find the best plan.
+        patience = np.clip(len(progress.rounds) - progress.quiet + 1, *_HARD_CONFIRMATIONS)
+        if progress.quiet < (1 if survey.agreed else patience):
             return None
         if progress.challenges < _MOST_CHALLENGES and self._challenge():
             progress.challenges += 1

@@ -35,7 +35,7 @@ from torchrcc.worst_case.space import ScenarioSpace
 
 
 @contextmanager
-def running(options: Options, hooks: Hooks) -> Iterator[Engine]:
+def running(options: Options, hooks: Hooks, solving: bool = False) -> Iterator[Engine]:
     """An engine for one run, shielded from the caller's autograd mode and default device."""
     deadline = time.monotonic() + (math.inf if options.time_limit is None else options.time_limit)
     with torch.inference_mode(False), torch.no_grad():
@@ -48,6 +48,7 @@ def running(options: Options, hooks: Hooks) -> Iterator[Engine]:
             temperature=options.temperature,
             trace=options.trace,
             compile=options.compile,
+            solving=solving,
             team=hooks.team,
             listen=hooks.listen,
             should_stop=lambda: hooks.interrupted() or time.monotonic() >= deadline,
@@ -59,7 +60,7 @@ def run_solve(problem: TracedProblem, options: Options, hooks: Hooks) -> Result:
         from torchrcc.planning.paper_loop import run_paper_method  # it imports this module
 
         return run_paper_method(problem, options, hooks)
-    with running(options, hooks) as engine:
+    with running(options, hooks, solving=True) as engine:
         return Planner(problem, options, hooks, engine).solve()
 
 

@@ -44,7 +44,7 @@ class Adversary:
         self, graph: Graph, space: ScenarioSpace, member: tuple[Points, np.ndarray], engine: Engine
     ) -> None:
         self.space, self.engine = space, engine
-        self.loss = Loss(graph, space)
+        self.loss = Loss(graph, space, engine.compiles_polish)
         self._search = ScenarioSearch(self.loss, engine)
         pool, weights = member
         self._many_moments = len(space.lower) > _MANY_MOMENTS

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrcc.diffusion.compiling import PolishKernel
 from torchrcc.graph import derivatives
 from torchrcc.graph.graph import Graph
 from torchrcc.graph.kernel import Kernel, padded_count
@@ -40,11 +41,11 @@ def chosen_entry(losses: Tensor, entries: Tensor) -> Tensor:
 class Loss:
     """Evaluates on the host in double precision. `set_plan` fixes the plan, and the loss's scale there."""
 
-    def __init__(self, graph: Graph, space: ScenarioSpace) -> None:
+    def __init__(self, graph: Graph, space: ScenarioSpace, compiling: bool = False) -> None:
         self.graph, self.space = graph, space
         self.entry_count = (graph.outputs[0].shape or (1,))[0]
         self._values = Kernel(lambda z, plan: [over_columns(graph, space.coordinates.scenarios(z), plan)])
-        self._local = Kernel(self._derivatives)
+        self._local = PolishKernel(self._derivatives, 1, compiling)
         self.plan = torch.zeros(0)
         self.scale, self.spread = 1.0, 0.0
 
@@ -81,7 +82,9 @@ class Loss:
         columns = [
             torch.from_numpy(part[index].T.copy()) for part in (z, entries, custom_weights, support_weights)
         ]
-        parts = [np.moveaxis(part.numpy()[..., :count], -1, 0) for part in self._local(self.plan, *columns)]
+        parts = [
+            np.moveaxis(part.numpy()[..., :count], -1, 0) for part in self._local.at(self.plan, *columns)
+        ]
         return Local(parts[0], parts[1][:, 0], parts[2][:, 0], *parts[3:])
 
     def _derivatives(
