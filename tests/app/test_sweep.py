@@ -36,7 +36,7 @@ def test_a_failed_job_loses_no_other_and_tensorboard_shows_the_rest(command, sto
         chrome.get(f"{address}#images")
         assert dashboard.shown(chrome, "img", "e.naturalWidth", 2) == [320, 320]
         chrome.get(f"{address}#hparams")
-        cells = "[...e.children].map(cell => cell.textContent.trim())"
+        cells = "[...e.children].map(cell => cell._content.textContent.trim())"
         (titles,) = dashboard.shown(chrome, "thead#header tr:not([hidden])", cells)
         trials = dashboard.shown(chrome, "tbody#items tr:not([hidden])", cells, 2)
     for trial, delta in zip(trials, (0.05, 0.1), strict=True):

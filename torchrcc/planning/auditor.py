@@ -92,10 +92,9 @@ class Auditor:
 
     def _reading(self, name: str, question: Question, witness: Witness) -> Reading:
         loss = question.loss
+        # Where the risk moves with the level, part of the room between `planned` and δ may be used.
         room = 0.4 * _SEARCH_ROOM * witness.tail_price * loss.scale
-        excess = witness.value + max(self._padding(name) - room, -room) * (
-            1 if not self.proving or witness.at_jump or not room else 0
-        )
+        excess = witness.value + (0.0 if self.proving and room else self._padding(name) - room)
         value = witness.value if witness.value < UNDEFINED else math.inf
         return Reading(
             value, cuts_from(question, witness), min(excess, 1e6 * loss.scale), loss.scale, loss.spread

@@ -35,7 +35,7 @@ class Progress:
     """The counts that decide when to stop. All but `rounds` start again when a better plan is found."""
 
     rounds: list[Round] = field(default_factory=list)
-    quiet: int = 0  # rounds in which the model promised nothing better
+    quiet: int = 0  # rounds in a row in which the model promised nothing better
     idle: int = 0  # rounds in which it did, and the promise failed
     challenges: int = 0
     effort: int = 1
@@ -123,7 +123,7 @@ class Planner:
             if self._pursue(top):
                 progress.quiet = progress.idle = progress.challenges = 0
             else:
-                progress.idle += 1
+                progress.quiet, progress.idle = 0, progress.idle + 1
         else:
             assert self.best is not None
             bounds = {name: (risk.lower, risk.upper) for name, risk in self.best.audit.risks.items()}
