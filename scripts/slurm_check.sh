@@ -70,13 +70,14 @@ timeout 900 "$python" -m torchrcc -m problem.delta=0.05,0 seed=0,1 checkpoint_ev
 sweep=$!
 
 array() { squeue -h -o %F | head -n 1; }
+# A signal goes to the step: for a whole job that requeues itself, scancel would send it a second time.
 interrupt() {
     until_true test -e "sweep/$1/checkpoint.zip"
-    "${@:2}" "$(array)_$1"
-    echo "Job $1 was interrupted by: ${*:2}"
+    "${@:3}" "$(array)_$1$2"
+    echo "Job $1 was interrupted by: ${*:3}"
 }
-interrupt 0 scontrol requeue &      # SIGTERM, as an administrator's requeue sends
-interrupt 1 scancel --signal=USR2 & # as at pre-emption or the time limit: submitit requeues the job
+interrupt 0 "" scontrol requeue &      # SIGTERM, as an administrator's requeue sends
+interrupt 1 .0 scancel --signal=USR2 & # as at pre-emption or the time limit: submitit requeues the job
 
 # Slurm holds a requeued job back for a while; let it start at once.
 while kill -0 $sweep 2>/dev/null; do
