@@ -23,6 +23,8 @@ from torchrcc.graph.kernel import padded_count
 from torchrcc.planning.plan_space import PlanSpace, typical
 from torchrcc.worst_case.loss import chosen_entry
 
+_MOST_LANDMARKS = 40
+
 
 @dataclass(frozen=True)
 class Cut:
@@ -32,6 +34,7 @@ class Cut:
     provisional: bool = False
     softness: float = 0.0
     fullest_softness: float = 0.0  # at which it is the minimum, for all purposes
+    landmark: bool = False  # made where a global search ended; without it, the search would end there again
 
 
 def blend(losses: np.ndarray, weights: np.ndarray, softness: float) -> tuple[float, np.ndarray]:
@@ -61,7 +64,10 @@ class CutSet:
         self.typical_slope = float(typical(np.array(slopes))[0])
 
     def replace(self, cuts: list[Cut]) -> None:
-        self.cuts, self._columns = cuts[-self.capacity :], None
+        ordinary = [index for index, cut in enumerate(cuts) if not cut.landmark]
+        landmarks = [index for index, cut in enumerate(cuts) if cut.landmark]
+        kept = sorted(ordinary[-self.capacity :] + landmarks[-_MOST_LANDMARKS:])
+        self.cuts, self._columns = [cuts[index] for index in kept], None
 
     def _losses_and_slopes(self, point: Tensor, scenarios: Tensor, entries: Tensor) -> tuple[Tensor, Tensor]:
         def losses(points: Tensor) -> list[Tensor]:

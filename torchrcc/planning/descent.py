@@ -6,7 +6,7 @@ with the plan. A quasi-Newton term learns that curvature from the change between
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,14 +35,16 @@ class Visit:
         return self.value + sum(2 * prices[name] * excess for name, excess in self.excesses.items())
 
 
-def visit(master: Master, auditor: Auditor, point: np.ndarray) -> Visit:
+def visit(master: Master, auditor: Auditor, point: np.ndarray, landmark: bool = False) -> Visit:
     """Read each worst-case value at `point`, and teach it to the model."""
     readings = auditor.track(master.space.plan(point))
     missed, softened = {}, False
     for name, reading in readings.items():
         cuts = master.cut_sets[name]
         missed[name] = reading.value - cuts.rows(point)[0].max()
-        softened |= cuts.learn(point, reading.value, reading.cuts, 1e-6 * reading.scale)
+        mattered = landmark and (name == OBJECTIVE or reading.excess > 0)
+        new = [replace(reading.cuts[0], landmark=mattered), *reading.cuts[1:]]
+        softened |= cuts.learn(point, reading.value, new, 1e-6 * reading.scale)
     objective = (
         readings[OBJECTIVE].value if OBJECTIVE in readings else master.cut_sets[OBJECTIVE].rows(point)[0][0]
     )
@@ -57,9 +59,10 @@ class Descent:
         self.curvature: np.ndarray | None = None
         self.prices = dict.fromkeys(master.cut_sets, 0.0)
 
-    def run(self, start: Candidate) -> np.ndarray:
+    def run(self, start: Candidate, rival: Candidate | None = None) -> np.ndarray | None:
+        """None if the descent cannot do better than `rival`."""
         master = self.master
-        centre = visit(master, self.auditor, start.point)
+        centre = visit(master, self.auditor, start.point, landmark=True)
         best = None if centre.excesses or not start.feasible else centre
         loose, idle = False, 0
         for _ in range(20 + 8 * min(master.space.size, 30)):
@@ -74,6 +77,8 @@ class Descent:
             self.prices = {
                 name: max(price, 0.5 * self.prices[name]) for name, price in candidate.prices.items()
             }
+            if rival is not None and self._is_beaten(start, centre, candidate, rival, tether is not None):
+                return best.point if best is not None and best.value < rival.value else None
             if best is not None and best.value - candidate.value <= self.tolerance * (
                 0.5 if tether is None else 1e-4
             ):
@@ -92,7 +97,18 @@ class Descent:
                 centre, loose = trial, loose and gain < self.tolerance
             if idle > 12 + min(3 * master.space.size, 60):
                 break
-        return (best or centre).point
+        end = best or centre
+        return end.point if rival is None or end.value < rival.value else None
+
+    def _is_beaten(
+        self, start: Candidate, at: Visit, ahead: Candidate, rival: Candidate, tethered: bool
+    ) -> bool:
+        """Whether the descent is bound for a worse optimum than the rival's, or for the same."""
+        merit = at.merit(self.prices)
+        doubt = 3 * abs(merit - ahead.value) if tethered else 0.0
+        came_from, distance = (np.abs(point - rival.point).max() for point in (start.point, at.point))
+        arrived = distance < 0.1 * min(came_from, 0.2) and merit > rival.value
+        return arrived or ahead.value - doubt > rival.value
 
     def _adjust_margins(self, at: Visit) -> None:
         """Back off where a constraint fails by no more than rounding or the model's last small error."""

@@ -70,14 +70,15 @@ def _linear_rows(matrix: np.ndarray, offset: np.ndarray, equality: np.ndarray) -
 
 
 def _telling(cuts: CutSet, relaxed: bool, points: np.ndarray) -> list[Cut]:
-    """As many cuts as the swarm can afford: those that shape the model at `points`, then the newest."""
+    """As many cuts as the swarm can afford: the newest, those that shape the model at `points`, landmarks."""
     size = padded_count(max(len(cut.weights) for cut in cuts.cuts)) * cuts.graph.largest_tensor
     most = min(max(padded_count(_NUMBERS_PER_LOSS // size + 1) // 2, 8), _MOST_CUTS)
     if len(cuts.cuts) <= most:
         return list(cuts.cuts)
     heights = np.nan_to_num([cuts.rows(point, relaxed=relaxed)[0] for point in points], nan=-np.inf)
     votes = np.bincount(heights.argmax(1), minlength=len(cuts.cuts))
-    votes[-most // 2 :] += len(points)
+    votes[-most // 4 :] += 2 * len(points)
+    votes += [cut.landmark for cut in cuts.cuts]
     return [cuts.cuts[index] for index in np.argsort(votes, kind="stable")[-most:]]
 
 

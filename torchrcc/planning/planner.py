@@ -25,7 +25,7 @@ from torchrcc.planning.result import Result, Round, Status
 from torchrcc.worst_case.programme import WeightProgramme
 from torchrcc.worst_case.space import Points
 
-_MOST_IDLE_ROUNDS = 5
+_MOST_IDLE_ROUNDS = 8
 _HARD_CONFIRMATIONS = 3, 6  # the fewest and the most
 _MOST_CHALLENGES = 2
 
@@ -88,7 +88,7 @@ class Planner:
                 self._reseed(len(self.progress.rounds) + 1)
                 status = self._round()
                 if status is not None:
-                    return self._result(status)
+                    return self._result(status, *self._open_gap())
                 if self.hooks.store:
                     self.hooks.store.save(self._state())
             note = f"The limit of {self.options.max_rounds} rounds was reached."
@@ -120,7 +120,7 @@ class Planner:
         self._latest = top.point
         if self._is_promising(top):
             bounds = self._risk_bounds(top)
-            if self._pursue(top):
+            if self._pursue(top) or self._pursue_another(survey.candidates[1:]):
                 progress.quiet = progress.idle = progress.challenges = 0
             else:
                 progress.quiet, progress.idle = 0, progress.idle + 1
@@ -132,7 +132,7 @@ class Planner:
             progress.effort = min(2 * progress.effort, 8)
         self._record(top, bounds)
         assert self.best is not None
-        if progress.idle >= _MOST_IDLE_ROUNDS * (1 if self.best.feasible else 3):
+        if progress.idle >= _MOST_IDLE_ROUNDS * (1 if self.best.feasible else 2):
             return self._conclude() if self.best.feasible else Status.INFEASIBLE
         # Where the swarm does not agree, search again for as long as it took to find the best plan.
         patience = np.clip(len(progress.rounds) - progress.quiet + 1, *_HARD_CONFIRMATIONS)
@@ -174,8 +174,13 @@ class Planner:
         else:
             self._drop_doubtful_cuts(candidate.point)
             descent = Descent(self.master, self.auditor, {}, self._tolerance(candidate.value))
+            rival = None
+            if before is not None and before.feasible:
+                rival = Candidate(self.space.point(before.audit.plan), before.audit.reached, 0.0)
             for _ in range(4):
-                self._latest = point = descent.run(candidate)
+                if (point := descent.run(candidate, rival)) is None:
+                    break
+                self._latest = point
                 if not self._audit_surprises(point, descent):
                     break
                 candidate = replace(candidate, point=point)
@@ -185,6 +190,24 @@ class Planner:
         if self.best.feasible:
             return self.best.audit.loss < before.audit.loss - self._tolerance(before.audit.loss)
         return bool(np.any(np.array(self.best.rank[:3]) < 0.99 * np.array(before.rank[:3])))
+
+    def _pursue_another(self, candidates: list[Candidate]) -> bool:
+        """After a promise has failed, test the model's other ones: each costs less than a new search."""
+        if not self.auditor.adversaries or self.best is None or not self.best.feasible:
+            return False
+        for candidate in self._distinct_promises(candidates):
+            seen = visit(self.master, self.auditor, candidate.point, landmark=True)
+            if not seen.excesses and self._is_promising(replace(candidate, value=seen.value)):
+                return self._pursue(candidate)
+        return False
+
+    def _distinct_promises(self, candidates: list[Candidate]) -> list[Candidate]:
+        promises = [candidate for candidate in candidates if self._is_promising(candidate)]
+        return [
+            promise
+            for index, promise in enumerate(promises)
+            if all(np.abs(promise.point - other.point).max() > 1e-3 for other in promises[:index])
+        ]
 
     def _drop_doubtful_cuts(self, point: np.ndarray) -> None:
         if self._doubtful:
@@ -224,12 +247,7 @@ class Planner:
         """Test the best plans that only provisional cuts exclude. Returns whether any cut had to give way."""
         if not any(cut.provisional for cuts in self.master.cut_sets.values() for cut in cuts.cuts):
             return False
-        rivals = [rival for rival in self.master.survey(relaxed=True).candidates if self._is_promising(rival)]
-        rivals = [
-            rival
-            for index, rival in enumerate(rivals)
-            if all(np.abs(rival.point - other.point).max() > 1e-3 for other in rivals[:index])
-        ]
+        rivals = self._distinct_promises(self.master.survey(relaxed=True).candidates)
         softened = [rival.point for rival in rivals if visit(self.master, self.auditor, rival.point).softened]
         self.master.warm = np.vstack([*softened, self.master.warm])
         return bool(softened)
@@ -247,6 +265,14 @@ class Planner:
         self._audit_surprises(point, Descent(self.master, self.auditor, {}, 0.0))
         self.progress.quiet = self.progress.idle = self.progress.challenges = 0
         return None
+
+    def _open_gap(self) -> list[str]:
+        if self.progress.quiet or self.best is None or not self.best.feasible:
+            return []
+        return [
+            f"The last {self.progress.idle} searches found no better plan, but did not rule one out: the model "
+            f"still allowed an objective of {self.progress.rounds[-1].model_value:.6g}. Another seed may do better."
+        ]
 
     def _record(self, top: Candidate, bounds: dict[str, tuple[float, float]]) -> None:
         sign, best = self.problem.sign, self.best

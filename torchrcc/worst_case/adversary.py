@@ -16,6 +16,7 @@ from torchrcc.worst_case.compaction import compacted, grown, guessed
 from torchrcc.worst_case.goal import Goal, Role
 from torchrcc.worst_case.loss import UNDEFINED, Loss
 from torchrcc.worst_case.questions import Maximum, Probability, Quantile, Question, Witness
+from torchrcc.worst_case.recruits import breaches, frontier
 from torchrcc.worst_case.search import ScenarioSearch
 from torchrcc.worst_case.space import Points, ScenarioSpace
 
@@ -73,7 +74,7 @@ class Adversary:
         """A quick local answer, from below, with no search."""
         lookouts = self.loss.scored(self.space.cloud.take(slice(_LOOKOUTS)))
         if self._last is None:
-            self._remember(_frontier(lookouts, None))
+            self._remember(frontier(lookouts, None))
         witness = self._resumed(question) or self._afresh(question)
         for _ in range(3):
             known = Points.joined(lookouts, self._pool(witness.atoms))
@@ -83,7 +84,7 @@ class Adversary:
             ):
                 break
             goal = question.goal(witness.dual, witness.value, known)
-            self._remember(_breaches(goal, known, self.loss.scale, np.random.default_rng(0)))
+            self._remember(breaches(goal, known, self.loss.scale, np.random.default_rng(0)))
             other = self._improve(question, self._pool(witness.atoms))
             if other.value <= witness.value + question.tolerance(witness.value):
                 break
@@ -97,7 +98,7 @@ class Adversary:
         witness = self._resumed(question, hint.witness if hint else None)
         if witness is None:
             guide = self._last.dual if self._last and self._last.dual.any() else None
-            self._remember(_frontier(known, guide))
+            self._remember(frontier(known, guide))
             witness = self._afresh(question)
         best, upper, gaps = witness, np.inf, []
         best_dual = witness.dual if hint is None else hint.dual
@@ -118,7 +119,7 @@ class Adversary:
                 or (len(gaps) > 2 and self.engine.must_stop())
             ):
                 break
-            self._remember(Points.joined(_breaches(goal, known, self.loss.scale, random), optima))
+            self._remember(Points.joined(breaches(goal, known, self.loss.scale, random), optima))
             # Newton's dual is exact only if its atoms are all that matter; the programme's always cuts.
             helped = len(gaps) < 3 or gaps[-1] < 0.5 * gaps[-2] or len(gaps) % 3 == 0 or self._many_moments
             if self._many_moments and isinstance(question, Probability) and not best.value:
@@ -306,31 +307,3 @@ class Adversary:
             self._last = Witness(
                 atoms, arrays["weights"], arrays["tail"], 0.0, arrays["dual"], None, arrays.get("exact_dual")
             )
-
-
-def _frontier(points: Points, dual: np.ndarray | None) -> Points:
-    """For each entry, points with more loss than any that is cheaper by `dual`, or nearer the mean."""
-    prices = (points.z**2).sum(1) if dual is None else points.features @ dual
-    order = prices.argsort()
-    entries = np.unique(points.entries)[:16]
-    chosen = []
-    for entry in entries:
-        own = order[points.entries[order] == entry]
-        losses = points.losses[own]
-        records = own[np.r_[True, losses[1:] > np.maximum.accumulate(losses)[:-1]]]
-        chosen.append(
-            records[np.unique(np.linspace(0, len(records) - 1, max(48 // len(entries), 6)).astype(int))]
-        )
-    return points.take(np.concatenate(chosen))
-
-
-def _breaches(goal: Goal, points: Points, scale: float, random: np.random.Generator) -> Points:
-    """For each role, the best points and some others that are nearly as good."""
-    chosen = []
-    for role in sorted(set(goal.roles)):
-        scores = goal.scores(points, role, scale)
-        ranked = scores.argsort()[: int(np.isfinite(scores).sum())][:2000]
-        if len(ranked):
-            chosen.append(ranked[(len(ranked) ** random.random(12) - 1).astype(int)])
-            chosen.append(ranked[:1])
-    return points.take(np.concatenate(chosen))
