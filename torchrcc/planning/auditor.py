@@ -113,7 +113,8 @@ class Auditor:
         """The risk that a loss is above `level`, at the plan last set."""
         adversary = self.adversaries[name]
         question = Probability(adversary.loss, level, 1e-2 if rough else 1e-6)
-        return risk_of(question, adversary.answer(question, self.random, hint), self.problem.deltas.get(name))
+        answer = adversary.answer(question, self.random, hint, thorough=not rough)
+        return risk_of(question, answer, self.problem.deltas.get(name))
 
     def audit(self, plan: Tensor, level: float | None = None) -> Audit:
         """Search for the plan's worst cases. With `level`, the objective is held to it."""
@@ -124,7 +125,7 @@ class Auditor:
                 risks[name] = self.risk(name, 0.0)
                 if risks[name].upper > self.problem.deltas[name]:
                     question = self.question(name)
-                    answer = self.adversaries[name].answer(question, self.random)
+                    answer = self.adversaries[name].answer(question, self.random, thorough=False)
                     readings[name] = self._reading(name, question, answer.witness)
                     doubts[name] = min(answer.upper - answer.witness.value, question.loss.scale)
         if OBJECTIVE not in self.adversaries:
@@ -149,7 +150,7 @@ class Auditor:
         adversary, question = self.adversaries[OBJECTIVE], self.question(OBJECTIVE)
         risk = None
         for attempt in range(4):
-            answer = adversary.answer(question, self.random)
+            answer = adversary.answer(question, self.random, thorough=not self.has_risk(OBJECTIVE))
             level = answer.upper + 30**attempt * (self._padding(OBJECTIVE) + 2e-14 * abs(answer.upper))
             if not self.has_risk(OBJECTIVE):
                 break

@@ -270,8 +270,8 @@ class Planner:
         if self.progress.quiet or self.best is None or not self.best.feasible:
             return []
         return [
-            f"The last {self.progress.idle} searches found no better plan, but did not rule one out: the model "
-            f"still allowed an objective of {self.progress.rounds[-1].model_value:.6g}. Another seed may do better."
+            f"The last {self.progress.idle} searches found no better plan, but did not rule one out: the "
+            f"model still allowed {self.progress.rounds[-1].model_value:.6g}. Another seed may do better."
         ]
 
     def _record(self, top: Candidate, bounds: dict[str, tuple[float, float]]) -> None:

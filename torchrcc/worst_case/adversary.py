@@ -16,7 +16,7 @@ from torchrcc.worst_case.compaction import compacted, grown, guessed
 from torchrcc.worst_case.goal import Goal, Role
 from torchrcc.worst_case.loss import UNDEFINED, Loss
 from torchrcc.worst_case.questions import Maximum, Probability, Quantile, Question, Witness
-from torchrcc.worst_case.recruits import breaches, frontier
+from torchrcc.worst_case.recruits import breaches, frontier, suspects
 from torchrcc.worst_case.search import ScenarioSearch
 from torchrcc.worst_case.space import Points, ScenarioSpace
 
@@ -52,6 +52,7 @@ class Adversary:
         self._member, self._member_weights = pool.take(weights > 0), weights[weights > 0]
         self._recent = pool.take(slice(64))
         self._extra = pool.take(slice(0))
+        self._suspects = pool.take(slice(0))
         self._last: Witness | None = None
 
     def set_plan(self, plan: Tensor) -> None:
@@ -90,9 +91,16 @@ class Adversary:
                 break
             witness = other
         self._last = witness
+        self._suspects = suspects(self._suspects, witness.atoms.take(witness.tail))
         return witness
 
-    def answer(self, question: Question, random: np.random.Generator, hint: Answer | None = None) -> Answer:
+    def answer(
+        self,
+        question: Question,
+        random: np.random.Generator,
+        hint: Answer | None = None,
+        thorough: bool = True,
+    ) -> Answer:
         """Bound the worst case from both sides. `hint` answers another question at the same plan."""
         known = hint.known if hint else self.loss.scored(Points.joined(self._extra, self.space.cloud))
         witness = self._resumed(question, hint.witness if hint else None)
@@ -107,10 +115,14 @@ class Adversary:
             return Answer(witness, 1.0, 0 * witness.dual, Points.joined(known, witness.atoms))
         for _ in range(_MOST_ITERATIONS):
             known = Points.joined(known, witness.atoms)
-            goal, optima, known = self._searched(question, witness, known, random)
-            upper = question.bound(best_dual, known) if trusted else np.inf
-            if (bound := question.bound(witness.dual, known)) <= upper:
-                upper, best_dual, trusted = bound, witness.dual, True
+            # Bounds that meet are believed only if a much wider search leaves them so.
+            for effort in dict.fromkeys((1, self._search.full_effort if thorough else 1)):
+                goal, optima, known = self._searched(question, witness, known, random, effort)
+                upper = question.bound(best_dual, known) if trusted else np.inf
+                if (bound := question.bound(witness.dual, known)) <= upper:
+                    upper, best_dual, trusted = bound, witness.dual, True
+                if upper - best.value > question.tolerance(best.value):
+                    break
             gaps.append(upper - best.value)
             stalled = len(gaps) > _PATIENCE and gaps[-1] > 0.8 * gaps[-1 - _PATIENCE]
             if (
@@ -131,15 +143,16 @@ class Adversary:
             best = witness if witness.value >= best.value else best
         if not isinstance(question, Probability):
             self._last = best
+        self._suspects = suspects(self._suspects, best.atoms.take(best.tail))
         return Answer(best, max(upper, best.value), best_dual, known)
 
     def _searched(
-        self, question: Question, witness: Witness, known: Points, random: np.random.Generator
+        self, question: Question, witness: Witness, known: Points, random: np.random.Generator, effort: int
     ) -> tuple[Goal, Points, Points]:
         """Search until q's floor stands, since the goal's ceiling is measured from it."""
         goal = question.goal(witness.dual, witness.value, known)
         for _ in range(3):
-            found = self._search.run(goal, known, witness.atoms, random)
+            found = self._search.run(goal, known, witness.atoms, random, self._suspects, effort)
             known = Points.joined(known, found.everything)
             searched, goal = goal, question.goal(witness.dual, witness.value, known)
             if np.abs(goal.dual - searched.dual).max() <= 5e-8 * np.abs(goal.dual).max():
@@ -284,6 +297,7 @@ class Adversary:
         state = {
             "recent": torch.from_numpy(self._recent.z.copy()),
             "extra": torch.from_numpy(self._extra.z.copy()),
+            "suspects": torch.from_numpy(self._suspects.z.copy()),
         }
         if self._last is not None:
             last = self._last
@@ -302,6 +316,7 @@ class Adversary:
     def restore(self, state: dict[str, Any]) -> None:
         arrays = {name: tensor.numpy() for name, tensor in state.items()}
         self._recent, self._extra = (self.space.points(arrays[name])[0] for name in ("recent", "extra"))
+        self._suspects = self.space.points(arrays.get("suspects", self._suspects.z))[0]
         if "z" in arrays:
             atoms = self.space.points(arrays["z"])[0]
             self._last = Witness(

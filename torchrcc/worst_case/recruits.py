@@ -7,6 +7,9 @@ import numpy as np
 from torchrcc.worst_case.goal import Goal
 from torchrcc.worst_case.space import Points
 
+_MOST_SUSPECTS = 64
+_APART = 1.0  # in standard deviations
+
 
 def frontier(points: Points, dual: np.ndarray | None) -> Points:
     """For each entry, points with more loss than any that is cheaper by `dual`, or nearer the mean."""
@@ -34,3 +37,17 @@ def breaches(goal: Goal, points: Points, scale: float, random: np.random.Generat
             chosen.append(ranked[(len(ranked) ** random.random(12) - 1).astype(int)])
             chosen.append(ranked[:1])
     return points.take(np.concatenate(chosen))
+
+
+def suspects(old: Points, new: Points) -> Points:
+    """Distinct places where some plan was hurt, the newest first.
+
+    A plan is optimised against the scenarios that are known, so it tends to push a narrow failure just off
+    them. The failure is then next to an old suspect, and nowhere that a random start would find.
+    """
+    points = Points.joined(new, old)
+    kept: list[int] = []
+    for index, z in enumerate(points.z):
+        if len(kept) < _MOST_SUSPECTS and (np.linalg.norm(points.z[kept] - z, axis=1) > _APART).all():
+            kept.append(index)
+    return points.take(np.array(kept, dtype=int))

@@ -62,15 +62,22 @@ class ScenarioSearch:
         self.diffuser = Diffuser(engine, ScenarioLandscape(loss, engine), "scenario")
         space = loss.space
         self._cost = (3 + space.support_count) * space.size + loss.graph.largest_tensor + 4 * loss.entry_count
+        # Swarms in a thorough search. In one or two dimensions the cloud alone is dense.
+        self.full_effort = 1 if space.size <= 2 else min(2 * space.size, 16)
 
-    def run(self, goal: Goal, known: Points, atoms: Points, random: np.random.Generator) -> Found:
-        """Diffuse from the best `known` points and from fresh ones; then refine the best, and the `atoms`."""
-        space, engine = self.loss.space, self.engine
-        count = engine.particle_count(self._cost) * engine.team.size
-        z, entries, roles, spreads = self._starts(goal, known, count, random)
-        ladder = spreads * 10 ** random.uniform(-4, -1, len(z)) / space.size * engine.temperature
-        mine = slice(engine.team.rank, None, engine.team.size)
-        ends = engine.gathered(self._diffuse(goal, z[mine], entries[mine], roles[mine], ladder[mine]))
+    def run(
+        self,
+        goal: Goal,
+        known: Points,
+        atoms: Points,
+        random: np.random.Generator,
+        suspects: Points | None = None,
+        effort: int = 1,
+    ) -> Found:
+        """Diffuse `effort` swarms; then refine their best points, and the `atoms`."""
+        space = self.loss.space
+        suspects = self.loss.scored(suspects) if suspects is not None and len(suspects.z) else None
+        ends = np.vstack([self._swarm(goal, known, suspects, random, not turn) for turn in range(effort)])
         z, merits, roles, entries = (
             ends[:, :-3].clip(space.low, space.high),
             ends[:, -3],
@@ -98,12 +105,33 @@ class ScenarioSearch:
         optima = refine(self.loss, goal, z, entries, roles, everything, random)
         return Found(Points.joined(swarm, optima), optima)
 
+    def _swarm(
+        self, goal: Goal, known: Points, suspects: Points | None, random: np.random.Generator, first: bool
+    ) -> np.ndarray:
+        """The first swarm starts half from the best `known` points. The others explore."""
+        engine = self.engine
+        count = engine.particle_count(self._cost) * engine.team.size
+        z, entries, roles, spreads = self._starts(goal, known, count, random, 2 if first else 8)
+        ladder = spreads * 10 ** random.uniform(-4, -1, count) / z.shape[1] * engine.temperature
+        reach = 0.3 * (1 + np.abs(z).max(1))
+        if suspects is not None:
+            last = slice(count - count // 8, None)
+            picks = random.permutation(np.resize(random.permutation(len(suspects.z)), count // 8))
+            z[last], entries[last], roles[last] = suspects.z[picks], suspects.entries[picks], goal.roles[-1]
+            reach[last] *= 10 ** random.uniform(-2, 0, count // 8)
+        mine = slice(engine.team.rank, None, engine.team.size)
+        return engine.gathered(
+            self._diffuse(goal, *(part[mine] for part in (z, entries, roles, ladder, reach)))
+        )
+
     def _starts(
-        self, goal: Goal, known: Points, count: int, random: np.random.Generator
+        self, goal: Goal, known: Points, count: int, random: np.random.Generator, one_in: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Each particle's position, entry and role, and the spread of its objective."""
         space = self.loss.space
         z, entries = space.draw(count, random), random.permutation(count) % self.loss.entry_count
+        # The worst case is often in a corner, and few random points in many dimensions are near one.
+        z[::5] = np.where(random.random(z[::5].shape) < 0.5, space.low, space.high)
         roles = random.permutation(np.resize(goal.roles, count))
         spreads = np.ones(count)
         for role in np.unique(goal.roles):
@@ -114,13 +142,19 @@ class ScenarioSearch:
             ranked = ranked[scores[ranked].argsort()]
             group = np.flatnonzero(roles == role)
             # Ranks are drawn on a logarithmic scale: the very best points, and some from every other basin.
-            picks = ranked[(len(ranked) ** random.random(len(group) // 2) - 1).astype(int)]
+            picks = ranked[(len(ranked) ** random.random(len(group) // one_in) - 1).astype(int)]
             z[group[: len(picks)]], entries[group[: len(picks)]] = known.z[picks], known.entries[picks]
             spreads[group] = min(scores[ranked[len(ranked) // 4]] - scores[ranked[0]], 1e3)
         return z, entries, roles, spreads
 
     def _diffuse(
-        self, goal: Goal, z: np.ndarray, entries: np.ndarray, roles: np.ndarray, ladder: np.ndarray
+        self,
+        goal: Goal,
+        z: np.ndarray,
+        entries: np.ndarray,
+        roles: np.ndarray,
+        ladder: np.ndarray,
+        reach: np.ndarray,
     ) -> Tensor:
         """Rows of position, merit, role and entry."""
         engine, loss = self.engine, self.loss
@@ -129,7 +163,7 @@ class ScenarioSearch:
         shared = [engine.tensor(number) for number in numbers]
         own = [engine.tensor(entries), engine.tensor(goal.mixes[roles].transpose(1, 2, 0))]
         position, temperature = engine.tensor(z.T), engine.tensor(ladder)
-        swarm = Swarm.born_at(position, 0.3 * (1 + position.abs().amax(0)))
+        swarm = Swarm.born_at(position, engine.tensor(reach))
         for fraction in cooling(engine.schedule, _STAGES, _STEPS_PER_STAGE)[:-1]:
             swarm = self.diffuser.run(
                 swarm, fraction * temperature, _STEPS_PER_STAGE, self._cost, shared, own
