@@ -106,11 +106,11 @@ class PolishKernel(ParticleKernel):
 
 def _agree(results: Sequence[Tensor], expected: Sequence[Tensor]) -> bool:
     """Whether some particle has the same results. Rounding alone can send any one of them another way."""
-    tolerance = 1e-5 if expected[0].dtype == torch.float64 else 1e-2
+    tolerance, noise = (1e-5, 1e-12) if expected[0].dtype == torch.float64 else (1e-2, 1e-5)
     alike = []
     for got, wanted in zip(results, expected, strict=True):
         if wanted.numel():
             got, wanted = (part.reshape(-1, part.shape[-1]) for part in (got, wanted))
-            near = (got - wanted).abs() <= tolerance * wanted.nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
+            near = (got - wanted).abs() <= noise + tolerance * wanted.nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
             alike.append(near | (got == wanted) | wanted.isnan())
     return bool(torch.cat(alike).all(0).any())

@@ -105,7 +105,7 @@ class Auditor:
         self.set_plan(plan)
         questions = {name: self.question(name) for name in self.adversaries}
         return {
-            name: self._reading(name, question, self.adversaries[name].track(question))
+            name: self._reading(name, question, self.adversaries[name].track(question, self.random))
             for name, question in questions.items()
         }
 

@@ -37,12 +37,37 @@ class Cut:
     landmark: bool = False  # made where a global search ended; without it, the search would end there again
 
 
-def blend(losses: np.ndarray, weights: np.ndarray, softness: float) -> tuple[float, np.ndarray]:
-    """A cut's value, and its derivative in each atom's loss."""
-    if softness == 0:
-        return float(weights @ losses), weights
-    tilted = weights * np.exp(-softness * (losses - losses.min()))
-    return float(losses.min() - np.log(tilted.sum()) / softness), tilted / tilted.sum()
+class _Table:
+    """The atoms of some cuts, one cut after another."""
+
+    def __init__(self, cuts: list[Cut]) -> None:
+        scenarios, entries, self.weights = (
+            np.concatenate([getattr(cut, name) for cut in cuts])
+            for name in ("scenarios", "entries", "weights")
+        )
+        index = np.arange(padded_count(len(entries), 16 if scenarios.shape[1] else 1)).clip(
+            0, len(entries) - 1
+        )
+        self.scenarios, self.entries = (
+            torch.from_numpy(scenarios[index].T.copy()),
+            torch.from_numpy(entries[index]),
+        )
+        counts = np.array([len(cut.weights) for cut in cuts])
+        self.starts, self.owners = counts.cumsum() - counts, np.repeat(np.arange(len(cuts)), counts)
+        self.softness, self.fullest_softness = np.array(
+            [(cut.softness, cut.fullest_softness) for cut in cuts]
+        ).T
+
+    def blended(self, losses: np.ndarray, softness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cut's value, and its derivative in each atom's loss."""
+        means = np.add.reduceat(self.weights * losses, self.starts)
+        if not softness.any():
+            return means, self.weights
+        soft, least = softness > 0, np.minimum.reduceat(losses, self.starts)
+        tilted = self.weights * np.exp(softness[self.owners] * (least[self.owners] - losses))
+        totals = np.add.reduceat(tilted, self.starts)
+        values = np.where(soft, least - np.log(totals) / np.where(soft, softness, 1.0), means)
+        return values, np.where(soft[self.owners], tilted / totals[self.owners], self.weights)
 
 
 class CutSet:
@@ -54,7 +79,6 @@ class CutSet:
         self.capacity = min(24 + 6 * space.size, 256)
         self.typical_slope = 1.0
         self._kernel = PolishKernel(self._losses_and_slopes, 1, space.compiling)
-        self._columns: tuple[Tensor, Tensor] | None = None
 
     def begin(self, cuts: list[Cut]) -> None:
         self.replace(cuts)
@@ -67,7 +91,8 @@ class CutSet:
         ordinary = [index for index, cut in enumerate(cuts) if not cut.landmark]
         landmarks = [index for index, cut in enumerate(cuts) if cut.landmark]
         kept = sorted(ordinary[-self.capacity :] + landmarks[-_MOST_LANDMARKS:])
-        self.cuts, self._columns = [cuts[index] for index in kept], None
+        self.cuts = [cuts[index] for index in kept]
+        self._table = _Table(self.cuts)
 
     def _losses_and_slopes(self, point: Tensor, scenarios: Tensor, entries: Tensor) -> tuple[Tensor, Tensor]:
         def losses(points: Tensor) -> list[Tensor]:
@@ -79,39 +104,22 @@ class CutSet:
         values, slopes = derivatives.linearise(losses, point[:, None].expand(-1, len(entries)))
         return values[0], slopes[0]
 
-    def _atoms(self, point: np.ndarray, cuts: list[Cut]) -> tuple[np.ndarray, np.ndarray]:
+    def _atoms(self, point: np.ndarray, table: _Table) -> tuple[np.ndarray, np.ndarray]:
         """The loss of each atom of each cut in turn, and its gradient."""
-        own = cuts is self.cuts
-        columns = self._columns if own else None
-        if columns is None:
-            scenarios, entries = (
-                np.concatenate([cut.scenarios for cut in cuts]),
-                np.concatenate([cut.entries for cut in cuts]),
-            )
-            least = 16 if scenarios.shape[1] else 1
-            index = np.arange(padded_count(len(entries), least)).clip(0, len(entries) - 1)
-            columns = torch.from_numpy(scenarios[index].T.copy()), torch.from_numpy(entries[index])
-            self._columns = columns if own else self._columns
-        losses, slopes = self._kernel.at(torch.from_numpy(point), *columns)
-        return losses.numpy(), slopes.numpy().T
+        losses, slopes = self._kernel.at(torch.from_numpy(point), table.scenarios, table.entries)
+        return losses.numpy()[: len(table.weights)], slopes.numpy().T[: len(table.weights)]
 
     def rows(
         self, point: np.ndarray, cuts: list[Cut] | None = None, relaxed: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each cut's value and gradient. `relaxed` softens the provisional ones fully."""
-        cuts = self.cuts if cuts is None else cuts
-        losses, slopes = self._atoms(point, cuts)
-        starts = np.cumsum([0] + [len(cut.weights) for cut in cuts])
-        weights = np.concatenate([cut.weights for cut in cuts])
+        table = self._table if cuts is None else _Table(cuts)
+        losses, slopes = self._atoms(point, table)
+        softness = table.fullest_softness if relaxed else table.softness
         with np.errstate(all="ignore"):
-            values = np.add.reduceat(weights * losses[: starts[-1]], starts[:-1])
-            for index, cut in enumerate(cuts):
-                if softness := cut.fullest_softness if relaxed else cut.softness:
-                    span = slice(starts[index], starts[index + 1])
-                    values[index], weights[span] = blend(losses[span], cut.weights, softness)
-            return values, np.nan_to_num(
-                np.add.reduceat(weights[:, None] * slopes[: starts[-1]], starts[:-1])
-            )
+            values, weights = table.blended(losses, softness)
+            gradients = np.add.reduceat(weights[:, None] * slopes, table.starts)
+        return values, gradients if np.isfinite(gradients).all() else np.nan_to_num(gradients)
 
     def learn(self, point: np.ndarray, value: float, new: list[Cut], tolerance: float) -> bool:
         """Take in that V(point) = `value`, with the cuts that show it. Says whether any was softened."""
@@ -131,15 +139,18 @@ class CutSet:
         return softened
 
     def _softened(self, cut: Cut, point: np.ndarray, ceiling: float) -> Cut:
-        losses = self._atoms(point, [cut])[0][: len(cut.weights)]
-        if not np.isfinite(losses).all() or blend(losses, cut.weights, cut.fullest_softness)[0] > ceiling:
+        table = _Table([cut])
+        losses = self._atoms(point, table)[0]
+
+        def too_high(softness: float) -> bool:
+            return bool(table.blended(losses, np.array([softness]))[0][0] > ceiling)
+
+        if not np.isfinite(losses).all() or too_high(cut.fullest_softness):
             return cut  # even its least loss is higher, so it is the value that falls short
         least, most = 1e-12 * cut.fullest_softness, cut.fullest_softness
         for _ in range(12):
             middle = (least * most) ** 0.5
-            least, most = (
-                (middle, most) if blend(losses, cut.weights, middle)[0] > ceiling else (least, middle)
-            )
+            least, most = (middle, most) if too_high(middle) else (least, middle)
         return replace(cut, softness=most)
 
     def state(self) -> dict[str, Any]:

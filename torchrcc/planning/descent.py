@@ -67,6 +67,7 @@ class Descent:
         loose, idle = False, 0
         for _ in range(20 + 8 * min(master.space.size, 30)):
             master.engine.check()
+            centre, best = self._corrected(centre), best and self._corrected(best)
             self._adjust_margins(centre)
             tether = None if loose or self.curvature is None else Tether(centre.point, self.curvature)
             candidate = master.polish(
@@ -99,6 +100,11 @@ class Descent:
                 break
         end = best or centre
         return end.point if rival is None or end.value < rival.value else None
+
+    def _corrected(self, seen: Visit) -> Visit:
+        """A later cut can show that a local reading fell short. Relaxed, every cut holds at every plan."""
+        least = self.master.cut_sets[OBJECTIVE].rows(seen.point, relaxed=True)[0].max()
+        return replace(seen, value=float(least)) if least > seen.value + self.tolerance else seen
 
     def _is_beaten(
         self, start: Candidate, at: Visit, ahead: Candidate, rival: Candidate, tethered: bool

@@ -122,7 +122,7 @@ def _highest_cut(
 
 
 def _blend(losses: Tensor, weights: Tensor, softness: Tensor) -> Tensor:
-    """`cuts.blend` over the first axis."""
+    """The value of a cut, from its atoms on the first axis."""
     if len(losses) == 1:
         return losses[0]
     least = losses.detach().amin(0)

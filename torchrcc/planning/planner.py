@@ -225,6 +225,8 @@ class Planner:
             cuts = self.master.cut_sets[name]
             missed = reading.value - cuts.rows(point)[0].max()
             cuts.learn(point, reading.value, reading.cuts, 1e-6 * reading.scale)
+            if missed > max(1e-4 * reading.scale, descent.tolerance if name == OBJECTIVE else 0.0):
+                self.auditor.adversaries[name].surprises += 1 + int(missed > 0.1 * reading.scale)
             if name == OBJECTIVE:
                 surprised |= missed > descent.tolerance
             elif missed > 1e-6 * reading.scale:

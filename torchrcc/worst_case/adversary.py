@@ -21,6 +21,8 @@ from torchrcc.worst_case.search import ScenarioSearch
 from torchrcc.worst_case.space import Points, ScenarioSpace
 
 _MOST_ITERATIONS = 60
+_TRACKING_ITERATIONS = 2
+_MOST_SURPRISES = 2
 _PATIENCE = 6
 # Above this many moments a linear programme costs more than Newton's method from the last plan's atoms.
 _MANY_MOMENTS = 32
@@ -54,6 +56,7 @@ class Adversary:
         self._extra = pool.take(slice(0))
         self._suspects = pool.take(slice(0))
         self._last: Witness | None = None
+        self.surprises = 0  # audits that found much worse than `track` had
 
     def set_plan(self, plan: Tensor) -> None:
         self.loss.set_plan(plan)
@@ -71,8 +74,10 @@ class Adversary:
         self._remember(self._extra)
         return len(self._extra.z) > count
 
-    def track(self, question: Question) -> Witness:
-        """A quick local answer, from below, with no search."""
+    def track(self, question: Question, random: np.random.Generator) -> Witness:
+        """A quick answer, from below. It is local, with no search, until that has proved too trusting."""
+        if self.surprises >= _MOST_SURPRISES:
+            return self.answer(question, random, thorough=False, iterations=_TRACKING_ITERATIONS).witness
         lookouts = self.loss.scored(self.space.cloud.take(slice(_LOOKOUTS)))
         if self._last is None:
             self._remember(frontier(lookouts, None))
@@ -100,6 +105,7 @@ class Adversary:
         random: np.random.Generator,
         hint: Answer | None = None,
         thorough: bool = True,
+        iterations: int = _MOST_ITERATIONS,
     ) -> Answer:
         """Bound the worst case from both sides. `hint` answers another question at the same plan."""
         known = hint.known if hint else self.loss.scored(Points.joined(self._extra, self.space.cloud))
@@ -113,7 +119,7 @@ class Adversary:
         trusted = hint is not None
         if isinstance(question, Probability) and witness.value >= 1 - 1e-9:
             return Answer(witness, 1.0, 0 * witness.dual, Points.joined(known, witness.atoms))
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(iterations):
             known = Points.joined(known, witness.atoms)
             # Bounds that meet are believed only if a much wider search leaves them so.
             for effort in dict.fromkeys((1, self._search.full_effort if thorough else 1)):
@@ -296,6 +302,7 @@ class Adversary:
     def state(self) -> dict[str, Any]:
         state = {
             "recent": torch.from_numpy(self._recent.z.copy()),
+            "surprises": torch.tensor(self.surprises),
             "extra": torch.from_numpy(self._extra.z.copy()),
             "suspects": torch.from_numpy(self._suspects.z.copy()),
         }
@@ -317,6 +324,7 @@ class Adversary:
         arrays = {name: tensor.numpy() for name, tensor in state.items()}
         self._recent, self._extra = (self.space.points(arrays[name])[0] for name in ("recent", "extra"))
         self._suspects = self.space.points(arrays.get("suspects", self._suspects.z))[0]
+        self.surprises = int(arrays.get("surprises", 0))
         if "z" in arrays:
             atoms = self.space.points(arrays["z"])[0]
             self._last = Witness(

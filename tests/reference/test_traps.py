@@ -1,0 +1,75 @@
+"""Problems on which a careless solver says "solved" of a wrong plan, or never settles."""
+
+import math
+
+import pytest
+import torch
+from pytest import approx
+
+import torchrcc
+from tests.reference.cases import PLANS, TOLERANCE
+from tests.reference.checks import check_risk
+from tests.reference.models import Formula, single
+from tests.reference.solving import solved
+from torchrcc import Outcome, Variable
+
+
+@pytest.mark.parametrize(
+    "shortfall",
+    [lambda x: 0.75 - x.prod(), lambda x: 5 - (x.sum() - 1).exp()],
+    ids=["product", "exponential"],
+)
+def test_a_constraint_that_is_vastly_steeper_elsewhere_is_judged_at_the_plan(shortfall):
+    problem = Formula(
+        lambda x, w: Outcome(x["x"].sum(), inequalities={"enough": shortfall(x["x"])}),
+        {"x": Variable(0, 10, shape=(20,))},
+    )
+    result = torchrcc.audit(problem, {"x": [0.1] * 20})
+    assert result.status == "infeasible" and list(result.breaches) == ["enough"]
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_plan_cannot_hide_a_narrow_failure_in_a_corner(seed):
+    """The ridge at x = Σw / 2 is last reached in one corner of 1,024, and the slope leads to the opposite one."""
+
+    def outcome(x, w):
+        ridge = 3 * (-8 * (x["x"] - w["w"].sum() / 2) ** 2).exp()
+        return Outcome(x["x"], chance={"clear": ridge - 0.1 * w["w"].mean() - 1})
+
+    problem = Formula(outcome, {"x": Variable(0, 8)}, single(-1, 1, shape=(10,)), delta=0)
+    solved(problem, 5 + math.sqrt(math.log(3 / 1.1) / 8), seed=seed)
+
+
+def test_a_chance_constraint_that_only_rounding_breaks():
+    """At the optimum the scenario plays no part, and 0.1 × 3 − 0.3 is above 0 in floating point."""
+
+    def outcome(x, w):
+        return Outcome(x["risky"] - x["safe"], chance={"limit": 0.1 * x["safe"] - 0.3 + x["risky"] * w["w"]})
+
+    solved(Formula(outcome, {"safe": Variable(0, 7), "risky": Variable(0, 1)}, single(0, 1, 0.5)), -3)
+
+
+def test_a_support_with_no_interior():
+    """On the unit circle with mean 0, the mass at u = 0.5 is balanced by that at u = −1."""
+    circle = single(-1, 1, 0, shape=(2,), support=lambda w: torch.tensor([1, -1]) * (w["w"] @ w["w"] - 1))
+
+    def event(w):
+        return w["w"][0] - 0.5
+
+    risk = torchrcc.worst_case_probability(event, circle)
+    assert (risk.lower, risk.upper) == approx((2 / 3, 2 / 3), abs=TOLERANCE)
+    check_risk(risk, circle, event)
+
+
+def test_the_best_of_millions_of_minima_far_from_the_next_best():
+    """Schwefel's function, whose published optimum is −418.98289 for each variable."""
+    problem = Formula(
+        lambda x, w: Outcome(-(x["x"] * x["x"].abs().sqrt().sin()).sum()),
+        {"x": Variable(-500, 500, shape=(12,))},
+    )
+    solved(problem, -418.98289 * 12)
+
+
+@pytest.mark.parametrize("name", ["B1", "B3", "B4", "B5", "B6", "B7"])
+def test_a_swarm_in_single_precision(name):
+    solved(PLANS[name].build(), PLANS[name].objective, precision="float32")
