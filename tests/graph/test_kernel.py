@@ -32,6 +32,18 @@ def test_a_kernel_equals_its_function_at_other_points(function, count, dtype):
         assert_close(kernel(x, y), function(x, y), rtol=tolerance, atol=tolerance, equal_nan=True)
 
 
+@pytest.mark.parametrize("share", [torch.Tensor.detach, torch.Tensor.flatten, lambda tensor: tensor[1:]])
+def test_a_fill_in_place_reaches_all_that_shares_its_memory(share):
+    def function(x):
+        chosen = torch.where(x > 0, x, -x)
+        shared = share(chosen)
+        chosen.masked_fill_(x > 1, 7.0)
+        return shared + 0, chosen + 0
+
+    x = torch.tensor([[-3.0, 0.5], [2.0, 4.0]])
+    assert_close(trace(function, -x)(x), function(x))
+
+
 def test_a_call_changes_neither_its_arguments_nor_earlier_results():
     kernel, (x, y) = Kernel(slopes), arguments(32, seed=0)
     first = kernel(x, y)

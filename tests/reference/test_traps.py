@@ -30,7 +30,7 @@ def test_a_constraint_that_is_vastly_steeper_elsewhere_is_judged_at_the_plan(sho
 
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_plan_cannot_hide_a_narrow_failure_in_a_corner(seed):
-    """The ridge at x = Σw / 2 is last reached in one corner of 1,024, and the slope leads to the opposite one."""
+    """The ridge at x = Σw / 2 is last reached in one corner of 1,024; the slope leads to another."""
 
     def outcome(x, w):
         ridge = 3 * (-8 * (x["x"] - w["w"].sum() / 2) ** 2).exp()

@@ -22,6 +22,7 @@ class Findings(NamedTuple):
 
     points: np.ndarray
     merits: np.ndarray
+    safest: np.ndarray  # the best particle, if meeting the constraints counts far more
     independent: np.ndarray  # the merits of the particles that were neither selected nor warm
     spread: float  # of the objective over the swarm, before cooling
 
@@ -61,8 +62,11 @@ def anneal(diffuser: Diffuser, data: Sequence[Tensor], cost: int, stages: int, w
     merit = _merits(swarm, middle, spread)
     best = merit.argsort(stable=True)[:1024]
     rows = engine.gathered(torch.cat([swarm.position[:, best], merit[None, best]]).T)
+    strict = _merits(swarm._replace(violation=1e4 * swarm.violation), middle, spread)
+    safest = engine.gathered(torch.cat([swarm.position, strict[None]]).T[strict.argmin()[None]])
     independent = engine.gathered(merit[count // 16 : free][:1024])
-    return Findings(rows[:, :-1], rows[:, -1], independent, float(engine.gathered(spread[None])[0]))
+    team_spread = float(engine.gathered(spread[None])[0])
+    return Findings(rows[:, :-1], rows[:, -1], safest[safest[:, -1].argmin(), :-1], independent, team_spread)
 
 
 def _middle_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:

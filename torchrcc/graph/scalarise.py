@@ -138,7 +138,8 @@ class _Translator:
             return None if item is None else self.scalars.number(item)
 
         rule = partial(rule, **{name: operand(item) for name, item in kwargs.items()}) if kwargs else rule
-        values = np.frompyfunc(rule, len(args), 1)(*map(operand, args))
+        with np.errstate(all="ignore"):
+            values = np.frompyfunc(rule, len(args), 1)(*map(operand, args))
         return _table(values, np.shape(values))
 
     def _cast(self, table: Tensor, source: torch.dtype, target: Any) -> Tensor:

@@ -86,6 +86,8 @@ class Master:
         for start in starts:
             candidates.append(self.polish(start.clip(0, 1), thorough=False, relaxed=relaxed))
             self.engine.check()
+        if not all(candidate.feasible for candidate in candidates):
+            candidates.append(self.polish(findings.safest.clip(0, 1), thorough=False, relaxed=relaxed))
         candidates.sort(key=lambda candidate: candidate.rank)
         if not relaxed:
             candidates[0] = min(

@@ -132,7 +132,7 @@ class Planner:
             progress.effort = min(2 * progress.effort, 8)
         self._record(top, bounds)
         assert self.best is not None
-        if progress.idle >= _MOST_IDLE_ROUNDS * (1 if self.best.feasible else 2):
+        if progress.idle >= _MOST_IDLE_ROUNDS * (1 if self.best.feasible else 5):
             return self._conclude() if self.best.feasible else Status.INFEASIBLE
         # Where the swarm does not agree, search again for as long as it took to find the best plan.
         patience = np.clip(len(progress.rounds) - progress.quiet + 1, *_HARD_CONFIRMATIONS)
