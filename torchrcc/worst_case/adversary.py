@@ -130,7 +130,8 @@ class Adversary:
                 if upper - best.value > question.tolerance(best.value):
                     break
             gaps.append(upper - best.value)
-            stalled = len(gaps) > _PATIENCE and gaps[-1] > 0.8 * gaps[-1 - _PATIENCE]
+            patience = _PATIENCE * (3 if thorough and gaps[-1] > question.passable(best.value) else 1)
+            stalled = len(gaps) > patience and gaps[-1] > 0.8 * gaps[-1 - patience]
             if (
                 gaps[-1] <= question.tolerance(best.value)
                 or stalled
@@ -147,6 +148,10 @@ class Adversary:
                     question, self._pool(best.atoms), moving=helped
                 )
             best = witness if witness.value >= best.value else best
+        if thorough and gaps[-1] > question.tolerance(best.value) and not self.engine.must_stop():
+            holder = replace(best, dual=best_dual)  # a bound that is left open needs the wider search too
+            known = self._searched(question, holder, known, random, self._search.full_effort)[2]
+            upper = question.bound(best_dual, known)
         if not isinstance(question, Probability):
             self._last = best
         self._suspects = suspects(self._suspects, best.atoms.take(best.tail))

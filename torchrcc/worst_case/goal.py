@@ -28,6 +28,7 @@ class Goal:
     level: float
     ceiling: float
     roles: tuple[Role, ...]  # a role that is listed twice gets twice the particles
+    margin: float = 0.0  # a failure by less than this is no use as an atom
 
     mixes = _MIXES
 
@@ -41,7 +42,7 @@ class Goal:
         if role == Role.LOWEST:
             return q
         if role == Role.CHEAPEST_FAILURE:
-            return np.where(points.losses > self.level - slack * scale, q, np.inf)
+            return np.where(points.losses > self.level + self.margin - slack * scale, q, np.inf)
         below = (self.finite_level - points.losses) / scale
         return np.where(q <= slack, below, np.inf) if role == Role.WORST_LOSS else q + below
 

@@ -62,6 +62,10 @@ class Question(ABC):
     def tolerance(self, value: float) -> float:
         """The gap at which the two bounds count as met."""
 
+    def passable(self, value: float) -> float:
+        """The gap that is worth much effort to reach, where closing it goes slowly."""
+        return 1e-4 * self.loss.scale
+
     def _programme(self, pool: Points) -> WeightProgramme:
         return WeightProgramme(pool.features, self.space.lower, self.space.upper)
 
@@ -133,6 +137,7 @@ class Probability(Question):
             self.level,
             1.0,
             (Role.LOWEST, Role.CHEAPEST_FAILURE, Role.CHEAPEST_FAILURE, Role.WORST_LOSS),
+            self._margin,
         )
 
     def tight(self, dual: np.ndarray, known: Points) -> np.ndarray:
@@ -150,6 +155,9 @@ class Probability(Question):
 
     def tolerance(self, value: float) -> float:
         return self.precision * value + 1e-11
+
+    def passable(self, value: float) -> float:
+        return 3e-4 * value + 1e-9
 
 
 class Quantile(Question):
