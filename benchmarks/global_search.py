@@ -3,6 +3,8 @@
 import argparse
 import statistics
 from collections import Counter
+from contextlib import nullcontext
+from unittest.mock import patch
 
 import numpy as np
 
@@ -15,17 +17,20 @@ from benchmarks.suites.cec import CEC
 from benchmarks.suites.networks import NETWORKS
 from benchmarks.suites.rugged import RUGGED
 from benchmarks.suites.task import Task
+from torchrcc.diffusion import annealing
 
 SUITES = {"cec": CEC, "rugged": RUGGED, "networks": NETWORKS}
 TASKS = CEC | RUGGED | NETWORKS
-OURS = {"torchrcc": {}, "noiseless": {"temperature": 0}}
+# The temperature, and whether the worst particles are replaced by children of the better ones.
+OURS = {"torchrcc": (1, True), "noiseless": (0, True), "childless": (1, False), "neither": (0, False)}
 
 Run = tuple[float, float]  # the best feasible value, and the seconds taken
 
 
-def run_torchrcc(task: Task, seed: int, options: dict) -> Run:
-    problem = task.problem()
-    result, seconds = timed(torchrcc.solve, problem, seed=seed, **options)
+def run_torchrcc(task: Task, seed: int, options: dict, version: str = "torchrcc") -> Run:
+    problem, (temperature, breeds) = task.problem(), OURS[version]
+    with nullcontext() if breeds else patch.object(annealing, "_renew", lambda _, swarm, *rest: swarm):
+        result, seconds = timed(torchrcc.solve, problem, seed=seed, temperature=temperature, **options)
     return task.value(task.point(problem, result.x)), seconds
 
 
@@ -47,7 +52,7 @@ def compare(
         allowed = arguments.time
         for name in solvers:
             if name in OURS:
-                runs[name].append(run_torchrcc(task, seed, options | OURS[name]))
+                runs[name].append(run_torchrcc(task, seed, options, name))
                 allowed = min(allowed, runs[name][-1][1]) if name == "torchrcc" else allowed
             elif seed < (arguments.peer_seeds or arguments.seeds):
                 runs[name].append(run_peer(name, native, seed, allowed))
@@ -79,7 +84,7 @@ def main() -> None:
     solvers = [*OURS, *SEARCHES, "scip"]
     parser = parser_for(__doc__, [*SUITES, *TASKS], solvers, seeds=3)
     parser.set_defaults(problems=list(SUITES), only=None)
-    parser.add_argument("--time", type=float, default=5, help="the most seconds for one run of a peer")
+    parser.add_argument("--time", type=float, default=30, help="the most seconds for one run of a peer")
     parser.add_argument("--peer-seeds", type=int, help="run the peers on only so many of the seeds")
     arguments = parser.parse_args()
     options = begin(arguments)
@@ -89,7 +94,7 @@ def main() -> None:
     print("Each cell: seeds that reach the optimum, median time, and the median gap if that is a miss.\n")
     for suite, members in SUITES.items():
         tasks = {name: task for name, task in members.items() if {suite, name} & set(arguments.problems)}
-        asked = arguments.only or [name for name in solvers if name != "noiseless" or suite == "rugged"]
+        asked = arguments.only or ["torchrcc", *SEARCHES, "scip"]
         chosen = [name for name in solvers if name in asked and (name != "scip" or suite == "networks")]
         if tasks and chosen:
             table(tasks, chosen, arguments, options)
