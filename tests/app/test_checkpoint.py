@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import json
 import math
@@ -11,7 +12,7 @@ import pytest
 import torch
 
 from tests.app.make_samples import SAMPLES
-from tests.app.shop import Shop
+from tests.app.shop import Shop, best_profit
 from torchrcc import InputError, solve
 from torchrcc.app.checkpoint import Checkpoint
 from torchrcc.app.fingerprint import differences, fingerprint
@@ -144,6 +145,15 @@ def test_format_1_still_opens_whole(path):
         atol=0,
         equal_nan=True,
     )
+
+
+def test_a_run_resumes_from_format_1(path):
+    shutil.copy(SAMPLES / "checkpoint-1.zip", path)
+    with zipfile.ZipFile(path) as archive:
+        (first,) = torch.load(io.BytesIO(archive.read("rank0.pt")), weights_only=True)["rounds"]
+    result = solve(Shop(), particles=16, device="cpu", checkpoint=path)
+    assert result.status == "solved" and result.objective == pytest.approx(best_profit(0.05), rel=1e-4)
+    assert dataclasses.asdict(result.rounds[0]) == first
 
 
 def numbers(state):

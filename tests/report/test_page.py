@@ -1,14 +1,12 @@
 """The report, in a real browser."""
 
 import json
-import os
-import shutil
 from dataclasses import replace
 
 import pytest
 import torch
-from selenium import webdriver
 
+from tests.app import dashboard
 from tests.report.results import result_of, risk_of, tensor
 from torchrcc import NetworkProblem, Status
 from torchrcc.network.reader import BUNDLED
@@ -17,10 +15,6 @@ from torchrcc.problems.newsvendor import Newsvendor
 from torchrcc.report.backtest import Backtest, Failures
 from torchrcc.report.page import write_report
 
-FLAGS = (
-    "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update "
-    "disable-sync disable-dev-shm-usage"
-)
 ROUNDS = (Round(0, 500, None, {"objective": (1, 1)}), Round(1, 391.1, 391.0, {"objective": (0.04, 0.05)}))
 ASSAYS = {"sulphur of c1": [3, 3.5], "sulphur of c2": [1, 1], "sulphur of c3": [2, 2]}
 PLAN = {"share": [0.25, 0.75], "flow": [50, 150, 25, 0]}
@@ -28,17 +22,7 @@ PLAN = {"share": [0.25, 0.75], "flow": [50, 150, 25, 0]}
 
 @pytest.fixture(scope="module")
 def browser(tmp_path_factory):
-    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    driver = shutil.which("chromedriver")
-    if not (program and driver):
-        pytest.skip("needs chromium and chromedriver on PATH")
-    options = webdriver.ChromeOptions()
-    options.binary_location = program
-    for flag in (*FLAGS.split(), f"user-data-dir={tmp_path_factory.mktemp('profile')}"):
-        options.add_argument(f"--{flag}")
-    if hasattr(os, "geteuid") and os.geteuid() == 0:
-        options.add_argument("--no-sandbox")
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
+    with dashboard.browser(tmp_path_factory.mktemp("profile")) as chrome:
         yield chrome
 
 

@@ -11,23 +11,21 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchrcc.diffusion.annealing import anneal
 from torchrcc.diffusion.engine import Diffuser, Engine
-from torchrcc.diffusion.landscape import Landscape
 from torchrcc.diffusion.local_problem import Rows
 from torchrcc.diffusion.polish import polish
 from torchrcc.diffusion.selection import distinct_best
 from torchrcc.graph.kernel import padded_count
 from torchrcc.worst_case.goal import Goal, Role
-from torchrcc.worst_case.loss import UNDEFINED, Loss
+from torchrcc.worst_case.loss import UNDEFINED
 from torchrcc.worst_case.objectives import FAR_ABOVE
 from torchrcc.worst_case.programme import WeightProgramme
 from torchrcc.worst_case.questions import Quantile, Witness
-from torchrcc.worst_case.search import ScenarioSearch
-from torchrcc.worst_case.space import Points, SetFunctions, over_columns
+from torchrcc.worst_case.search import OnSupport, ScenarioSearch
+from torchrcc.worst_case.space import Points, over_columns
 
 _MOST_WEIGHINGS = 60
 _MOST_LIMITS = 64
@@ -35,16 +33,8 @@ _STAGES = 4
 _SLACK = 1e-7  # on a limit; ten times as much on a weight, so that a scenario on a limit counts as carried
 
 
-class _LimitedLoss(Landscape):
+class _LimitedLoss(OnSupport):
     """The loss to maximise, the tightest limit, and the support."""
-
-    def __init__(self, loss: Loss, engine: Engine) -> None:
-        space = loss.space
-        self.graph = loss.graph.to(engine.device, engine.dtype)
-        self.functions = SetFunctions(space, engine.device, engine.dtype)
-        self.has_support = space.support_count > 0
-        equality = torch.zeros(1 + space.support_count, dtype=torch.bool, device=engine.device)
-        super().__init__(engine.tensor(space.low), engine.tensor(space.high), equality)
 
     def outputs(self, points: Tensor, *data: Tensor) -> Sequence[Tensor]:
         plan, centre, scale, constants, linear, squares, custom = data

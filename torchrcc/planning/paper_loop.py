@@ -8,27 +8,24 @@ from __future__ import annotations
 
 import math
 import sys
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import torch
 
-from torchrcc.diffusion.engine import Engine, Interrupted
+from torchrcc.diffusion.engine import Engine
 from torchrcc.errors import InputError
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.model.traced import TracedProblem
 from torchrcc.planning import paper_notes
-from torchrcc.planning.auditor import Audit, Auditor, Reading
+from torchrcc.planning.auditor import Audit, Reading
 from torchrcc.planning.cuts import Cut
 from torchrcc.planning.incumbent import Incumbent
-from torchrcc.planning.master import Candidate, Master
+from torchrcc.planning.loop import Loop
+from torchrcc.planning.master import Candidate
 from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.paper_atom import SingleAtomSearch
 from torchrcc.planning.paper_cuts import first_scenarios, indicator_cut, plain_cuts
-from torchrcc.planning.plan_space import PlanSpace
-from torchrcc.planning.proofs import Prover
-from torchrcc.planning.result import Result, Risk, Round, Status
+from torchrcc.planning.result import Result, Risk, Status
 from torchrcc.planning.risks import risk_of
 from torchrcc.planning.runs import running
 from torchrcc.worst_case.questions import Probability, Quantile
@@ -59,17 +56,10 @@ class _Memory:
     unsettled: list[str] = field(default_factory=list)  # losses for which M_k's bounds did not meet
 
 
-class PaperLoop:
+class PaperLoop(Loop):
     def __init__(self, problem: TracedProblem, options: Options, hooks: Hooks, engine: Engine) -> None:
-        self.problem, self.options, self.hooks, self.engine = problem, options, hooks, engine
-        self.space = PlanSpace(problem, engine.compiles_polish)
-        self.master = Master(self.space, engine)
-        with engine.uninterrupted():
-            self.auditor = Auditor(problem, engine, options.prove)
-        self.prover = Prover(self.auditor, options, engine)
-        self.memory = _Memory()
-        self.rounds: list[Round] = []
-        self.best: Incumbent | None = None
+        super().__init__(problem, options, hooks, engine)
+        self.memory: _Memory = _Memory()
         self._latest: Candidate | None = None
         self._searches: dict[str, SingleAtomSearch] = {}
         self._first = centre = problem.moments.centre.numpy()[None]
@@ -80,36 +70,20 @@ class PaperLoop:
             scenarios = self._first if name in self.auditor.adversaries else centre
             cuts.begin(plain_cuts(problem.losses[name], self.space.plan(self.space.probes[0]), scenarios))
 
-    def solve(self) -> Result:
-        stored = self.hooks.store.load() if self.hooks.store else None
-        if stored is not None:
-            self._restore(stored)
-        try:
-            while len(self.rounds) < self.options.max_rounds:
-                result = self._round()
-                if result is not None:
-                    return result
-                if self.hooks.store:
-                    self.hooks.store.save(self._state())
-            note = f"The limit of {self.options.max_rounds} rounds was reached."
-        except Interrupted:
-            note = "The time limit or a signal ended the run."
+    def _stopped(self, note: str) -> Result:
         if self.best is None:
-            with self.engine.uninterrupted():
-                self._audited(self._latest or self.master.polish(self.space.probes[0], thorough=False))
+            self._audited(self._latest or self.master.polish(self.space.probes[0], thorough=False))
         assert self.best is not None
         return self._result(self.best, self.memory.claim, Status.STOPPED, note)
 
     def _round(self) -> Result | None:
         """Solve D_k, audit its plan, and add what the method adds. Returns the result once there is one."""
-        memory, index = self.memory, len(self.rounds) + 1
-        self.engine.reseed(index)
-        self.auditor.random = np.random.default_rng([self.engine.seed, 3, index])
+        memory = self.memory
         survey = self.master.survey(2**memory.quiet)
         memory.spread = memory.spread or survey.spread
         self._latest = top = self._backed_off(survey.candidates[0])
         audited = self._audited(top)
-        self._record(top, audited.audit)
+        self._record(top.value, self._risk_bounds(top, audited.audit))
         if self.options.method == "one_atom":
             memory.unsettled.clear()  # only the last M_k decides where this loop stops
         readings = audited.audit.readings if top.feasible else {}
@@ -133,10 +107,6 @@ class PaperLoop:
             self.best, self.memory.claim = new, candidate.value
         self.engine.check()  # an audit that was cut short must not pass for convergence
         return new
-
-    def _tolerance(self, value: float) -> float:
-        spread = self.memory.spread
-        return self.options.tolerance * min(abs(value), spread) + 1e-9 * spread
 
     def _answer(self, name: str, reading: Reading, top: Candidate, audit: Audit) -> bool:
         """Give D_k the method's answer to one loss's worst distribution. Returns whether D_k has changed."""
@@ -220,15 +190,11 @@ class PaperLoop:
         question = Probability(adversary.loss, level, precision)
         return risk_of(question, adversary.answer(question, self.auditor.random), None)
 
-    def _record(self, top: Candidate, audit: Audit) -> None:
-        risks, sign, best = dict(audit.risks), self.problem.sign, self.best
+    def _risk_bounds(self, top: Candidate, audit: Audit) -> dict[str, tuple[float, float]]:
+        risks = dict(audit.risks)
         if risks.pop(OBJECTIVE, None) and math.isfinite(top.value):
             risks = {OBJECTIVE: self._risk_of_claim(top.value, audit, 1e-2)} | risks
-        bounds = {name: (risk.lower, risk.upper) for name, risk in risks.items()}
-        guaranteed = sign * best.audit.loss if best is not None and best.feasible else None
-        self.rounds.append(Round(len(self.rounds) + 1, sign * top.value, guaranteed, bounds))
-        if self.hooks.listen:
-            self.hooks.listen(self.rounds[-1])
+        return {name: (risk.lower, risk.upper) for name, risk in risks.items()}
 
     def _result(self, audited: Incumbent, claim: float, status: Status, *notes: str) -> Result:
         method, memory, audit, risk = self.options.method, self.memory, audited.audit, None
@@ -243,26 +209,3 @@ class PaperLoop:
         if self.options.start == "sample" and self.auditor.adversaries:
             notes += (paper_notes.sample_note(len(self._first)),)
         return audited.result(self.space, status, notes, tuple(self.rounds))
-
-    def _state(self) -> dict[str, Any]:
-        assert self.best is not None
-        return {
-            "memory": asdict(self.memory),
-            "rounds": [asdict(each) for each in self.rounds],
-            "best": self.best.state(),
-            "warm": torch.from_numpy(self.master.warm.copy()),
-            "cuts": {name: cuts.state() for name, cuts in self.master.cut_sets.items()},
-            "adversaries": {name: adversary.state() for name, adversary in self.auditor.adversaries.items()},
-            "steps": dict(self.engine.steps_taken),
-        }
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        self.memory = _Memory(**state["memory"])
-        self.rounds = [Round(**fields) for fields in state["rounds"]]
-        self.best, self.master.warm = Incumbent.restored(state["best"]), state["warm"].numpy()
-        for name, cuts in self.master.cut_sets.items():
-            cuts.restore(state["cuts"][name])
-        for name, adversary in self.auditor.adversaries.items():
-            adversary.restore(state["adversaries"][name])
-        self.engine.steps_taken.clear()
-        self.engine.steps_taken.update(state["steps"])

@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 
-from torchrcc.diffusion.engine import Engine, Interrupted
+from torchrcc.diffusion.engine import Engine
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.model.traced import TracedProblem
-from torchrcc.planning.auditor import Auditor
 from torchrcc.planning.cut_making import scenario_cuts
 from torchrcc.planning.cuts import Cut
 from torchrcc.planning.descent import Descent, visit
 from torchrcc.planning.incumbent import Incumbent
-from torchrcc.planning.master import Candidate, Master
+from torchrcc.planning.loop import Loop
+from torchrcc.planning.master import Candidate
 from torchrcc.planning.options import Hooks, Options
-from torchrcc.planning.plan_space import PlanSpace
-from torchrcc.planning.proofs import Prover
-from torchrcc.planning.result import Result, Round, Status
+from torchrcc.planning.result import Result, Status
 from torchrcc.worst_case.programme import WeightProgramme
 from torchrcc.worst_case.space import Points
 
@@ -32,9 +29,8 @@ _MOST_CHALLENGES = 2
 
 @dataclass
 class Progress:
-    """The counts that decide when to stop. All but `rounds` start again when a better plan is found."""
+    """The counts that decide when to stop. The first three start again when a better plan is found."""
 
-    rounds: list[Round] = field(default_factory=list)
     quiet: int = 0  # rounds in a row in which the model promised nothing better
     idle: int = 0  # rounds in which it did, and the promise failed
     challenges: int = 0
@@ -43,16 +39,10 @@ class Progress:
     nearest: float = math.inf  # the least violation of the model so far
 
 
-class Planner:
+class Planner(Loop):
     def __init__(self, problem: TracedProblem, options: Options, hooks: Hooks, engine: Engine) -> None:
-        self.problem, self.options, self.hooks, self.engine = problem, options, hooks, engine
-        self.space = PlanSpace(problem, engine.compiles_polish)
-        self.master = Master(self.space, engine)
-        with engine.uninterrupted():
-            self.auditor = Auditor(problem, engine, options.prove)
-        self.prover = Prover(self.auditor, options, engine)
-        self.progress = Progress()
-        self.best: Incumbent | None = None
+        super().__init__(problem, options, hooks, engine)
+        self.memory: Progress = Progress()
         self._latest: np.ndarray | None = None
         self._doubtful = self._begin_cuts()
 
@@ -79,41 +69,19 @@ class Planner:
                 doubtful[name] = cut_set.cuts
         return doubtful
 
-    def solve(self) -> Result:
-        stored = self.hooks.store.load() if self.hooks.store else None
-        if stored is not None:
-            self._restore(stored)
-        try:
-            while len(self.progress.rounds) < self.options.max_rounds:
-                self._reseed(len(self.progress.rounds) + 1)
-                status = self._round()
-                if status is not None:
-                    return self._result(status, *self._open_gap())
-                if self.hooks.store:
-                    self.hooks.store.save(self._state())
-            note = f"The limit of {self.options.max_rounds} rounds was reached."
-        except Interrupted:
-            note = "The time limit or a signal ended the run."
-        if self.best is None or (not self.best.feasible and self._latest is not None):
-            with self.engine.uninterrupted():
-                self._consider(
-                    self.master.polish(self.space.probes[0], thorough=False).point
-                    if self._latest is None
-                    else self._latest
-                )
+    def _stopped(self, note: str) -> Result:
+        if self._latest is None and self.best is None:
+            self._latest = self.master.polish(self.space.probes[0], thorough=False).point
+        if self._latest is not None and (self.best is None or not self.best.feasible):
+            self._consider(self._latest)
         return self._result(Status.STOPPED, note)
 
-    def _reseed(self, stream: int) -> None:
-        self.engine.reseed(stream)
-        self.auditor.random = np.random.default_rng([self.engine.seed, 3, stream])
+    def _round(self) -> Result | None:
+        status = self._advance()
+        return None if status is None else self._result(status, *self._open_gap())
 
-    def _tolerance(self, value: float) -> float:
-        spread = self.progress.spread
-        return self.options.tolerance * min(abs(value), spread) + 1e-9 * spread
-
-    def _round(self) -> Status | None:
-        """One global search of D_k and all that follows from it. Returns the status once there is one."""
-        progress = self.progress
+    def _advance(self) -> Status | None:
+        progress = self.memory
         survey = self.master.survey(progress.effort)
         progress.spread = progress.spread or survey.spread
         top = survey.candidates[0]
@@ -130,12 +98,12 @@ class Planner:
             progress.quiet += 1
         if not survey.agreed and (progress.quiet or not self.auditor.adversaries):
             progress.effort = min(2 * progress.effort, 8)
-        self._record(top, bounds)
+        self._record(top.value, bounds)
         assert self.best is not None
         if progress.idle >= _MOST_IDLE_ROUNDS * (1 if self.best.feasible else 5):
             return self._conclude() if self.best.feasible else Status.INFEASIBLE
         # Where the swarm does not agree, search again for as long as it took to find the best plan.
-        patience = np.clip(len(progress.rounds) - progress.quiet + 1, *_HARD_CONFIRMATIONS)
+        patience = np.clip(len(self.rounds) - progress.quiet + 1, *_HARD_CONFIRMATIONS)
         if progress.quiet < (1 if survey.agreed else patience):
             return None
         if progress.challenges < _MOST_CHALLENGES and self._challenge():
@@ -148,7 +116,7 @@ class Planner:
         if best is None:
             return True
         if not best.feasible:
-            return candidate.feasible or candidate.violation < 0.99 * self.progress.nearest
+            return candidate.feasible or candidate.violation < 0.99 * self.memory.nearest
         reached = best.audit.reached
         return candidate.feasible and candidate.value < reached - best.allowance - self._tolerance(reached)
 
@@ -166,8 +134,8 @@ class Planner:
     def _pursue(self, candidate: Candidate) -> bool:
         """Descend from a candidate and audit where that ends. Says whether it is clearly the best yet."""
         before = self.best
-        self.progress.nearest = min(
-            self.progress.nearest, candidate.violation if not candidate.feasible else math.inf
+        self.memory.nearest = min(
+            self.memory.nearest, candidate.violation if not candidate.feasible else math.inf
         )
         if not self.auditor.adversaries:
             self._consider(candidate.point)
@@ -265,58 +233,21 @@ class Planner:
             return Status.SOLVED if all(risk.proved for risk in audit.risks.values()) else Status.UNPROVED
         point, self.best = self.space.point(audit.plan), None
         self._audit_surprises(point, Descent(self.master, self.auditor, {}, 0.0))
-        self.progress.quiet = self.progress.idle = self.progress.challenges = 0
+        self.memory.quiet = self.memory.idle = self.memory.challenges = 0
         return None
 
     def _open_gap(self) -> list[str]:
-        if self.progress.quiet or self.best is None or not self.best.feasible:
+        if self.memory.quiet or self.best is None or not self.best.feasible:
             return []
         return [
-            f"The last {self.progress.idle} searches found no better plan, but did not rule one out: the "
-            f"model still allowed {self.progress.rounds[-1].model_value:.6g}. Another seed may do better."
+            f"The last {self.memory.idle} searches found no better plan, but did not rule one out: the "
+            f"model still allowed {self.rounds[-1].model_value:.6g}. Another seed may do better."
         ]
-
-    def _record(self, top: Candidate, bounds: dict[str, tuple[float, float]]) -> None:
-        sign, best = self.problem.sign, self.best
-        guaranteed = sign * best.audit.loss if best is not None and best.feasible else None
-        self.progress.rounds.append(
-            Round(len(self.progress.rounds) + 1, sign * top.value, guaranteed, bounds)
-        )
-        if self.hooks.listen:
-            self.hooks.listen(self.progress.rounds[-1])
 
     def _result(self, status: Status, *notes: str) -> Result:
         assert self.best is not None
-        return self.best.result(self.space, status, notes, tuple(self.progress.rounds))
-
-    def _state(self) -> dict[str, Any]:
-        assert self.best is not None
-        return {
-            "progress": asdict(self.progress),
-            "best": self.best.state(),
-            "warm": torch.from_numpy(self.master.warm.copy()),
-            "cuts": {name: cuts.state() for name, cuts in self.master.cut_sets.items()},
-            "adversaries": {name: adversary.state() for name, adversary in self.auditor.adversaries.items()},
-            "steps": dict(self.engine.steps_taken),
-        }
+        return self.best.result(self.space, status, notes, tuple(self.rounds))
 
     def _restore(self, state: dict[str, Any]) -> None:
-        rounds = [
-            Round(
-                **fields
-                | {"risk_bounds": {name: tuple(pair) for name, pair in fields["risk_bounds"].items()}}
-            )
-            for fields in state["progress"]["rounds"]
-        ]
-        self.progress = Progress(**state["progress"] | {"rounds": rounds})
-        self.best, self.master.warm, self._doubtful = (
-            Incumbent.restored(state["best"]),
-            state["warm"].numpy(),
-            {},
-        )
-        for name, cuts in self.master.cut_sets.items():
-            cuts.restore(state["cuts"][name])
-        for name, adversary in self.auditor.adversaries.items():
-            adversary.restore(state["adversaries"][name])
-        self.engine.steps_taken.clear()
-        self.engine.steps_taken.update(state["steps"])
+        super()._restore(state)
+        self._doubtful = {}

@@ -23,8 +23,8 @@ _STAGES = 3
 _STEPS_PER_STAGE = 4
 
 
-class ScenarioLandscape(Landscape):
-    """Rows a and b of `Objectives`, mixed by each particle for its own role, then the support."""
+class OnSupport(Landscape):
+    """Scenarios in standard units, with one inequality and then the support's."""
 
     def __init__(self, loss: Loss, engine: Engine) -> None:
         space = loss.space
@@ -33,6 +33,10 @@ class ScenarioLandscape(Landscape):
         self.has_support = space.support_count > 0
         equality = torch.zeros(1 + space.support_count, dtype=torch.bool, device=engine.device)
         super().__init__(engine.tensor(space.low), engine.tensor(space.high), equality)
+
+
+class ScenarioLandscape(OnSupport):
+    """Rows a and b of `Objectives`, mixed by each particle for its own role, then the support."""
 
     def outputs(self, points: Tensor, *data: Tensor) -> Sequence[Tensor]:
         plan, constant, linear, square, custom, level, scale, entries, _ = data
