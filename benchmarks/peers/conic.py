@@ -1,8 +1,9 @@
 """The convex cases that RSOME can state, solved with ECOS. It has no chance constraints."""
 
-import contextlib
-import io
+from functools import partial
+from unittest.mock import patch
 
+import ecos
 import numpy as np
 from rsome import E, dro, eco_solver, maxof, square
 
@@ -10,7 +11,8 @@ from tests.reference.more_plans import COSTS, MEANS, PRICES
 
 
 def _value(model: dro.Model) -> float:
-    with contextlib.redirect_stdout(io.StringIO()):  # ECOS prints regardless
+    # RSOME does not pass `display` on, and ECOS would print its iterations.
+    with patch.object(ecos, "solve", partial(ecos.solve, verbose=False)):
         model.solve(eco_solver, display=False)
     return model.get()
 

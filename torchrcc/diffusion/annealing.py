@@ -15,6 +15,7 @@ from torchrcc.diffusion.schedules import cooling
 
 _STEPS_PER_STAGE = 5
 _BIRTH_REACH = 0.1  # of the box's diameter
+_LARGE_VIOLATION = 0.005  # a distance in the unit box
 
 
 class Findings(NamedTuple):
@@ -35,7 +36,9 @@ def anneal(diffuser: Diffuser, data: Sequence[Tensor], cost: int, stages: int, w
     kept = engine.tensor(warm[engine.team.rank :: engine.team.size][: count // 16].T)
     position[:, : kept.shape[1]] = kept
     cold = position.new_zeros(count)
-    swarm = diffuser.run(Swarm.born_at(position, _BIRTH_REACH * landscape.diameter), cold, 0, cost, data)
+    swarm = Swarm.born_at(position, _BIRTH_REACH * landscape.diameter)
+    swarm.reach[: kept.shape[1]] *= 0.01  # a first long move would throw them out of their basins
+    swarm = diffuser.run(swarm, cold, 0, cost, data)
     middle, spread = _middle_and_spread(swarm.value)
     # Heat is shared among the coordinates, and the spread of a sum grows as the root of their number.
     hottest = engine.temperature * spread / math.sqrt(size)
@@ -62,7 +65,7 @@ def anneal(diffuser: Diffuser, data: Sequence[Tensor], cost: int, stages: int, w
     merit = _merits(swarm, middle, spread)
     best = merit.argsort(stable=True)[:1024]
     rows = engine.gathered(torch.cat([swarm.position[:, best], merit[None, best]]).T)
-    strict = _merits(swarm._replace(violation=1e4 * swarm.violation), middle, spread)
+    strict = _merits(swarm._replace(violation=100 * swarm.violation), middle, spread)
     safest = engine.gathered(torch.cat([swarm.position, strict[None]]).T[strict.argmin()[None]])
     independent = engine.gathered(merit[count // 16 : free][:1024])
     team_spread = float(engine.gathered(spread[None])[0])
@@ -81,7 +84,9 @@ def _merits(swarm: Swarm, middle: Tensor, spread: Tensor) -> Tensor:
     """Far below the box's usual values the objective is steeper, and breaking a constraint gains more."""
     depth = middle - swarm.value.kthvalue(len(swarm.value) // 8 + 1).values
     penalty = 10 * spread.maximum(depth / 2) / math.sqrt(len(swarm.position))
-    return (swarm.value + penalty * swarm.violation).nan_to_num(torch.inf, torch.inf)
+    # A small violation is a move's leftover. A large one is a particle that is stuck outside, and gains by it.
+    charged = swarm.violation * (1 + swarm.violation / _LARGE_VIOLATION)
+    return (swarm.value + penalty * charged).nan_to_num(torch.inf, torch.inf)
 
 
 def _renew(diffuser: Diffuser, swarm: Swarm, replaced: Tensor, children: Tensor, step_size: Tensor) -> Swarm:

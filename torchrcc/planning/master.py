@@ -82,12 +82,12 @@ class Master:
         count = (4 if size <= 64 else 2) * min(effort, 3)
         chosen = distinct_best(findings.points, findings.merits, count, 0.03 * size**0.5)
         starts = findings.points[chosen] if len(chosen) else findings.points[:1]
+        if np.linalg.norm(starts - findings.safest, axis=1).min() > 0.03 * size**0.5:
+            starts = np.vstack([starts, findings.safest])
         candidates = []
         for start in starts:
             candidates.append(self.polish(start.clip(0, 1), thorough=False, relaxed=relaxed))
             self.engine.check()
-        if not all(candidate.feasible for candidate in candidates):
-            candidates.append(self.polish(findings.safest.clip(0, 1), thorough=False, relaxed=relaxed))
         candidates.sort(key=lambda candidate: candidate.rank)
         if not relaxed:
             candidates[0] = min(
