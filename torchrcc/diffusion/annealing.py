@@ -84,7 +84,7 @@ def _merits(swarm: Swarm, middle: Tensor, spread: Tensor) -> Tensor:
     """Far below the box's usual values the objective is steeper, and breaking a constraint gains more."""
     depth = middle - swarm.value.kthvalue(len(swarm.value) // 8 + 1).values
     penalty = 10 * spread.maximum(depth / 2) / math.sqrt(len(swarm.position))
-    # A small violation is a move's leftover. A large one is a particle that is stuck outside, and gains by it.
+    # A small violation is a move's leftover. A large one is a particle that gains by staying outside.
     charged = swarm.violation * (1 + swarm.violation / _LARGE_VIOLATION)
     return (swarm.value + penalty * charged).nan_to_num(torch.inf, torch.inf)
 
