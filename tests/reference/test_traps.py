@@ -15,16 +15,20 @@ from torchrcc import Outcome, Variable
 
 
 @pytest.mark.parametrize(
-    "shortfall",
-    [lambda x: 0.75 - x.prod(), lambda x: 5 - (x.sum() - 1).exp()],
-    ids=["product", "exponential"],
+    ("shortfall", "plan"),
+    [
+        (lambda x: 0.75 - x.prod(), [0.1] * 20),
+        (lambda x: 0.75 - x.prod(), [1e-20] + [5] * 19),
+        (lambda x: 0.75 - x.prod(), [0.7 / 5**19] + [5] * 19),
+        (lambda x: 5 - (x.sum() - 1).exp(), [0.1] * 20),
+    ],
 )
-def test_a_constraint_that_is_vastly_steeper_elsewhere_is_judged_at_the_plan(shortfall):
+def test_a_constraint_that_is_vastly_steeper_elsewhere_is_judged_at_the_plan(shortfall, plan):
     problem = Formula(
         lambda x, w: Outcome(x["x"].sum(), inequalities={"enough": shortfall(x["x"])}),
         {"x": Variable(0, 10, shape=(20,))},
     )
-    result = torchrcc.audit(problem, {"x": [0.1] * 20})
+    result = torchrcc.audit(problem, {"x": plan})
     assert result.status == "infeasible" and list(result.breaches) == ["enough"]
 
 

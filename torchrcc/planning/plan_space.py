@@ -110,10 +110,12 @@ class PlanSpace:
         # Only slopes near the plan may judge it: a product or an exponential is vastly steeper elsewhere.
         point = self.point(plan)
         here, near = (np.abs(self.certain(at)[1]) for at in (point, self.neighbour(point, 1e-3)))
-        sizes = np.minimum(plan.abs().numpy() / np.where(self.width > 0, self.width, 1), 1) + 1e-5
+        sizes = np.minimum(plan.abs().numpy() / np.where(self.width > 0, self.width, 1), 1)
         # At a root's foot the slope is unbounded, and would excuse any breach.
-        terms = np.where(here > 1e2 * near, near, np.maximum(here, near * 1e-2)) @ sizes
-        return amounts, amounts / (terms + 1e-300)
+        slopes = np.where(here > 1e2 * near, near, here)
+        # Where a row's terms all vanish, those close by stand in, but only for a breach tiny in itself.
+        close_by = np.maximum(slopes, near * 1e-2) @ (sizes + 1e-5)
+        return amounts, amounts / (np.maximum(slopes @ sizes, np.minimum(close_by, 1.0)) + 1e-300)
 
     def neighbour(self, point: np.ndarray, share: float) -> np.ndarray:
         """A point of the box that is near `point` and in no special position."""

@@ -24,6 +24,7 @@ _MOST_ITERATIONS = 60
 _TRACKING_ITERATIONS = 2
 _MOST_SURPRISES = 2
 _PATIENCE = 6
+_MOST_RESCUES = 4
 # Above this many moments a linear programme costs more than Newton's method from the last plan's atoms.
 _MANY_MOMENTS = 32
 _LOOKOUTS = 4096
@@ -114,7 +115,7 @@ class Adversary:
             guide = self._last.dual if self._last and self._last.dual.any() else None
             self._remember(frontier(known, guide))
             witness = self._afresh(question)
-        best, upper, gaps = witness, np.inf, []
+        best, upper, gaps, rescues = witness, np.inf, [], _MOST_RESCUES
         best_dual = witness.dual if hint is None else hint.dual
         trusted = hint is not None
         if isinstance(question, Probability) and witness.value >= 1 - 1e-9:
@@ -132,6 +133,15 @@ class Adversary:
             gaps.append(upper - best.value)
             patience = _PATIENCE * (3 if thorough and gaps[-1] > question.passable(best.value) else 1)
             stalled = len(gaps) > patience and gaps[-1] > 0.8 * gaps[-1 - patience]
+            if (
+                stalled
+                and rescues
+                and type(question) is Quantile
+                and gaps[-1] > question.passable(best.value)
+            ):
+                witness = best = self._rescued(question, best, random)
+                gaps, rescues = gaps[-1:], rescues - 1
+                continue
             if (
                 gaps[-1] <= question.tolerance(best.value)
                 or stalled
@@ -156,6 +166,19 @@ class Adversary:
             self._last = best
         self._suspects = suspects(self._suspects, best.atoms.take(best.tail))
         return Answer(best, max(upper, best.value), best_dual, known)
+
+    def _rescued(self, question: Quantile, stuck: Witness, random: np.random.Generator) -> Witness:
+        """Atoms that tie at a quantile must all rise at once. The probability just above has no such knot."""
+        above = Probability(self.loss, stuck.value + question.passable(stuck.value) / 2, 1e-5)
+        answer = self.answer(above, random)
+        likeliest = answer.witness
+        self._remember(likeliest.atoms)
+        if likeliest.value < question.planned:
+            return replace(stuck, dual=answer.dual)
+        level = float(likeliest.atoms.losses[likeliest.tail].min())
+        start = replace(likeliest, value=level, slopes=None, exact_dual=None)
+        moved = question.move(start)
+        return moved if moved is not None and moved.value > level and moved.dual.any() else start
 
     def _searched(
         self, question: Question, witness: Witness, known: Points, random: np.random.Generator, effort: int
