@@ -8,10 +8,11 @@ from pytest import approx
 
 import torchrcc
 from tests.reference.cases import PLANS, TOLERANCE
-from tests.reference.checks import check_risk
+from tests.reference.checks import check_plan, check_risk
 from tests.reference.models import Formula, single
 from tests.reference.solving import solved
 from torchrcc import Outcome, Variable
+from torchrcc.problems.pooling import Pooling
 
 
 @pytest.mark.parametrize(
@@ -51,6 +52,13 @@ def test_a_chance_constraint_that_only_rounding_breaks():
         return Outcome(x["risky"] - x["safe"], chance={"limit": 0.1 * x["safe"] - 0.3 + x["risky"] * w["w"]})
 
     solved(Formula(outcome, {"safe": Variable(0, 7), "risky": Variable(0, 1)}, single(0, 1, 0.5)), -3)
+
+
+def test_the_guarantee_is_tight_where_many_atoms_tie_at_the_quantile():
+    """The returned distribution, checked on its own, shows that no better value could be guaranteed."""
+    result = torchrcc.solve(Pooling(0.2), seed=2, max_rounds=1)
+    check_plan(Pooling(0.2), result)
+    assert result.risks["objective"].lower == approx(0.2, abs=TOLERANCE)
 
 
 def test_a_support_with_no_interior():
