@@ -90,8 +90,8 @@ def test_other_files_and_later_formats_are_refused_and_kept(path):
         solve(Shop(), checkpoint=path)
     assert path.read_text() == "name,value\n"
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("header.json", json.dumps({"format_version": 2}))
-    with pytest.raises(InputError, match="has format 2"):
+        archive.writestr("header.json", json.dumps({"format_version": 99}))
+    with pytest.raises(InputError, match="has format 99"):
         store(path).load()
 
 
@@ -131,8 +131,9 @@ def test_a_run_resumed_after_every_round_equals_the_unbroken_one(path):
         assert torch.equal(resumed.x["order"], unbroken.x["order"])
 
 
-def test_format_1_still_opens_whole(path):
-    shutil.copy(SAMPLES / "checkpoint-1.zip", path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_still_opens_whole(path, version):
+    shutil.copy(SAMPLES / f"checkpoint-{version}.zip", path)
     with zipfile.ZipFile(path) as archive:
         assert archive.namelist() == ["header.json", "rank0.pt"]
         identity = json.loads(archive.read("header.json"))["run"]
@@ -147,10 +148,12 @@ def test_format_1_still_opens_whole(path):
     )
 
 
-def test_a_run_resumes_from_format_1(path):
-    shutil.copy(SAMPLES / "checkpoint-1.zip", path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_run_resumes_from_each_format(path, version):
+    shutil.copy(SAMPLES / f"checkpoint-{version}.zip", path)
     with zipfile.ZipFile(path) as archive:
-        (first,) = torch.load(io.BytesIO(archive.read("rank0.pt")), weights_only=True)["rounds"]
+        state = torch.load(io.BytesIO(archive.read("rank0.pt")), weights_only=True)
+    (first,) = (state["progress"] if version == 1 else state)["rounds"]
     result = solve(Shop(), particles=16, device="cpu", checkpoint=path)
     assert result.status == "solved" and result.objective == pytest.approx(best_profit(0.05), rel=1e-4)
     assert dataclasses.asdict(result.rounds[0]) == first

@@ -24,7 +24,7 @@ from torchrcc.errors import InputError
 
 log = logging.getLogger("torchrcc")
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class _DamagedError(Exception):
@@ -134,9 +134,9 @@ class Checkpoint:
             raise _DamagedError from error
 
     def _check(self, header: dict[str, Any]) -> None:
-        if header["format_version"] != FORMAT_VERSION:
+        if header["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise self._refusal(
-                f"has format {header['format_version']}, and this torchrcc reads format {FORMAT_VERSION}"
+                f"has format {header['format_version']}, and this torchrcc reads up to {FORMAT_VERSION}"
             )
         if changes := differences(header["run"], self.identity):
             raise self._refusal(f"is from a different run: {changes}")

@@ -249,5 +249,8 @@ class Planner(Loop):
         return self.best.result(self.space, status, notes, tuple(self.rounds))
 
     def _restore(self, state: dict[str, Any]) -> None:
+        if "progress" in state:  # a checkpoint of format 1 keeps the rounds among the counts
+            counts = dict(state["progress"])
+            state = state | {"rounds": counts.pop("rounds"), "memory": counts}
         super()._restore(state)
         self._doubtful = {}
