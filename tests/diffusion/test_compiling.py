@@ -15,7 +15,7 @@ from tests.diffusion.landscapes import Formulas, diffuser_of, doubles, run, sphe
 from tests.reference.cases import PLANS, PROBABILITIES
 from torchrcc.diffusion import compiling
 from torchrcc.diffusion import step as langevin
-from torchrcc.graph import native, scalarise
+from torchrcc.graph import memory, native, scalarise
 from torchrcc.graph.program import Program
 from torchrcc.problems.pooling import Pooling
 
@@ -26,6 +26,7 @@ pytestmark = pytest.mark.filterwarnings("error:The step runs without")
 def programs(monkeypatch):
     """Every program that is made."""
     made = []
+    memory.forget()
     monkeypatch.setattr(compiling, "Program", lambda *args: made.append(Program(*args)) or made[-1])
     return made
 

@@ -43,8 +43,8 @@ def test_in_chunks_each_particle_keeps_its_own_data(compile, monkeypatch):
     shift, aims = doubles(1, -2), scattered(101)
     diffuser = diffuser_of(landscape, compile=compile)
     monkeypatch.setattr(engine, "_CPU_CHUNK", 80)
-    sizes, normal = set(), diffuser.engine.normal
-    monkeypatch.setattr(diffuser.engine, "normal", lambda *shape: sizes.add(shape[1]) or normal(*shape))
+    sizes, noise = set(), diffuser.engine.noise
+    monkeypatch.setattr(diffuser.engine, "noise", lambda *shape: sizes.add(shape[-1]) or noise(*shape))
     swarm = run(diffuser, swarm_at([0, 0], 101), 0.0, 25, shared=[shift], own=[aims])
     assert_close(swarm.position, aims + shift[:, None])
     assert sizes == {26, 23}

@@ -12,11 +12,12 @@ from tests.graph.functions import MATRIX, ROWS, arguments
 from torchrcc.graph import derivatives, machine, scalars
 from torchrcc.graph.kernel import Kernel
 from torchrcc.graph.program import Program
+from torchrcc.graph.runner import Runner
 from torchrcc.graph.tracing import trace
 
 
 def compiled(function, dtype=torch.float64):
-    return Program(trace(function, *arguments(1, 0, dtype)), [True, True], dtype)
+    return Runner(Program(trace(function, *arguments(1, 0, dtype)), [True, True], dtype))
 
 
 def assert_same(results, expected, tolerance):
@@ -103,11 +104,44 @@ def random_function(seed):
 @pytest.mark.parametrize("seed", range(25))
 def test_random_functions_of_own_and_shared_values(seed):
     function, (x, y) = random_function(seed), arguments(600, seed)
-    program = Program(trace(function, x[:, :1], y[:, 0]), [True, False], x.dtype)
+    program = Runner(Program(trace(function, x[:, :1], y[:, 0]), [True, False], x.dtype))
     kernel = Kernel(function)
     for shared in (y[:, 1], y[:, 2]):
         assert_same(program(x, shared), function(x, shared), 1e-11)
         assert_same(kernel(x, shared), function(x, shared), 1e-11)
+
+
+def test_arrays_give_what_tensors_give_and_earlier_results_stay():
+    program, results = compiled(functions.slopes), []
+    batches = [arguments(count, seed) for seed, count in enumerate((1, 9, 9, 70, 1))]
+    for x, y in batches:
+        results.append(program.on_arrays([x.numpy(), y.numpy()]))
+    for result, (x, y) in zip(results, batches, strict=True):
+        assert_same([torch.from_numpy(part) for part in result], functions.slopes(x, y), 1e-12)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda x, y, noise: (x.sin() + noise * y, x * y),
+        lambda x, y, noise: (y, x),
+        lambda x, y, noise: (x.flip(0), x),
+        lambda x, y, noise: (noise, x + y),
+        lambda x, y, noise: (torch.ones_like(x), x + noise),
+        lambda x, y, noise: (y.roll(1, 0), y + noise),
+    ],
+    ids=["mixed", "swapped", "reversed", "noise kept", "constant", "one unread"],
+)
+def test_a_carried_state_is_that_of_a_loop(step, dtype):
+    x, y = arguments(1, 0, dtype)
+    program = Runner(Program(trace(step, x, y, x.clone()), [True] * 3, dtype, carried=2))
+    for count, repeats in ((3, 1), (5, 4), (200, 3)):
+        expected = start = arguments(count, count, dtype)
+        noises = torch.randn(repeats, *start[0].shape, generator=torch.Generator().manual_seed(count))
+        for noise in noises:
+            expected = step(*expected, noise.to(dtype))
+        assert_same(program(*start, noises), expected, 1e3 * torch.finfo(dtype).eps)
 
 
 def test_results_do_not_depend_on_the_number_of_threads():

@@ -5,13 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrcc.graph.graph import Graph
 from torchrcc.graph.inductor import with_inductor
-from torchrcc.graph.kernel import Kernel, without_collection
+from torchrcc.graph.kernel import Kernel, padded_count, without_collection
+from torchrcc.graph.memory import remembered
+from torchrcc.graph.native import machine_for
 from torchrcc.graph.program import Program
+from torchrcc.graph.runner import Runner
 from torchrcc.graph.scalars import NotCompilable, TooLarge
 from torchrcc.graph.tracing import trace
 
@@ -35,73 +39,125 @@ def repays(device: torch.device, steps: int, particles: int) -> bool:
 
 
 class ParticleKernel(Kernel):
-    """A kernel that treats each particle on its own. Particles are the last axis of every result."""
+    """A kernel that treats each particle on its own. Particles are the last axis of every result.
 
-    def __init__(self, function: Function) -> None:
+    With `carried`, that many arguments are a state, the results are its next value, and noise comes next.
+    """
+
+    def __init__(self, function: Function, carried: int = 0) -> None:
         super().__init__(function)
-        self._compiled: dict[Hashable, Function] = {}
+        self._carried = carried
+        self._runners: dict[Hashable, Runner] = {}
+        self._fusions: dict[Graph, Function] = {}
 
-    def compiled_for(self, tensors: Sequence[Tensor], varies: Sequence[bool]) -> Function:
-        """`varies` marks the tensors with a last axis over the particles. Raises NotCompilable."""
-        on_cpu = tensors[0].is_cpu
-        pairs = zip(tensors, varies, strict=True)
-        key = tuple(tensor.shape[:-1] if own and on_cpu else tensor.shape for tensor, own in pairs)
-        if key not in self._compiled:
-            self._compiled[key] = self._program(tensors, varies) if on_cpu else self._fused(tensors)
-        return self._compiled[key]
+    def run(self, tensors: Sequence[Tensor], varies: Sequence[bool], compiling: bool) -> Sequence[Tensor]:
+        """`varies` marks the tensors with a last axis over the particles. Raises NotCompilable.
+
+        The noise is in single precision, and has a first axis more: a step is taken for each entry.
+        """
+        if compiling and tensors[0].is_cpu:
+            return self._runner_for(tensors, varies)(*tensors)
+        function = self._fused(self._for_one_step(tensors)) if compiling else self
+        if not self._carried:
+            return function(*tensors)
+        state, (noises, *rest) = tensors[: self._carried], tensors[self._carried :]
+        for noise in noises:
+            state = function(*state, noise.to(state[0].dtype), *rest)
+        return state
+
+    def _for_one_step(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        once = list(tensors)
+        if self._carried:
+            once[self._carried] = once[self._carried][0].to(once[0].dtype)
+        return once
+
+    def _runner_for(self, tensors: Sequence[Tensor], varies: Sequence[bool]) -> Runner:
+        once = self._for_one_step(tensors)
+        pairs = zip(once, varies, strict=True)
+        kinds = tuple([(part.shape[:-1] if own else part.shape, part.dtype, own) for part, own in pairs])
+        if kinds not in self._runners:
+            machine_for(single=once[0].dtype == torch.float32)  # without one, translating is in vain
+            program = remembered(
+                self._key((type(self).__name__, self._carried, kinds), once[0]),
+                lambda: self._program(once, varies),
+                lambda program: program.bytes if program else 0,
+            )
+            if program is None:
+                raise TooLarge
+            self._runners[kinds] = Runner(program)
+        return self._runners[kinds]
 
     def _check_worth(self, graph: Graph) -> None:
-        """Raises NotCompilable if one particle's graph is better left to PyTorch."""
+        """Raises TooLarge if one particle's graph is better left to PyTorch."""
 
     @without_collection()
-    def _program(self, tensors: Sequence[Tensor], varies: Sequence[bool]) -> Function:
-        def of(particles: slice) -> list[Tensor]:
-            return [
-                tensor[..., particles] if own else tensor for tensor, own in zip(tensors, varies, strict=True)
-            ]
+    def _program(self, tensors: Sequence[Tensor], varies: Sequence[bool]) -> Program | None:
+        """None if it would be too large."""
 
-        graph = trace(self.function, *(tensor.contiguous() for tensor in of(slice(1))))
-        self._check_worth(graph)
-        program = Program(graph, varies, tensors[0].dtype)
-        count = tensors[varies.index(True)].shape[-1]
-        samples = (
-            of(slice(index, index + 1)) for index in range(count - 1, -1, -(count // _CHECKED_PARTICLES or 1))
-        )
-        if not any(_agree(program(*sample), graph(*sample)) for sample in samples):
-            raise NotCompilable("the compiled code gives other results")
-        return program
+        def of(index: int) -> list[Tensor]:
+            pairs = zip(tensors, varies, strict=True)
+            return [tensor[..., index : index + 1].contiguous() if own else tensor for tensor, own in pairs]
+
+        graph = trace(self.function, *(tensor.contiguous() for tensor in of(0)))
+        try:
+            self._check_worth(graph)
+            program = Program(graph, varies, tensors[0].dtype, self._carried)
+        except TooLarge:
+            return None
+        runner, count = Runner(program), tensors[varies.index(True)].shape[-1]
+        for index in range(count - 1, -1, -(count // _CHECKED_PARTICLES or 1)):
+            sample = of(index)
+            expected = graph(*sample)
+            if self._carried:
+                sample[self._carried] = sample[self._carried][None]
+            if _agree(runner(*sample), expected):
+                return program
+        raise NotCompilable("the compiled code gives other results")
 
     def _fused(self, tensors: Sequence[Tensor]) -> Function:
-        compiled = with_inductor(self.graph_for(*tensors), tensors)
-        if not _agree(compiled(*tensors), self(*tensors)):
-            raise NotCompilable("the compiled code gives other results")
-        return compiled
+        graph = self.graph_for(*tensors)
+        if graph not in self._fusions:
+            compiled = with_inductor(graph, tensors)
+            if not _agree(compiled(*tensors), self(*tensors)):
+                raise NotCompilable("the compiled code gives other results")
+            self._fusions[graph] = compiled
+        return self._fusions[graph]
 
 
 class PolishKernel(ParticleKernel):
     """Derivatives at a few points on the host, where starting each operation costs more than doing it.
 
-    The first `shared` arguments are the same for every point.
+    The first `shared` arguments are the same for every point. Only the number of points may change.
     """
 
     def __init__(self, function: Function, shared: int, compiling: bool) -> None:
         super().__init__(function)
         self._shared, self._compiling = shared, compiling
+        self._runner: Runner | None = None
 
     def _check_worth(self, graph: Graph) -> None:
-        if sum(math.prod(node.shape or ()) for node in graph.nodes) > _NUMBERS_IN_AN_OPERATION * len(
-            graph.nodes
-        ):
+        numbers = sum(math.prod(node.shape or ()) for node in graph.nodes)
+        if numbers > _NUMBERS_IN_AN_OPERATION * len(graph.nodes):
             raise TooLarge
 
-    def at(self, *tensors: Tensor) -> Sequence[Tensor]:
+    def at(self, *arrays: np.ndarray, least: int = 1) -> list[np.ndarray]:
+        """Uncompiled, the points are padded to `least` or a power of two, so that few shapes are recorded."""
+        if self._runner is not None:
+            return self._runner.on_arrays(arrays)
+        count = arrays[-1].shape[-1]
+        index = np.arange(padded_count(count, least)).clip(0, count - 1)
+        varies = [position >= self._shared for position in range(len(arrays))]
+        tensors = [
+            torch.from_numpy(array.take(index, -1) if own else array)
+            for array, own in zip(arrays, varies, strict=True)
+        ]
         if self._compiling:
             try:
-                varies = [index >= self._shared for index in range(len(tensors))]
-                return self.compiled_for(tensors, varies)(*tensors)
+                self._runner = self._runner_for(tensors, varies)
+                return self._runner.on_arrays(arrays)
             except NotCompilable:
                 self._compiling = False
-        return self(*tensors)
+        return [part.numpy()[..., :count] for part in self(*tensors)]
 
 
 def _agree(results: Sequence[Tensor], expected: Sequence[Tensor]) -> bool:

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from torchrcc.graph.scalars import NotCompilable, TooLarge
 
 # Numbers in the largest tensor of one chunk: a CPU wants it in cache, a GPU wants to be kept busy.
 _CPU_CHUNK, _GPU_CHUNK = 1 << 20, 1 << 25
+_NOISE_AT_ONCE = 1 << 20
 # A solve is sure to take 200 steps. They count fourfold: compiling at once spares recording the eager step.
 _STEPS_OF_A_SOLVE = 800
 
@@ -115,10 +117,11 @@ class Engine:
         return torch.rand(shape, generator=self.generator, device=self.device, dtype=self.dtype)
 
     def normal(self, *shape: int) -> Tensor:
-        # Single precision is ample for noise, and several times quicker to draw.
-        return torch.randn(shape, generator=self.generator, device=self.device, dtype=torch.float32).to(
-            self.dtype
-        )
+        return self.noise(*shape).to(self.dtype)
+
+    def noise(self, *shape: int) -> Tensor:
+        """Single precision is ample for noise, and several times quicker to draw."""
+        return torch.randn(shape, generator=self.generator, device=self.device, dtype=torch.float32)
 
     def gathered(self, rows: Tensor) -> np.ndarray:
         """The whole team's rows, on the host in double precision."""
@@ -148,30 +151,36 @@ def _chunk_size(device: torch.device, count: int, cost: int) -> int:
     return -(-count // padded_count(-(-count // affordable)))
 
 
+_FIELDS = len(langevin.Particles._fields)
+
+
+def _start(
+    landscape: Landscape, position: Tensor, reach: Tensor, step_size: Tensor, *data: Tensor
+) -> Sequence[Tensor]:
+    particles = langevin.start(landscape, position, reach, data)
+    return particles._replace(step_size=torch.where(step_size > 0, step_size, particles.step_size))
+
+
+def _step(landscape: Landscape, trace: str, *tensors: Tensor) -> Sequence[Tensor]:
+    noise, temperature, *data = tensors[_FIELDS:]
+    return langevin.step(landscape, langevin.Particles(*tensors[:_FIELDS]), noise, temperature, data, trace)
+
+
+def _finish(landscape: Landscape, *tensors: Tensor) -> Sequence[Tensor]:
+    particles = langevin.Particles(*tensors[:_FIELDS])
+    valid = particles.values[0].isfinite() & ~particles.values.isnan().any(0)
+    violation = langevin.violation(landscape, particles).nan_to_num(torch.inf, torch.inf)
+    return torch.where(valid, particles.values[0], torch.inf), violation
+
+
 class Diffuser:
     """Moves swarms over one landscape."""
 
     def __init__(self, engine: Engine, landscape: Landscape, name: str) -> None:
         self.engine, self.landscape, self.name = engine, landscape, name
-        fields = len(langevin.Particles._fields)
-
-        def start(position: Tensor, reach: Tensor, step_size: Tensor, *data: Tensor) -> Sequence[Tensor]:
-            particles = langevin.start(landscape, position, reach, data)
-            return particles._replace(step_size=torch.where(step_size > 0, step_size, particles.step_size))
-
-        def step(*tensors: Tensor) -> Sequence[Tensor]:
-            noise, temperature, *data = tensors[fields:]
-            particles = langevin.Particles(*tensors[:fields])
-            return langevin.step(landscape, particles, noise, temperature, data, engine.trace)
-
-        def finish(*tensors: Tensor) -> Sequence[Tensor]:
-            particles = langevin.Particles(*tensors[:fields])
-            valid = particles.values[0].isfinite() & ~particles.values.isnan().any(0)
-            violation = langevin.violation(landscape, particles).nan_to_num(torch.inf, torch.inf)
-            return torch.where(valid, particles.values[0], torch.inf), violation
-
-        self._start, self._step = ParticleKernel(start), ParticleKernel(step)
-        self._finish = ParticleKernel(finish)
+        self._start = ParticleKernel(partial(_start, landscape))
+        self._step = ParticleKernel(partial(_step, landscape, engine.trace), carried=_FIELDS)
+        self._finish = ParticleKernel(partial(_finish, landscape))
         self._compilable = True
 
     def run(
@@ -209,19 +218,21 @@ class Diffuser:
     ) -> Swarm:
         def call(kernel: ParticleKernel, *state: Tensor) -> Sequence[Tensor]:
             tensors = (*state, *shared, *own)
+            varies = [True] * len(state) + [False] * len(shared) + [True] * len(own)
             # On a GPU each compilation takes a minute, which only the step repays.
             if compiling and self._compilable and (kernel is self._step or tensors[0].is_cpu):
-                varies = [True] * len(state) + [False] * len(shared) + [True] * len(own)
                 try:
-                    return kernel.compiled_for(tensors, varies)(*tensors)
+                    return kernel.run(tensors, varies, compiling=True)
                 except NotCompilable as reason:
                     self._compilable = False
                     self.engine.explain_eager(reason)
-            return kernel(*tensors)
+            return kernel.run(tensors, varies, compiling=False)
 
         state = call(self._start, swarm.position, swarm.reach, swarm.step_size)
-        for _ in range(steps):
-            state = call(self._step, *state, self.engine.normal(*swarm.position.shape), temperature)
+        at_once = max(_NOISE_AT_ONCE // swarm.position.numel(), 1)
+        for first in range(0, steps, at_once):
+            noise = self.engine.noise(min(at_once, steps - first), *swarm.position.shape)
+            state = call(self._step, *state, noise, temperature)
         particles = langevin.Particles(*state)
         value, violation = call(self._finish, *particles)
         return Swarm(particles.position, particles.reach, particles.step_size, value, violation)

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchrcc.graph import derivatives
+from torchrcc.graph.memory import Fixed
 
 
 @dataclass(frozen=True)
-class LinearRows:
+class LinearRows(Fixed):
     """Constraints `matrix @ point + offset` with rows of unit length, shared by all particles."""
 
     matrix: Tensor
@@ -22,7 +23,7 @@ class LinearRows:
     orthonormal: bool = False
 
 
-class Landscape(ABC):
+class Landscape(Fixed, ABC):
     """Minimise row 0 of `outputs`; each later row is = 0 where `equality` says so, and ≤ 0 elsewhere.
 
     Points are columns. `data` is whatever changes between searches, so that one recorded step serves all.

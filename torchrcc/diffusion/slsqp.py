@@ -27,17 +27,18 @@ def slsqp(problem: LocalProblem, start: Polished) -> Polished:
 
     def at(vector: np.ndarray) -> Rows:
         nonlocal latest
-        point = vector[:size].clip(0, 1)
-        if not np.array_equal(point, latest.point):
-            latest = Polished(point, problem(point), start.multipliers)
-            calls[-1] += 1
+        if (vector[:size] != latest.point).any():
+            point = vector[:size].clip(0, 1)
+            if (point != latest.point).any():
+                latest = Polished(point, problem(point), start.multipliers)
+                calls[-1] += 1
         return latest.rows
 
     def values(vector: np.ndarray) -> np.ndarray:
-        # A wall where the model is not finite makes the line search step back.
-        return (
-            np.nan_to_num(at(vector).values, nan=1e6, posinf=1e6, neginf=1e6) + level_column @ vector[size:]
-        )
+        found = at(vector).values
+        if not np.isfinite(found).all():  # a wall there makes the line search step back
+            found = np.nan_to_num(found, nan=1e6, posinf=1e6, neginf=1e6)
+        return found + level_column @ vector[size:] if lifted else found
 
     def constraint(kind: str, chosen: np.ndarray) -> dict[str, object]:
         return {

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -87,6 +88,17 @@ class Graph:
     def largest_tensor(self) -> int:
         """The most numbers in any computed value: a guide to the cost of one evaluation."""
         return max((math.prod(node.shape or ()) for node in self.nodes if node.op != CONSTANT), default=1)
+
+    @cached_property
+    def outline(self) -> Hashable:
+        """Equal for two graphs that differ at most in their inputs' shapes and in their constants."""
+        operations = frozenset(node.op for node in self.nodes)
+        return hashlib.sha256(self.source()[0].encode()).digest(), operations
+
+    @property
+    def size(self) -> int:
+        """About how many bytes the graph holds."""
+        return 1000 * len(self.nodes) + sum(value.untyped_storage().nbytes() for value in self.constants)
 
     def select(self, outputs: Sequence[int]) -> Graph:
         """The graph of some outputs alone, without the work that they do not need."""

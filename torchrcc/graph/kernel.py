@@ -5,11 +5,13 @@ from __future__ import annotations
 import gc
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchrcc.graph.graph import Graph, has_numbers
+from torchrcc.graph.memory import key_of, remembered
 from torchrcc.graph.replay import Replay, can_replay
 from torchrcc.graph.rewrite import rewrite
 from torchrcc.graph.tracing import trace
@@ -37,12 +39,25 @@ class Kernel:
         self._graphs: dict[Hashable, Graph] = {}
         self._replays: dict[Graph, Replay | None] = {}
 
+    @cached_property
+    def _function_key(self) -> Hashable | None:
+        return key_of(self.function)
+
+    def _key(self, kind: Hashable, example: Tensor) -> Hashable | None:
+        """Under which later solves find what is made of the function, for tensors like `example`."""
+        keeps = self._function_key is not None and example.is_cpu and has_numbers(example)
+        return (self._function_key, kind) if keeps else None
+
     def graph_for(self, *tensors: Tensor) -> Graph:
-        key = tuple([(tensor.shape, tensor.dtype) for tensor in tensors])
-        if key not in self._graphs:
+        shapes = tuple([(tensor.shape, tensor.dtype) for tensor in tensors])
+        if shapes not in self._graphs:
             with without_collection():
-                self._graphs[key] = rewrite(trace(self.function, *tensors), tensors[0].device)
-        return self._graphs[key]
+                self._graphs[shapes] = remembered(
+                    self._key(("graph", shapes), tensors[0]),
+                    lambda: rewrite(trace(self.function, *tensors), tensors[0].device),
+                    lambda graph: graph.size,
+                )
+        return self._graphs[shapes]
 
     def __call__(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         graph = self.graph_for(*tensors)

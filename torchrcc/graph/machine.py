@@ -16,6 +16,7 @@ FUNCTIONS = {  # of the C library, with their numbers of arguments
     **dict.fromkeys(("pow", "atan2", "fmod", "hypot"), 2),
 }
 _EXPRESSIONS = {
+    "copy": (1, "a"),
     "neg": (1, "-a"),
     "abs": (1, "F(fabs)(a)"),
     "finite": (1, "a - a == 0 ? a : 0"),
@@ -47,6 +48,14 @@ _SOURCE = r"""
 #include <omp.h>
 #else
 #define omp_get_thread_num() 0
+#endif
+
+#if defined(__AVX512F__)
+#define PART_BYTES 64
+#elif defined(__AVX__)
+#define PART_BYTES 32
+#else
+#define PART_BYTES 16
 #endif
 
 #ifdef SINGLE
@@ -123,31 +132,63 @@ CASES
     }
 }
 
-/* A transfer is an argument's number, a row of it, and an offset. A number of -1 ends the list. */
-void run(const int32_t *shared_reads, const int32_t *shared_code, const int32_t *reads, const int32_t *code,
-         const int32_t *writes, int32_t shared_end, char *memories, int64_t memory_bytes,
-         real *const *tensors, int64_t particles, int32_t threads) {
-    #pragma omp parallel num_threads(threads)
-    {
-        char *memory = memories + memory_bytes * omp_get_thread_num();
-        for (const int32_t *t = shared_reads; t[0] >= 0; t += 3) LANES AT(t[2])[l] = tensors[t[0]][t[1]];
-        execute(shared_code, memory, shared_end, 1);
-        #pragma omp for schedule(guided)
-        for (int64_t first = 0; first < particles; first += TILE) {
-            int64_t count = particles - first < TILE ? particles - first : TILE;
-            for (const int32_t *t = reads; t[0] >= 0; t += 3) {
-                const real *row = tensors[t[0]] + t[1] * particles + first;
-                if (count == TILE) memcpy(AT(t[2]), row, TILE * sizeof(real));
-                else for (int l = 0; l < TILE; l++) AT(t[2])[l] = row[l < count ? l : 0];
+static void on_line(const int32_t *code, char *memory, int32_t end) { execute(code, memory, end, 1); }
+static void on_tile(const int32_t *code, char *memory, int32_t end) { execute(code, memory, end, LINES); }
+
+/* Every field is 64 bits wide. A transfer is an argument's number, a row of it, and an offset. A number of
+   -1 ends a list of them. The code runs `repeats` times. Each repeat takes the first `carried` arguments from
+   the last one's results, and the next argument, which is in single precision, from `stride` numbers on. */
+typedef struct {
+    const int32_t *shared_reads, *shared_code, *reads, *code, *writes, *carries;
+    int64_t shared_end, memory_bytes, carried;
+    char *memories;
+    int64_t particles, threads, repeats, stride;
+    real *tensors[];
+} job;
+
+static inline __attribute__((always_inline))
+void run_tile(const job *at, char *memory, int64_t first, const int lines) {
+    const int lanes = lines * WIDTH, shared_end = at->shared_end;
+    const int64_t particles = at->particles, count = particles - first < lanes ? particles - first : lanes;
+    for (int64_t repeat = 0; repeat < at->repeats; repeat++) {
+        for (const int32_t *t = at->reads; t[0] >= 0; t += 3) {
+            const int64_t start = t[1] * particles + first;
+            if (repeat && t[0] < at->carried) continue;
+            if (at->carried && t[0] == at->carried) {
+                const float *row = (float *)at->tensors[t[0]] + repeat * at->stride + start;
+                if (count == lanes) for (int l = 0; l < lanes; l++) AT(t[2])[l] = row[l];
+                else for (int l = 0; l < lanes; l++) AT(t[2])[l] = row[l < count ? l : 0];
+                continue;
             }
-            execute(code, memory, shared_end, LINES);
-            for (const int32_t *t = writes; t[0] >= 0; t += 3) {
-                real *row = tensors[t[0]] + t[1] * particles + first;
-                if (count == TILE && t[2] >= shared_end) memcpy(row, AT(t[2]), TILE * sizeof(real));
-                else for (int l = 0; l < count; l++) row[l] = AT(t[2])[t[2] < shared_end ? 0 : l];
-            }
+            const real *row = at->tensors[t[0]] + start;
+            if (count == lanes) memcpy(AT(t[2]), row, lanes * sizeof(real));
+            else for (int l = 0; l < lanes; l++) AT(t[2])[l] = row[l < count ? l : 0];
         }
+        (lines == 1 ? on_line : on_tile)(at->code, memory, shared_end);
+        if (repeat + 1 < at->repeats) (lines == 1 ? on_line : on_tile)(at->carries, memory, shared_end);
     }
+    for (const int32_t *t = at->writes; t[0] >= 0; t += 3) {
+        real *row = at->tensors[t[0]] + t[1] * particles + first;
+        if (count == lanes && t[2] >= shared_end) memcpy(row, AT(t[2]), lanes * sizeof(real));
+        else for (int l = 0; l < count; l++) row[l] = AT(t[2])[t[2] < shared_end ? 0 : l];
+    }
+}
+
+static void run_tiles(const job *at, int thread, int64_t *next) {
+    char *memory = at->memories + at->memory_bytes * thread;
+    for (const int32_t *t = at->shared_reads; t[0] >= 0; t += 3) LANES AT(t[2])[l] = at->tensors[t[0]][t[1]];
+    on_line(at->shared_code, memory, at->shared_end);
+    for (int64_t first; (first = __atomic_fetch_add(next, TILE, __ATOMIC_RELAXED)) < at->particles;) {
+        if (at->particles - first <= WIDTH) run_tile(at, memory, first, 1);
+        else run_tile(at, memory, first, LINES);
+    }
+}
+
+void run(const job *at) {
+    int64_t next = 0;
+    if (at->threads == 1) return run_tiles(at, 0, &next);
+    #pragma omp parallel num_threads(at->threads)
+    run_tiles(at, omp_get_thread_num(), &next);
 }
 """
 
@@ -160,6 +201,5 @@ def source(single: bool) -> str:
     settings = [
         *["#define SINGLE"] * single,
         f"#define LINE_BYTES {LINE_BYTES}\n#define LINES {LINES}",
-        "#ifdef __AVX__\n#define PART_BYTES 32\n#else\n#define PART_BYTES 16\n#endif",
     ]
     return "\n".join(settings) + _SOURCE.replace("CASES", "\n".join(cases))

@@ -25,7 +25,8 @@ _FLAGS = ("-O3", "-shared", "-fPIC", "-fopenmp-simd", "-fno-math-errno", "-fno-t
 _EXTRAS: tuple[tuple[str, ...], ...] = (("-march=native",), ())
 if sys.platform == "linux":
     _THREADED = ("-march=native", "-fopenmp")
-    _EXTRAS = ((*_THREADED, "-DVECTOR_MATH", "-Wl,--no-undefined", "-lmvec"), _THREADED, *_EXTRAS)
+    _VECTORISED = (*_THREADED, "-DVECTOR_MATH", "-Wl,--no-undefined", "-lmvec")
+    _EXTRAS = ((*_VECTORISED, "-mprefer-vector-width=512"), _VECTORISED, _THREADED, *_EXTRAS)
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
@@ -51,8 +52,7 @@ def _load(single: bool, directory: Path) -> Callable[..., None]:
         raise NotCompilable(
             f"{directory} cannot be used ({error.strerror or error}); set XDG_CACHE_HOME to another directory"
         ) from error
-    pointer, small, large = ctypes.c_void_p, ctypes.c_int32, ctypes.c_int64
-    run.argtypes, run.restype = [*[pointer] * 5, small, pointer, large, pointer, large, small], None
+    run.argtypes, run.restype = [ctypes.c_void_p], None
     return run
 
 

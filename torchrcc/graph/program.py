@@ -7,11 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchrcc.graph.graph import Graph
 from torchrcc.graph.machine import LINE_BYTES, LINES, OPCODES
-from torchrcc.graph.native import machine_for
 from torchrcc.graph.scalarise import scalarise
 from torchrcc.graph.scalars import NUMBER, READ, Operation, Scalars
 
@@ -21,37 +19,21 @@ _END_OF_TRANSFERS = -1
 class Program:
     """`graph` was recorded for one particle: the last axis of each output, and of each input that `varies`.
 
-    Every result is in `dtype`.
+    Every result is in `dtype`. With `carried`, that many inputs are a state, and the outputs its next value.
+    A program never changes, so solves may share it; a `Runner` has the memory in which it runs.
     """
 
-    def __init__(self, graph: Graph, varies: Sequence[bool], dtype: torch.dtype) -> None:
-        self._run = machine_for(single=dtype == torch.float32)
-        self._dtype, self._own = dtype, list(varies).index(True)
+    def __init__(self, graph: Graph, varies: Sequence[bool], dtype: torch.dtype, carried: int = 0) -> None:
+        self.dtype, self.varies, self.carried = dtype, tuple(varies), carried
         scalars, tables = scalarise(graph, varies, dtype)
-        self._shapes = [table.shape[:-1] for table in tables]
+        self.shapes = [tuple(table.shape[:-1]) for table in tables]
         outputs = [table.flatten().tolist() for table in tables]
-        assembly = _Assembly(scalars, outputs, numbers_argument=len(varies))
-        self._numbers = torch.tensor(assembly.numbers, dtype=dtype, device="cpu")
-        self._lists = [np.array(words, dtype=np.int32) for words in assembly.lists]
-        self._addresses = [words.ctypes.data for words in self._lists]
-        self._shared_end, self._memory_bytes = assembly.shared_end, assembly.end
-        self._memories = torch.empty(0, dtype=torch.uint8, device="cpu")
-        self.size = len(self._lists[3])  # about the operands that each particle reads and writes
-
-    def __call__(self, *tensors: Tensor) -> tuple[Tensor, ...]:
-        count = tensors[self._own].shape[-1]
-        tiles = -(-count * self._dtype.itemsize // (LINES * LINE_BYTES))
-        threads = min(torch.get_num_threads(), max(tiles, 1))
-        if len(self._memories) < threads * self._memory_bytes:
-            self._memories = self._memories.new_empty(threads * self._memory_bytes)  # aligned to a line
-        inputs = [tensor.to(self._dtype).contiguous() for tensor in tensors]
-        outputs = tuple(self._numbers.new_empty((*shape, count)) for shape in self._shapes)
-        pointers = np.array(
-            [tensor.data_ptr() for tensor in (*inputs, self._numbers, *outputs)], dtype=np.uintp
-        )
-        memory = self._shared_end, self._memories.data_ptr(), self._memory_bytes
-        self._run(*self._addresses, *memory, pointers.ctypes.data, count, threads)
-        return outputs
+        assembly = _Assembly(scalars, outputs, len(varies), carried)
+        self.numbers = torch.tensor(assembly.numbers, dtype=dtype, device="cpu")
+        self.lists = [np.array(words, dtype=np.int32) for words in assembly.lists]
+        self.shared_end, self.memory_bytes = assembly.shared_end, assembly.end
+        self.size = len(self.lists[3])  # about the operands that each particle reads and writes
+        self.bytes = self.numbers.nbytes + sum(words.nbytes for words in self.lists)
 
 
 def _operands(operation: Operation) -> Operation:
@@ -97,7 +79,9 @@ class _Code:
 class _Assembly:
     """Gives each value a place in memory. A register is used again as soon as its value is dead."""
 
-    def __init__(self, scalars: Scalars, outputs: list[list[int]], numbers_argument: int) -> None:
+    def __init__(
+        self, scalars: Scalars, outputs: list[list[int]], numbers_argument: int, carried: int
+    ) -> None:
         results = [value for output in outputs for value in output]
         operations = _needed(scalars, results)
         shared = [value for value in operations if not scalars.varies[value]]
@@ -134,7 +118,24 @@ class _Assembly:
             *([*reads[False], _END_OF_TRANSFERS], codes[False].ended()),
             *([*reads[True], _END_OF_TRANSFERS], codes[True].ended()),
             [*writes, _END_OF_TRANSFERS],
+            self._carries(reads[True], [[places[value] for value in output] for output in outputs[:carried]]),
         )
+
+    def _carries(self, reads: list[int], results: list[list[int]]) -> list[int]:
+        """Code that puts each result where the next repeat expects it."""
+        moves = {
+            target: results[argument][row]
+            for argument, row, target in zip(reads[::3], reads[1::3], reads[2::3], strict=True)
+            if argument < len(results) and target != results[argument][row]
+        }
+        code = _Code()
+        # A result that lies where another must go is set aside first.
+        aside = {source: self._new_register() for source in dict.fromkeys(moves.values()) if source in moves}
+        for source, target in aside.items():
+            code.add("copy", target, [source])
+        for target, source in moves.items():
+            code.add("copy", target, [aside.get(source, source)])
+        return code.ended()
 
     def _new_register(self) -> int:
         self.end += LINES * LINE_BYTES

@@ -10,6 +10,7 @@ losses never does. A cut that is caught above V is therefore softened towards th
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,7 @@ from torch import Tensor
 from torchrcc.diffusion.compiling import PolishKernel
 from torchrcc.graph import derivatives
 from torchrcc.graph.graph import Graph
-from torchrcc.graph.kernel import padded_count
-from torchrcc.planning.plan_space import PlanSpace, typical
+from torchrcc.planning.plan_space import PlanBox, PlanSpace, typical
 from torchrcc.worst_case.loss import chosen_entry
 
 _MOST_LANDMARKS = 40
@@ -41,17 +41,11 @@ class _Table:
     """The atoms of some cuts, one cut after another."""
 
     def __init__(self, cuts: list[Cut]) -> None:
-        scenarios, entries, self.weights = (
+        scenarios, self.entries, self.weights = (
             np.concatenate([getattr(cut, name) for cut in cuts])
             for name in ("scenarios", "entries", "weights")
         )
-        index = np.arange(padded_count(len(entries), 16 if scenarios.shape[1] else 1)).clip(
-            0, len(entries) - 1
-        )
-        self.scenarios, self.entries = (
-            torch.from_numpy(scenarios[index].T.copy()),
-            torch.from_numpy(entries[index]),
-        )
+        self.scenarios = scenarios.T.copy()
         counts = np.array([len(cut.weights) for cut in cuts])
         self.starts, self.owners = counts.cumsum() - counts, np.repeat(np.arange(len(cuts)), counts)
         self.softness, self.fullest_softness = np.array(
@@ -78,7 +72,7 @@ class CutSet:
         self.cuts: list[Cut] = []
         self.capacity = min(24 + 6 * space.size, 256)
         self.typical_slope = 1.0
-        self._kernel = PolishKernel(self._losses_and_slopes, 1, space.compiling)
+        self._kernel = PolishKernel(partial(_losses_and_slopes, graph, space.box), 1, space.compiling)
 
     def begin(self, cuts: list[Cut]) -> None:
         self.replace(cuts)
@@ -94,20 +88,11 @@ class CutSet:
         self.cuts = [cuts[index] for index in kept]
         self._table = _Table(self.cuts)
 
-    def _losses_and_slopes(self, point: Tensor, scenarios: Tensor, entries: Tensor) -> tuple[Tensor, Tensor]:
-        def losses(points: Tensor) -> list[Tensor]:
-            every_entry = torch.vmap(self.graph, in_dims=1, out_dims=1)(self.space.plans(points), scenarios)[
-                0
-            ]
-            return [chosen_entry(every_entry, entries)]
-
-        values, slopes = derivatives.linearise(losses, point[:, None].expand(-1, len(entries)))
-        return values[0], slopes[0]
-
     def _atoms(self, point: np.ndarray, table: _Table) -> tuple[np.ndarray, np.ndarray]:
         """The loss of each atom of each cut in turn, and its gradient."""
-        losses, slopes = self._kernel.at(torch.from_numpy(point), table.scenarios, table.entries)
-        return losses.numpy()[: len(table.weights)], slopes.numpy().T[: len(table.weights)]
+        least = 16 if len(table.scenarios) else 1
+        losses, slopes = self._kernel.at(point, table.scenarios, table.entries, least=least)
+        return losses, slopes.T
 
     def rows(
         self, point: np.ndarray, cuts: list[Cut] | None = None, relaxed: bool = False
@@ -164,6 +149,17 @@ class CutSet:
             return value.numpy() if isinstance(value, Tensor) else value
 
         self.replace([Cut(**{name: loaded(value) for name, value in cut.items()}) for cut in state["cuts"]])
+
+
+def _losses_and_slopes(
+    graph: Graph, box: PlanBox, point: Tensor, scenarios: Tensor, entries: Tensor
+) -> tuple[Tensor, Tensor]:
+    def losses(points: Tensor) -> list[Tensor]:
+        every_entry = torch.vmap(graph, in_dims=1, out_dims=1)(box.plans(points), scenarios)[0]
+        return [chosen_entry(every_entry, entries)]
+
+    values, slopes = derivatives.linearise(losses, point[:, None].expand(-1, len(entries)))
+    return values[0], slopes[0]
 
 
 def _same(first: Cut, second: Cut) -> bool:

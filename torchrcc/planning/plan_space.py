@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,6 +13,7 @@ from torch import Tensor
 from torchrcc.diffusion.compiling import PolishKernel
 from torchrcc.graph import derivatives
 from torchrcc.graph.graph import Graph
+from torchrcc.graph.memory import Fixed, key_of, remembered
 from torchrcc.graph.tracing import trace
 from torchrcc.model.layout import entry_names
 from torchrcc.model.traced import TracedProblem
@@ -29,6 +32,40 @@ def over_plans(graph: Graph, plans: Tensor, scenario: Tensor) -> list[Tensor]:
     return torch.vmap(flat_outputs, in_dims=1, out_dims=1)(plans)
 
 
+@dataclass(frozen=True)
+class PlanBox(Fixed):
+    """Graphs of a plan as functions of the unit box's columns, in a scenario that they ignore."""
+
+    lower: Tensor
+    upper: Tensor
+    scenario: Tensor
+
+    def plans(self, points: Tensor) -> Tensor:
+        """Exact at both ends."""
+        return torch.lerp(self.lower[:, None], self.upper[:, None], points)
+
+    def outputs(self, graph: Graph, points: Tensor) -> list[Tensor]:
+        return over_plans(graph, self.plans(points), self.scenario)
+
+    def linearised(self, graph: Graph, points: Tensor) -> tuple[Tensor, Tensor]:
+        if not graph.outputs:
+            return points[:0], points[None][:0]
+        return derivatives.linearise(partial(self.outputs, graph), points)
+
+    def linear_outputs(self, graph: Graph, probes: Tensor) -> tuple[bool, ...]:
+        """An output is linear if its recorded Jacobian is a constant that also explains its values."""
+
+        def is_linear(output: Graph, values: Tensor) -> bool:
+            jacobian = trace(lambda at: self.linearised(output, at)[1:], probes[:, :1]).outputs[0].value
+            if jacobian is None:
+                return False
+            rest = values - jacobian[..., 0] @ probes
+            return bool(((rest - rest[:, :1]).abs() <= 1e-10 * values.abs().amax(1, keepdim=True)).all())
+
+        outputs = enumerate(self.outputs(graph, probes))
+        return tuple(is_linear(graph.select([index]), values) for index, values in outputs)
+
+
 class PlanSpace:
     """The certain rows are the equalities and then the inequalities, in the user's units."""
 
@@ -42,44 +79,18 @@ class PlanSpace:
         self.names = [entry for name, shape in named for entry in entry_names(name, shape)]
         self.equalities = sum(counts[: len(problem.equalities)])
         self.probes = np.random.default_rng(0).random((16, self.size))
-        linear = self._linear_outputs()
+        self.box = PlanBox(self.lower, self.upper, problem.moments.centre)
+        find = partial(PlanBox.linear_outputs, self.box, problem.certain, torch.tensor(self.probes.T.copy()))
+        linear = np.array(remembered(key_of(find), find, len), dtype=bool)
         self.is_linear = np.repeat(linear, counts)
         self.curved = problem.certain.select(np.flatnonzero(~linear).tolist())
-        offset, matrix = self._linearised(
+        offset, matrix = self.box.linearised(
             problem.certain.select(np.flatnonzero(linear).tolist()),
             torch.zeros(self.size, 1, dtype=torch.float64) + 0.5,
         )
         self.matrix = matrix[..., 0].numpy()
         self.offset = offset[:, 0].numpy() - self.matrix.sum(1) / 2
-        self._kernel = PolishKernel(lambda point: self._linearised(self.curved, point), 0, compiling)
-
-    def _outputs(self, graph: Graph, points: Tensor) -> list[Tensor]:
-        return over_plans(graph, self.plans(points), self.problem.moments.centre)
-
-    def _linearised(self, graph: Graph, points: Tensor) -> tuple[Tensor, Tensor]:
-        if not graph.outputs:
-            return points[:0], points[None][:0]
-        return derivatives.linearise(lambda at: self._outputs(graph, at), points)
-
-    def _linear_outputs(self) -> np.ndarray:
-        """An output is linear if its recorded Jacobian is a constant that also explains its values."""
-        certain, probes = self.problem.certain, torch.from_numpy(self.probes.T.copy())
-        linear = np.zeros(len(certain.outputs), dtype=bool)
-        for index, values in enumerate(self._outputs(certain, probes)):
-            graph = certain.select([index])
-            jacobian = (
-                trace(lambda at, graph=graph: self._linearised(graph, at)[1:], probes[:, :1]).outputs[0].value
-            )
-            if jacobian is not None:
-                rest = values - jacobian[..., 0] @ probes
-                linear[index] = bool(
-                    ((rest - rest[:, :1]).abs() <= 1e-10 * values.abs().amax(1, keepdim=True)).all()
-                )
-        return linear
-
-    def plans(self, points: Tensor) -> Tensor:
-        """Columns of the unit box as plans; exact at both ends."""
-        return torch.lerp(self.lower[:, None], self.upper[:, None], points)
+        self._kernel = PolishKernel(partial(PlanBox.linearised, self.box, self.curved), 0, compiling)
 
     def plan(self, point: np.ndarray) -> Tensor:
         return torch.lerp(self.lower, self.upper, torch.from_numpy(point)).clamp(self.lower, self.upper)
@@ -92,8 +103,8 @@ class PlanSpace:
         values, jacobian = np.empty(len(self.names)), np.empty((len(self.names), self.size))
         values[self.is_linear], jacobian[self.is_linear] = self.matrix @ point + self.offset, self.matrix
         if self.curved.outputs:
-            curved, slopes = self._kernel.at(torch.from_numpy(point[:, None]))
-            values[~self.is_linear], jacobian[~self.is_linear] = curved.numpy()[:, 0], slopes.numpy()[..., 0]
+            curved, slopes = self._kernel.at(point[:, None])
+            values[~self.is_linear], jacobian[~self.is_linear] = curved[:, 0], slopes[..., 0]
         return values, jacobian
 
     def breaches(self, plan: Tensor) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from torchrcc.graph.memory import Fixed
 from torchrcc.model.moment_set import ROUNDING
 from torchrcc.model.moment_system import MomentSystem
 
@@ -22,7 +23,7 @@ _SINGULAR = 1e-12
 
 
 @dataclass(frozen=True)
-class Coordinates:
+class Coordinates(Fixed):
     """w = origin + unit · (basis @ z). Points are columns."""
 
     lower: Tensor  # of z

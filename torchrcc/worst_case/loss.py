@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,8 @@ from torch import Tensor
 from torchrcc.diffusion.compiling import PolishKernel
 from torchrcc.graph import derivatives
 from torchrcc.graph.graph import Graph
-from torchrcc.graph.kernel import Kernel, padded_count
-from torchrcc.worst_case.space import Points, ScenarioSpace, in_batches, over_columns
+from torchrcc.graph.kernel import Kernel
+from torchrcc.worst_case.space import Points, ScenarioSpace, SetFunctions, in_batches, over_columns
 
 # Stands for NaN, which counts as failure. It grows with the distance from the mean, so that the worst
 # distribution reaches as deep into the undefined region as it can, and its cut excludes the most.
@@ -44,8 +45,8 @@ class Loss:
     def __init__(self, graph: Graph, space: ScenarioSpace, compiling: bool = False) -> None:
         self.graph, self.space = graph, space
         self.entry_count = (graph.outputs[0].shape or (1,))[0]
-        self._values = Kernel(lambda z, plan: [over_columns(graph, space.coordinates.scenarios(z), plan)])
-        self._local = PolishKernel(self._derivatives, 1, compiling)
+        self._values = Kernel(partial(_values, graph, space.functions))
+        self._local = PolishKernel(partial(_derivatives, graph, space.functions), 1, compiling)
         self.plan = torch.zeros(0)
         self.scale, self.spread = 1.0, 0.0
 
@@ -77,33 +78,37 @@ class Loss:
         self, z: np.ndarray, entries: np.ndarray, custom_weights: np.ndarray, support_weights: np.ndarray
     ) -> Local:
         """The weights have a row for each point."""
-        count = len(z)
-        index = np.arange(padded_count(count, 64 if self.space.size < 16 else 16)).clip(0, count - 1)
-        columns = [
-            torch.from_numpy(part[index].T.copy()) for part in (z, entries, custom_weights, support_weights)
-        ]
-        parts = [
-            np.moveaxis(part.numpy()[..., :count], -1, 0) for part in self._local.at(self.plan, *columns)
-        ]
+        columns = z.T, entries, custom_weights.T, support_weights.T
+        results = self._local.at(self.plan.numpy(), *columns, least=64 if self.space.size < 16 else 16)
+        parts = [part.transpose(-1, *range(part.ndim - 1)) for part in results]
         return Local(parts[0], parts[1][:, 0], parts[2][:, 0], *parts[3:])
 
-    def _derivatives(
-        self, plan: Tensor, z: Tensor, entries: Tensor, custom_weights: Tensor, support_weights: Tensor
-    ) -> list[Tensor]:
-        functions = self.space.functions
 
-        def loss(at: Tensor) -> Tensor:
-            return chosen_entry(over_columns(self.graph, functions.coordinates.scenarios(at), plan), entries)
+def _values(graph: Graph, functions: SetFunctions, z: Tensor, plan: Tensor) -> list[Tensor]:
+    return [over_columns(graph, functions.coordinates.scenarios(z), plan)]
 
-        results = [functions.coordinates.offsets(z)]
-        for function, weights in (
-            (loss, z.new_ones(1, z.shape[1])),
-            (functions.custom, custom_weights),
-            (functions.support, support_weights),
-        ):
-            if len(weights):
-                results += derivatives.linearise(lambda at, function=function: [function(at)], z)  # type: ignore[misc]
-                results.append(derivatives.weighted_hessian(function, z, weights))
-            else:
-                results += [z[:0], z[None][:0], z.new_zeros(1, 1, z.shape[1])]
-        return results
+
+def _derivatives(
+    graph: Graph,
+    functions: SetFunctions,
+    plan: Tensor,
+    z: Tensor,
+    entries: Tensor,
+    custom_weights: Tensor,
+    support_weights: Tensor,
+) -> list[Tensor]:
+    def loss(at: Tensor) -> Tensor:
+        return chosen_entry(_values(graph, functions, at, plan)[0], entries)
+
+    results = [functions.coordinates.offsets(z)]
+    for function, weights in (
+        (loss, z.new_ones(1, z.shape[1])),
+        (functions.custom, custom_weights),
+        (functions.support, support_weights),
+    ):
+        if len(weights):
+            results += derivatives.linearise(lambda at, function=function: [function(at)], z)  # type: ignore[misc]
+            results.append(derivatives.weighted_hessian(function, z, weights))
+        else:
+            results += [z[:0], z[None][:0], z.new_zeros(1, 1, z.shape[1])]
+    return results

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from torchrcc.errors import EmptyMomentSetError
 from torchrcc.graph import derivatives
 from torchrcc.graph.graph import Graph
 from torchrcc.graph.kernel import Kernel
+from torchrcc.graph.memory import Fixed
 from torchrcc.model.moment_system import MomentSystem
 from torchrcc.worst_case.coordinates import Coordinates, coordinates_of
 
@@ -54,7 +56,7 @@ def in_batches(kernel: Callable[..., Sequence[Tensor]], z: np.ndarray, *shared: 
     ]
 
 
-class SetFunctions:
+class SetFunctions(Fixed):
     """The user's moment functions and support as functions of z, on one device."""
 
     def __init__(self, space: ScenarioSpace, device: torch.device, dtype: torch.dtype) -> None:
@@ -72,6 +74,9 @@ class SetFunctions:
         if len(self.coordinates.dependent):
             return torch.cat([rows, self.coordinates.beyond_box(z)])
         return rows
+
+    def everything(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self.coordinates.offsets(z), self.custom(z), self.support(z)
 
 
 class ScenarioSpace:
@@ -97,9 +102,7 @@ class ScenarioSpace:
         self.support_scale = self._typical_support_slopes(z[:256])
         self.functions = SetFunctions(self, torch.device("cpu"), torch.float64)
         self.support_count = len(self.functions.support(torch.from_numpy(z[:1].T)))
-        self._kernel = Kernel(
-            lambda at: (self.coordinates.offsets(at), self.functions.custom(at), self.functions.support(at))
-        )
+        self._kernel = Kernel(partial(SetFunctions.everything, self.functions))
         self.on_edge = False
         self.cover(z)
 
