@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from torchrcc.worst_case.goal import Goal, Role
-from torchrcc.worst_case.interior import InteriorPoints
+from torchrcc.worst_case.interior import Expansion, InteriorPoints, apply
 from torchrcc.worst_case.loss import Loss
 from torchrcc.worst_case.objectives import Objectives
 from torchrcc.worst_case.space import Points
 
 _ITERATIONS = 25
 _FINAL_BARRIER = 1e-11
+_OVERSHOOT = 0.02  # in standard deviations
 _SAMPLED_POINTS = 8
 _SAMPLES = 63
 
@@ -66,6 +67,8 @@ def _newton(
     points.start(at.constraints, barrier, 0.03 * size, 1e-5)
     lengths = np.linalg.norm(at.normals, axis=2) + 1e-300
     binding = np.abs(at.constraints) < 0.05 * lengths
+    # With no multiplier, the first step would leap past the role's constraint, perhaps onto a plateau.
+    binding[:, 0] |= (at.normals[:, 0] * at.slope).sum(1) < 0
     points.multipliers = np.maximum(points.multipliers, np.where(binding, pull[:, None] / lengths, 0)).clip(
         0, 1e12
     )
@@ -79,9 +82,20 @@ def _newton(
         settled = (gain < 1e-9 * size) & (at.constraints.max(1) <= 0) & smooth & ~points.kinked
         if settled.all():
             break
-        local, accepted = objectives.move(points, local, at, points.trial(step), 1e-7 * size)
+        trial = _held_back(points.z, points.trial(step), at)
+        local, accepted = objectives.move(points, local, at, trial, 1e-7 * size)
         barrier = np.maximum(np.where(accepted, 0.05 * barrier, barrier), _FINAL_BARRIER * size)
     return points.snapped(), settled
+
+
+def _held_back(z: np.ndarray, trial: np.ndarray, at: Expansion) -> np.ndarray:
+    """Stop each move just past its constraints. One that the box has clipped can overshoot them by far,
+    and land where the loss is flat, with no way back.
+    """
+    rises = apply(at.normals, trial - z)
+    allowed = (-at.constraints).clip(0) + _OVERSHOOT * np.linalg.norm(at.normals, axis=2)
+    shares = np.where(rises > allowed, allowed / rises, 1.0).min(1, keepdims=True)
+    return np.where(shares < 1, z + shares * (trial - z), trial)
 
 
 def _sample(

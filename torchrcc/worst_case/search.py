@@ -14,6 +14,7 @@ from torchrcc.diffusion.landscape import Landscape
 from torchrcc.diffusion.schedules import cooling
 from torchrcc.diffusion.selection import distinct_best
 from torchrcc.worst_case.goal import Goal
+from torchrcc.worst_case.lines import with_neighbours
 from torchrcc.worst_case.loss import Loss, chosen_entry
 from torchrcc.worst_case.objectives import FAR_ABOVE
 from torchrcc.worst_case.refine import refine
@@ -107,6 +108,8 @@ class ScenarioSearch:
                 starts.append((source.z[best], source.entries[best], np.full(len(best), role)))
         z, entries, roles = (np.concatenate(part) for part in zip(*starts, strict=True))
         optima = refine(self.loss, goal, z, entries, roles, everything, random)
+        if self.full_effort > 1:
+            optima = with_neighbours(self.loss, goal, atoms, optima, effort > 1, random)
         return Found(Points.joined(swarm, optima), optima)
 
     def _swarm(
