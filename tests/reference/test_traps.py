@@ -2,14 +2,17 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from pytest import approx
 
 import torchrcc
+from tests.reference import pooling_grid
 from tests.reference.cases import PLANS, TOLERANCE
 from tests.reference.checks import check_plan, check_risk
 from tests.reference.models import Formula, single
+from tests.reference.slivers import Slivers, worst_probability
 from tests.reference.solving import solved
 from torchrcc import Outcome, Variable
 from torchrcc.problems.pooling import Pooling
@@ -43,6 +46,36 @@ def test_a_plan_cannot_hide_a_narrow_failure_in_a_corner(seed):
 
     problem = Formula(outcome, {"x": Variable(0, 8)}, single(-1, 1, shape=(10,)), delta=0)
     solved(problem, 5 + math.sqrt(math.log(3 / 1.1) / 8), seed=seed)
+
+
+def test_the_solver_of_slivers_agrees_with_cantelli():
+    ends, variances = np.full(2, 50.0), np.array([1.0, 4.0])
+    slopes, levels = np.array([[0.0, 1.0]]), np.array([6.0])
+    assert worst_probability(-ends, ends, variances, slopes, levels) == approx(4 / (4 + 36), abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 14, 20, 38])
+def test_a_plateau_cannot_hide_the_slivers_at_its_edges(seed):
+    case = Slivers(seed)
+    risk, answer = torchrcc.worst_case_probability(case.event, case.uncertainty, seed=seed), case.answer()
+    assert answer - 1e-6 <= risk.upper <= answer + TOLERANCE
+    check_risk(risk, case.uncertainty, case.event)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_demand_that_is_seldom_below_the_production_still_counts(seed):
+    """D_Q matters only in the lowest twentieth of its range, and only together with a low D_R."""
+    result = torchrcc.audit(Pooling(0.03), pooling_grid.plan(52.27, 126.125), seed=seed)
+    assert result.objective == approx(pooling_grid.guarantee(52.27, 126.125, 0.03), rel=TOLERANCE)
+
+
+@pytest.mark.parametrize(("delta", "rival"), [(0.01, (50.08, 105.51)), (0.03, (55.68, 127.58))])
+def test_provisional_cuts_do_not_hide_a_better_plan_on_a_kink(delta, rival):
+    """At δ = 0.03 the first descent ends at a smooth local optimum, whose profit is 1.9% lower."""
+    result = torchrcc.solve(Pooling(delta))
+    assert result.status == "solved"
+    assert result.objective >= pooling_grid.guarantee(*rival, delta) * (1 - TOLERANCE)
+    assert pooling_grid.risk(float(result.x["X_Q"]), float(result.x["X_R"]), result.objective) <= delta
 
 
 def test_a_chance_constraint_that_only_rounding_breaks():

@@ -106,7 +106,9 @@ class CutSet:
             gradients = np.add.reduceat(weights[:, None] * slopes, table.starts)
         return values, gradients if np.isfinite(gradients).all() else np.nan_to_num(gradients)
 
-    def learn(self, point: np.ndarray, value: float, new: list[Cut], tolerance: float) -> bool:
+    def learn(
+        self, point: np.ndarray, value: float, new: list[Cut], tolerance: float, relaxed: bool = False
+    ) -> bool:
         """Take in that V(point) = `value`, with the cuts that show it. Says whether any was softened."""
         heights = np.nan_to_num(self.rows(point)[0], nan=np.inf, posinf=np.inf)
         cuts = [
@@ -118,10 +120,22 @@ class CutSet:
         softened = any(cut is not old for cut, old in zip(cuts, self.cuts, strict=True))
         touching = heights >= heights.max() - tolerance
         cuts = [cuts[index] for index in np.argsort(touching, kind="stable")]
-        if softened or value > heights.max() + 1e-4 * tolerance:
+        known = self.rows(point, relaxed=True)[0].max() if relaxed else heights.max()
+        if softened or value > known + 1e-4 * tolerance:
             cuts += [cut for cut in new if not any(_same(cut, old) for old in cuts)]
         self.replace(cuts)
         return softened
+
+    def relax_one(self, point: np.ndarray, tolerance: float, spared: list[Cut]) -> bool:
+        """Soften fully the oldest provisional cut that touches the model at `point`, if there is one."""
+        heights = self.rows(point)[0]
+        for index in np.flatnonzero(heights >= heights.max() - tolerance):
+            cut = self.cuts[index]
+            if cut.softness < cut.fullest_softness and not any(cut.weights is own.weights for own in spared):
+                relaxed = replace(cut, softness=cut.fullest_softness)
+                self.replace([relaxed if other is cut else other for other in self.cuts])
+                return True
+        return False
 
     def _softened(self, cut: Cut, point: np.ndarray, ceiling: float) -> Cut:
         table = _Table([cut])
@@ -132,6 +146,8 @@ class CutSet:
 
         if not np.isfinite(losses).all() or too_high(cut.fullest_softness):
             return cut  # even its least loss is higher, so it is the value that falls short
+        if cut.softness:  # softened just enough once more, it would again stop the next step
+            return replace(cut, softness=cut.fullest_softness)
         least, most = 1e-12 * cut.fullest_softness, cut.fullest_softness
         for _ in range(12):
             middle = (least * most) ** 0.5

@@ -14,6 +14,9 @@ from torchrcc.model.problem import OBJECTIVE
 from torchrcc.planning.auditor import Auditor, Reading
 from torchrcc.planning.master import Candidate, Master, Tether
 
+_NEAR = 10  # tolerances of the objective
+_MOST_RELAXED = 6
+
 
 @dataclass(frozen=True)
 class Visit:
@@ -35,8 +38,10 @@ class Visit:
         return self.value + sum(2 * prices[name] * excess for name, excess in self.excesses.items())
 
 
-def visit(master: Master, auditor: Auditor, point: np.ndarray, landmark: bool = False) -> Visit:
-    """Read each worst-case value at `point`, and teach it to the model."""
+def visit(
+    master: Master, auditor: Auditor, point: np.ndarray, landmark: bool = False, relaxed: bool = False
+) -> Visit:
+    """Read each worst-case value at `point`, and teach it to the model or, if so asked, the relaxed one."""
     readings = auditor.track(master.space.plan(point))
     missed, softened = {}, False
     for name, reading in readings.items():
@@ -44,7 +49,7 @@ def visit(master: Master, auditor: Auditor, point: np.ndarray, landmark: bool = 
         missed[name] = reading.value - cuts.rows(point)[0].max()
         mattered = landmark and (name == OBJECTIVE or reading.excess > 0)
         new = [replace(reading.cuts[0], landmark=mattered), *reading.cuts[1:]]
-        softened |= cuts.learn(point, reading.value, new, 1e-6 * reading.scale)
+        softened |= cuts.learn(point, reading.value, new, 1e-6 * reading.scale, relaxed)
     objective = (
         readings[OBJECTIVE].value if OBJECTIVE in readings else master.cut_sets[OBJECTIVE].rows(point)[0][0]
     )
@@ -63,6 +68,7 @@ class Descent:
         """None if the descent cannot do better than `rival`."""
         master = self.master
         centre = visit(master, self.auditor, start.point, landmark=True)
+        visits = [centre]
         best = None if centre.excesses or not start.feasible else centre
         loose, idle = False, 0
         for _ in range(20 + 8 * min(master.space.size, 30)):
@@ -83,11 +89,12 @@ class Descent:
             if best is not None and best.value - candidate.value <= self.tolerance * (
                 0.5 if tether is None else 1e-4
             ):
-                if tether is None:
+                if tether is None and not self._unblocked(best, candidate, visits):
                     break
                 loose = True  # now only cuts around the plan are missing, to show that it is the best nearby
                 continue
             trial = visit(master, self.auditor, candidate.point)
+            visits.append(trial)
             if not loose:
                 self._learn_curvature(centre, trial, candidate.prices)
             gain = centre.merit(self.prices) - trial.merit(self.prices)
@@ -100,6 +107,30 @@ class Descent:
                 break
         end = best or centre
         return end.point if rival is None or end.value < rival.value else None
+
+    def _unblocked(self, best: Visit, end: Candidate, visits: list[Visit]) -> bool:
+        """Whether a provisional cut from afar was all that ended the descent.
+
+        Such a cut is above V only beyond the plan at which it stops the descent, so no visit catches it.
+        It is relaxed, and a short step is taken past it. If it was right, that visit makes it anew.
+        """
+        master, near = self.master, _NEAR * self.tolerance
+        for _ in range(_MOST_RELAXED):
+            close = [seen for seen in visits if seen.merit(self.prices) < best.value + 3 * near]
+            if not any(
+                master.cut_sets[name].relax_one(
+                    end.point, self.tolerance / price, [seen.readings[name].cuts[0] for seen in close]
+                )
+                for name, price in end.prices.items()
+                if price > 0 and name in best.readings
+            ):
+                return False
+            beyond = master.polish(best.point, margins=self.margins)
+            if beyond.feasible and (gain := best.value - beyond.value) > self.tolerance:
+                step = min(near / gain, 1.0) * (beyond.point - best.point)
+                visits.append(visit(master, self.auditor, best.point + step))
+                return True
+        return False
 
     def _corrected(self, seen: Visit) -> Visit:
         """A later cut can show that a local reading fell short. Relaxed, every cut holds at every plan."""

@@ -24,7 +24,8 @@ from torchrcc.worst_case.space import Points
 
 _MOST_IDLE_ROUNDS = 8
 _HARD_CONFIRMATIONS = 3, 6  # the fewest and the most
-_MOST_CHALLENGES = 2
+_MOST_CHALLENGES = 3
+_SEARCHES_IN_A_CHALLENGE = 4
 
 
 @dataclass
@@ -214,13 +215,20 @@ class Planner(Loop):
         return new
 
     def _challenge(self) -> bool:
-        """Test the best plans that only provisional cuts exclude. Returns whether any cut had to give way."""
+        """Test the best plans that only provisional cuts exclude. Returns whether any cut had to give way.
+
+        A plan that proves no better teaches the relaxed model, whose next search then ends elsewhere.
+        """
         if not any(cut.provisional for cuts in self.master.cut_sets.values() for cut in cuts.cuts):
             return False
-        rivals = self._distinct_promises(self.master.survey(relaxed=True).candidates)
-        softened = [rival.point for rival in rivals if visit(self.master, self.auditor, rival.point).softened]
-        self.master.warm = np.vstack([*softened, self.master.warm])
-        return bool(softened)
+        for _ in range(_SEARCHES_IN_A_CHALLENGE):
+            rivals = self._distinct_promises(self.master.survey(relaxed=True).candidates)
+            seen = [visit(self.master, self.auditor, rival.point, relaxed=True) for rival in rivals]
+            softened = [each.point for each in seen if each.softened]
+            self.master.warm = np.vstack([*softened, self.master.warm])
+            if softened or not rivals:
+                return bool(softened)
+        return False
 
     def _conclude(self) -> Status | None:
         """The search has converged. A proof may still find what it missed, and then it goes on."""

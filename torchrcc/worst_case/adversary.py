@@ -13,6 +13,7 @@ from torchrcc.diffusion.engine import Engine
 from torchrcc.graph.graph import Graph
 from torchrcc.worst_case.atom_pool import AtomPool
 from torchrcc.worst_case.goal import Goal
+from torchrcc.worst_case.lines import in_line_with
 from torchrcc.worst_case.loss import Loss
 from torchrcc.worst_case.questions import Probability, Quantile, Question, Witness
 from torchrcc.worst_case.recruits import breaches, frontier, suspects
@@ -72,12 +73,10 @@ class Adversary(AtomPool):
         if self._last is None:
             self._remember(frontier(lookouts, None))
         witness = self._resumed(question) or self._afresh(question)
-        for _ in range(3):
-            known = Points.joined(lookouts, self._pool(witness.atoms))
-            if (
-                self._many_moments
-                or question.bound(witness.dual, known) < witness.value + 1e-3 * self.loss.scale
-            ):
+        for _ in range(0 if self._many_moments else 3):
+            beside = in_line_with(self.loss, witness.atoms.take(witness.tail))
+            known = Points.joined(lookouts, beside, self._pool(witness.atoms))
+            if question.bound(witness.dual, known) < witness.value + 1e-3 * self.loss.scale:
                 break
             goal = question.goal(witness.dual, witness.value, known)
             self._remember(breaches(goal, known, self.loss.scale, np.random.default_rng(0)))

@@ -51,7 +51,17 @@ def with_neighbours(
     return optima
 
 
-def along_axes(space: ScenarioSpace, centres: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def in_line_with(loss: Loss, atoms: Points) -> Points:
+    """Points that differ from one of the first few atoms in one parameter; always the same ones."""
+    centres = atoms.z[distinct_best(atoms.z, np.zeros(len(atoms.z)), 4, 0.1)]
+    if not len(centres):
+        return atoms
+    return loss.points(
+        _along_axes(loss.space, centres, np.random.default_rng(0)).reshape(-1, loss.space.size)
+    )
+
+
+def _along_axes(space: ScenarioSpace, centres: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """Points [centre, axis, stop, z]. The stops ascend, and include both ends and the centre itself."""
     count, size = centres.shape
     inner = int(np.clip(_MOST_POINTS // centres.size, *_STOPS)) - 3
@@ -66,7 +76,7 @@ def _other_basins(
     loss: Loss, goal: Goal, role: int, centres: Points, most: int, random: np.random.Generator
 ) -> Points:
     """Dips of the role's Lagrangian on the lines, first those that gain the most for what they give up."""
-    lines = along_axes(loss.space, centres.z, random)
+    lines = _along_axes(loss.space, centres.z, random)
     points, inside = loss.space.points(lines.reshape(-1, lines.shape[-1]))
     points = loss.scored(points)
     rows = np.full((2, len(inside)), np.nan)
