@@ -142,9 +142,10 @@ class Adversary(AtomPool):
             if self._many_moments and isinstance(question, Probability) and not best.value:
                 witness = self._afresh(question)
             else:
-                witness = self._grown(question, best, goal, optima) or self._improve(
-                    question, self._pool(best.atoms), moving=helped
-                )
+                # The programme has no use for a find that pays only if the other atoms move too.
+                stuck = len(gaps) > 1 and gaps[-1] > 0.5 * gaps[-2]
+                grown = self._grown(question, best, goal, optima) if stuck or self._many_moments else None
+                witness = grown or self._improve(question, self._pool(best.atoms), moving=helped)
             best = witness if witness.value >= best.value else best
         if thorough and gaps[-1] > question.tolerance(best.value) and not self.engine.must_stop():
             holder = replace(best, dual=best_dual)  # a bound that is left open needs the wider search too

@@ -84,7 +84,7 @@ class AtomPool:
 
     def _grown(self, question: Question, best: Witness, goal: Goal, optima: Points) -> Witness | None:
         """Newton's method from the best distribution and the search's finds, if that does better."""
-        if not self._many_moments or best.exact_dual is None or not len(optima.z):
+        if best.exact_dual is None or not len(optima.z):
             return None
         chosen, in_tail = [], []
         for role in set(goal.roles):
