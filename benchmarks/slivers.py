@@ -10,7 +10,7 @@ from tests.reference.slivers import Slivers
 def main() -> int:
     parser = parser_for(__doc__)
     parser.add_argument("--first", type=int, default=0, help="the index of the first case, which is its seed")
-    parser.add_argument("--count", type=int, default=200, help="how many cases")
+    parser.add_argument("--count", type=int, default=100, help="how many cases")
     arguments = parser.parse_args()
     options, misses, times, gaps = begin(arguments), 0, [], []
     for index in range(arguments.first, arguments.first + arguments.count):

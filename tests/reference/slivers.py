@@ -19,9 +19,11 @@ def worst_probability(lower, upper, variances, slopes, levels):
     slopes, levels, size = slopes[reachable], levels[reachable], len(lower)
     atoms, failing = np.zeros((1, size)), np.zeros(1)
     for _ in range(500):
-        programme = scipy.optimize.linprog(
-            -failing, atoms.T**2, variances, np.vstack([np.ones(len(atoms)), atoms.T]), np.eye(size + 1)[0]
-        )
+        moments = np.vstack([np.ones(len(atoms)), atoms.T])
+        terms = -failing, atoms.T**2, variances, moments, np.eye(size + 1)[0]
+        programme = scipy.optimize.linprog(*terms)
+        if programme.status:  # the simplex method can stall on atoms that are nearly alike
+            programme = scipy.optimize.linprog(*terms, method="highs-ipm")
         constant, linear = -programme.eqlin.marginals[0], -programme.eqlin.marginals[1:]
         square = np.maximum(-programme.ineqlin.marginals, 1e-12)
 
