@@ -116,9 +116,6 @@ class Engine:
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator, device=self.device, dtype=self.dtype)
 
-    def normal(self, *shape: int) -> Tensor:
-        return self.noise(*shape).to(self.dtype)
-
     def noise(self, *shape: int) -> Tensor:
         """Single precision is ample for noise, and several times quicker to draw."""
         return torch.randn(shape, generator=self.generator, device=self.device, dtype=torch.float32)

@@ -58,11 +58,7 @@ def _estimated_slopes(question: Quantile, witness: Witness) -> tuple[np.ndarray,
         # At an optimum ∇q = τ ∇loss, which gives each atom's multiplier τ.
         mixes = Goal.mixes[np.full(len(order), Role.CHEAPEST_FAILURE)]
         objectives = Objectives(loss, witness.dual, witness.value, 0.0, mixes, atoms.entries)
-        at = objectives.expansion(objectives.local(atoms.z))
-        free = (atoms.z > loss.space.low) & (atoms.z < loss.space.high)
-        normals = at.normals[:, 0] * free
-        multipliers = -(at.slope * normals).sum(1) / ((normals**2).sum(1) + 1e-300)
-        slopes = witness.weights * multipliers.clip(0) * (tail & (ties < 1e5))
+        slopes = witness.weights * objectives.prices(atoms.z).clip(0) * (tail & (ties < 1e5))
     if not slopes.sum() > 0:  # at a jump of Φ, the scenario at the δ-quantile
         slopes = 1.0 * (np.arange(len(order)) == order[:count][-1])
     return slopes, tail

@@ -115,8 +115,8 @@ class Descent:
         It is relaxed, and a short step is taken past it. If it was right, that visit makes it anew.
         """
         master, near = self.master, _NEAR * self.tolerance
+        close = [seen for seen in visits if seen.merit(self.prices) < best.value + 3 * near]
         for _ in range(_MOST_RELAXED):
-            close = [seen for seen in visits if seen.merit(self.prices) < best.value + 3 * near]
             if not any(
                 master.cut_sets[name].relax_one(
                     end.point, self.tolerance / price, [seen.readings[name].cuts[0] for seen in close]

@@ -103,7 +103,5 @@ def _prices(loss: Loss, goal: Goal, role: int, centres: Points) -> np.ndarray:
     """The multiplier of the role's constraint at each centre, or 1 where the slopes do not tell."""
     mixes = goal.mixes[np.full(len(centres.z), role)]
     objectives = Objectives(loss, goal.dual, goal.finite_level, goal.ceiling, mixes, centres.entries)
-    at = objectives.expansion(objectives.local(centres.z))
-    normals = at.normals[:, 0] * ((centres.z > loss.space.low) & (centres.z < loss.space.high))
-    prices = -(at.slope * normals).sum(1) / (normals**2).sum(1)
+    prices = objectives.prices(centres.z)
     return np.where(np.isfinite(prices) & (prices > 0), prices, 1.0)

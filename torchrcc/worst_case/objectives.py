@@ -63,6 +63,12 @@ class Objectives:
             np.concatenate([slopes[:, 1:], local.support_slope], 1),
         )
 
+    def prices(self, z: np.ndarray) -> np.ndarray:
+        """The multiplier of each point's own constraint, if the point is an optimum: the slopes cancel."""
+        at, space = self.expansion(self.local(z)), self.loss.space
+        normals = at.normals[:, 0] * ((z > space.low) & (z < space.high))
+        return -(at.slope * normals).sum(1) / ((normals**2).sum(1) + 1e-300)
+
     def move(
         self,
         points: InteriorPoints,
