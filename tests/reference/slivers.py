@@ -50,6 +50,7 @@ class Slivers:
     def __init__(self, seed):
         random = np.random.default_rng(seed)
         supplies, costs = random.integers(3, 8), random.integers(1, 4)
+        self.description = f"{supplies} supplies, {costs} costs"
         self.variances = np.r_[random.uniform(0.04, 0.12, supplies) ** 2, np.full(costs, 0.03)]
         self.needs = np.r_[random.uniform(0.2, 0.3), random.uniform(0.005, 0.08, supplies - 1)] - 0.5
         self.fines, self.amounts = random.uniform(0.3, 1.5, supplies), random.uniform(0.02, 0.2, costs)
