@@ -3,6 +3,7 @@
 import math
 import os
 import signal
+from pathlib import Path
 
 import torch
 
@@ -13,6 +14,9 @@ class Shop(Problem):
     def __init__(self, delta=0.05, price: float = 9.0, mean=100.0, most=200.0, name="order", fault=None):
         if fault == f"die_at_{delta}":
             os.kill(os.getpid(), signal.SIGKILL)
+        if fault == "preempt" and not Path("preempted").exists():
+            Path("preempted").touch()
+            preempt_with_an_echo()
         if fault == "raise":
             raise ZeroDivisionError("no shop")
         super().__init__(
@@ -27,6 +31,21 @@ class Shop(Problem):
         order = x[self.name]
         limits = {"too many": 300 - order} if self.fault == "infeasible" else {}
         return Outcome(self.price * torch.minimum(order, w["demand"]) - 4 * order, inequalities=limits)
+
+
+def preempt_with_an_echo():
+    """The signal comes again while submitit saves the job, as it can from Slurm."""
+    from submitit.core import utils
+
+    save = utils.cloudpickle_dump
+
+    def save_and_echo(*arguments):
+        utils.cloudpickle_dump = save
+        save(*arguments)
+        signal.raise_signal(signal.SIGUSR2)
+
+    utils.cloudpickle_dump = save_and_echo
+    signal.raise_signal(signal.SIGUSR2)
 
 
 def best_profit(delta=0.05, price=9.0):

@@ -65,6 +65,14 @@ def test_a_sweep_under_submitit_outlives_a_killed_worker(command):
     assert float(rows[1]["objective"]) == pytest.approx(best_profit(0.1), rel=1e-4)
 
 
+def test_a_job_is_requeued_though_the_preemption_signal_comes_twice(command):
+    ran = command(*SWEEP, "problem.fault=preempt", "hydra/launcher=submitit_local")
+    (row,), directory = table()
+    assert ran.code == 0 and row["status"] == "solved", ran
+    assert float(row["objective"]) == pytest.approx(best_profit(), rel=1e-4)
+    assert (directory / row["directory"] / "torchrcc.log").read_text().count("Caught signal SIGUSR2") == 1
+
+
 def test_ctrl_c_ends_the_whole_sweep(command, monkeypatch):
     monkeypatch.setattr(
         "torchrcc.app.progress.round_line", lambda event: str(signal.raise_signal(signal.SIGINT))

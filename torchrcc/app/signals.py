@@ -1,7 +1,8 @@
-"""Turn Ctrl-C and SIGTERM into a request to stop."""
+"""How a run takes signals: Ctrl-C, SIGTERM and pre-emption."""
 
 from __future__ import annotations
 
+import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -39,3 +40,22 @@ def catching_signals(on_signal: Callable[[int], None]) -> Iterator[None]:
     finally:
         for caught, handler in previous.items():
             signal.signal(caught, handler)
+
+
+def take_preemption_once() -> None:
+    """In a job of submitit's, let only the first pre-emption signal through.
+
+    Slurm may deliver it twice, and submitit's handler fails the job if it is entered again.
+    """
+    if "SUBMITIT_EXECUTOR" not in os.environ or threading.current_thread() is not threading.main_thread():
+        return
+    preemption = signal.Signals["SIG" + os.environ.get("SUBMITIT_PREEMPT_SIGNAL", "USR2")]
+    requeue = signal.getsignal(preemption)
+    if not callable(requeue):
+        return
+
+    def handle(number: int, frame: FrameType | None) -> None:
+        signal.signal(number, signal.SIG_IGN)  # the scontrol that requeues the job inherits this too
+        requeue(number, frame)
+
+    signal.signal(preemption, handle)

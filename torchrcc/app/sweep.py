@@ -26,7 +26,7 @@ from torchrcc.app.failures import EXIT_CODES, FAILED, explained, plain_warnings
 from torchrcc.app.files import write_whole
 from torchrcc.app.job import Job
 from torchrcc.app.progress import say
-from torchrcc.app.signals import catching_signals
+from torchrcc.app.signals import catching_signals, take_preemption_once
 from torchrcc.app.sweep_table import Row, report_sweep
 from torchrcc.errors import InputError
 from torchrcc.planning.result import Status
@@ -44,6 +44,7 @@ class Task:
     _polled_at: float = 0.0
 
     def __call__(self, config: DictConfig) -> None:
+        take_preemption_once()
         if (self.post / "stop").exists():
             return
         job = HydraConfig.get().job.num
