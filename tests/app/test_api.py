@@ -86,3 +86,15 @@ def test_a_second_ctrl_c_interrupts_and_the_callers_handler_still_runs():
     finally:
         signal.signal(signal.SIGTERM, before)
     assert caught == [signal.SIGINT, signal.SIGTERM, signal.SIGINT] and own == [signal.SIGTERM]
+
+
+def test_an_ignored_signal_stays_ignored():
+    caught = []
+    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        with catching_signals(caught.append):
+            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(signal.SIGTERM)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert caught == [signal.SIGTERM]
