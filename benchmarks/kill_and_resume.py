@@ -19,8 +19,8 @@ from pathlib import Path
 
 from benchmarks.harness import begin, header, parser_for, row
 from torchrcc.app import cli
-from torchrcc.app.checkpoint import Checkpoint
-from torchrcc.app.ranks import OneRank
+from torchrcc.running.checkpoint import Checkpoint
+from torchrcc.running.ranks import OneRank
 
 PROBLEMS = {
     "pooling": ["problem=pooling"],
@@ -113,7 +113,7 @@ def main() -> int:
     parser.add_argument("--kills", type=int, default=20, help="in all")
     arguments = parser.parse_args()
     settings = [f"{key}={value}" for key, value in begin(arguments).items()]
-    for slow_to_import in ("torch._dynamo", "torchrcc.app.board"):
+    for slow_to_import in ("torch._dynamo", "torchrcc.running.board"):
         importlib.import_module(slow_to_import)
     header("Problem", "Rounds", "Kills", "Inside a write", "Resumed from a checkpoint", "Same result.json")
     dice, wrong = random.Random(0), 0

@@ -65,8 +65,8 @@ def main() -> int:
     arguments = parser_for(__doc__, PROBLEMS, seeds=4).parse_args()
     options, meter = begin(arguments), Meter()
     torchrcc.solve(Newsvendor(), max_rounds=1, **options)  # pays for PyTorch's own late imports
-    loading = cpu_seconds(importlib.import_module, "torchrcc.app.board")
-    from torchrcc.app.board import Board
+    loading = cpu_seconds(importlib.import_module, "torchrcc.running.board")
+    from torchrcc.running.board import Board
 
     for owner, method in ((Diffuser, "_report"), (Board, "__init__"), (Board, "listen"), (Board, "finish")):
         setattr(owner, method, meter.watch(getattr(owner, method)))

@@ -1,13 +1,13 @@
 """Global optimisation under robust chance constraints."""
 
 from torchrcc.api import audit, solve, worst_case_probability
-from torchrcc.app.result_file import read_result
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import Between, Moment, Uncertain, Variable
 from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.problem import Outcome, Problem
 from torchrcc.network.problem import NetworkProblem
-from torchrcc.planning.result import Result, Risk, Status
+from torchrcc.results.file import read_result
+from torchrcc.results.result import Result, Risk, Status
 from torchrcc.tables.history import read_history
 
 __all__ = [

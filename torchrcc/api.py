@@ -11,7 +11,6 @@ from typing import Any
 
 import torch
 
-from torchrcc.app.session import Session
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import ScenarioFunction
 from torchrcc.model.moment_set import MomentSet
@@ -19,7 +18,8 @@ from torchrcc.model.problem import Problem
 from torchrcc.model.traced import trace_problem
 from torchrcc.network.terms import solver_plan
 from torchrcc.planning.options import Options
-from torchrcc.planning.result import Result, Risk
+from torchrcc.results.result import Result, Risk
+from torchrcc.running.session import Session
 
 
 def solve(

@@ -8,7 +8,8 @@ from pathlib import Path
 from tests.app.results import full_result
 from tests.app.shop import Shop
 from torchrcc import solve
-from torchrcc.app import checkpoint, result_file
+from torchrcc.results import file as result_file
+from torchrcc.running import checkpoint
 
 SAMPLES = Path(__file__).parent / "samples"
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 
 from torchrcc import Result, Risk, Status
-from torchrcc.planning.result import Distribution, Round
 from torchrcc.proof.claim import Certificate
+from torchrcc.results.result import Distribution, Round
 
 
 def tensor(values):

@@ -12,8 +12,8 @@ import torch
 
 from tests.app.shop import Shop, best_profit
 from torchrcc import InputError, audit, solve, worst_case_probability
-from torchrcc.app.signals import catching_signals
 from torchrcc.planning.options import Options
+from torchrcc.running.signals import catching_signals
 
 
 def test_importing_is_light():

@@ -10,9 +10,9 @@ from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_s
 from tests.app.results import full_result, result, risk, tensor
 from tests.app.shop import Shop, best_profit
 from torchrcc import solve
-from torchrcc.app.board import Board
 from torchrcc.diffusion.events import SwarmProgress
 from torchrcc.planning.options import Options
+from torchrcc.running.board import Board
 
 
 def events(directory):

@@ -14,11 +14,11 @@ import torch
 from tests.app.make_samples import SAMPLES
 from tests.app.shop import Shop, best_profit
 from torchrcc import InputError, solve
-from torchrcc.app.checkpoint import Checkpoint
-from torchrcc.app.fingerprint import differences, fingerprint
-from torchrcc.app.ranks import OneRank
 from torchrcc.model.traced import trace_problem
 from torchrcc.planning.options import Options
+from torchrcc.running.checkpoint import Checkpoint
+from torchrcc.running.fingerprint import differences, fingerprint
+from torchrcc.running.ranks import OneRank
 
 
 @pytest.fixture

@@ -15,12 +15,12 @@ from tests.app.shop import best_profit
 from torchrcc import read_result
 from torchrcc.app import job
 from torchrcc.app.config_folders import run_name
-from torchrcc.app.fingerprint import fingerprint
 from torchrcc.app.problem_config import build_problem
 from torchrcc.app.progress import progress_display, say
 from torchrcc.diffusion.events import SwarmProgress
 from torchrcc.model.traced import trace_problem
 from torchrcc.planning.options import Options
+from torchrcc.running.fingerprint import fingerprint
 
 
 def test_a_users_problem_is_solved_from_their_directory(shop, stored):

@@ -21,7 +21,7 @@ FROM_PYTHON = """
 import os, pytest, torch, torch.distributed as dist
 from shop import Shop, best_profit
 from torchrcc import InputError, solve
-from torchrcc.app.ranks import Ranks
+from torchrcc.running.ranks import Ranks
 dist.init_process_group("gloo")
 team = Ranks()
 assert team.gather(torch.tensor([[team.rank, 7]])).tolist() == [[0, 7], [1, 7]]

@@ -8,7 +8,7 @@ import torch
 
 from tests.app.results import full_result, result
 from torchrcc import InputError, Result, read_result
-from torchrcc.app.result_file import write_result
+from torchrcc.results.file import write_result
 
 SAMPLE = Path(__file__).parent / "samples/result-1.json"
 

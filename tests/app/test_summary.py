@@ -8,8 +8,8 @@ import torch
 
 from tests.app.results import full_result, result, risk, tensor
 from torchrcc import Status
-from torchrcc.planning.result import Distribution
-from torchrcc.planning.summary import guarantee, summarise
+from torchrcc.results.result import Distribution
+from torchrcc.results.summary import guarantee, summarise
 
 
 def words(shown):

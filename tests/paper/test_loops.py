@@ -15,10 +15,10 @@ from tests.reference.models import Formula, single, standard, threshold, toleran
 from torchrcc import Outcome, Variable
 from torchrcc.model.traced import trace_problem
 from torchrcc.planning.options import Hooks, Options
-from torchrcc.planning.result import Round
 from torchrcc.planning.runs import run_solve
 from torchrcc.problems.newsvendor import Newsvendor
 from torchrcc.problems.pooling import Pooling
+from torchrcc.results.result import Round
 
 ONE_ATOM, TWO_ATOMS = math.sqrt(19), math.sqrt(20)
 CLAIM, CLAIMS_RISK = "claimed an objective of", "risk of missing that is"

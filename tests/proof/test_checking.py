@@ -10,12 +10,12 @@ import torch
 
 from tests.reference.models import DocumentedNewsvendor, Formula, standard, threshold
 from torchrcc import MomentSet, Outcome, Uncertain, Variable, audit
-from torchrcc.app.result_file import read_result, write_result
 from torchrcc.diffusion.engine import Engine
 from torchrcc.errors import InputError
 from torchrcc.model.traced import trace_problem
 from torchrcc.planning.options import Options
 from torchrcc.planning.proving import check_result
+from torchrcc.results.file import read_result, write_result
 
 SAMPLE = Path(__file__).with_name("newsvendor_result.json")  # in format 1
 

@@ -10,10 +10,10 @@ from tests.app import dashboard
 from tests.report.results import result_of, risk_of, tensor
 from torchrcc import NetworkProblem, Status
 from torchrcc.network.reader import BUNDLED
-from torchrcc.planning.result import Distribution, Round
 from torchrcc.problems.newsvendor import Newsvendor
 from torchrcc.report.backtest import Backtest, Failures
 from torchrcc.report.page import write_report
+from torchrcc.results.result import Distribution, Round
 
 ROUNDS = (Round(0, 500, None, {"objective": (1, 1)}), Round(1, 391.1, 391.0, {"objective": (0.04, 0.05)}))
 ASSAYS = {"sulphur of c1": [3, 3.5], "sulphur of c2": [1, 1], "sulphur of c3": [2, 2]}

@@ -1,1 +1,1 @@
-"""The command line, and all that a run reads, writes and shows."""
+"""The command line. The Python API does not import it."""

@@ -25,7 +25,7 @@ from torchrcc.app.progress import say
 from torchrcc.app.sweep import run_sweep
 from torchrcc.app.typed_values import typed_override
 from torchrcc.errors import InputError
-from torchrcc.planning.result import Result
+from torchrcc.results.result import Result
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

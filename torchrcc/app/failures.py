@@ -18,13 +18,13 @@ from omegaconf.errors import (
     OmegaConfBaseException,
 )
 
-from torchrcc.app.files import cause
 from torchrcc.app.job import OutputError
 from torchrcc.app.progress import say
-from torchrcc.app.ranks import RankLostError
 from torchrcc.app.settings import unknown_setting
 from torchrcc.errors import InputError
-from torchrcc.planning.result import Status
+from torchrcc.results.result import Status
+from torchrcc.running.files import cause
+from torchrcc.running.ranks import RankLostError
 from torchrcc.tables.names import suggestion
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130

@@ -15,24 +15,24 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from torchrcc.app.checkpoint import remove_checkpoint
-from torchrcc.app.files import cause, replacing
 from torchrcc.app.problem_config import build_problem
 from torchrcc.app.progress import progress_display, say
-from torchrcc.app.result_file import read_result, write_result
-from torchrcc.app.session import Session
 from torchrcc.app.settings import Settings, unknown_setting
-from torchrcc.app.signals import catching_signals
 from torchrcc.errors import InputError
 from torchrcc.model.problem import Problem
 from torchrcc.model.traced import trace_problem
 from torchrcc.network.problem import NetworkProblem
 from torchrcc.network.terms import arc_flows, in_user_terms, solver_plan
 from torchrcc.planning.proving import check_result
-from torchrcc.planning.result import Result, Status
-from torchrcc.planning.summary import summarise, visible
 from torchrcc.report.backtest import backtest, read_past
 from torchrcc.report.page import write_report
+from torchrcc.results.file import read_result, write_result
+from torchrcc.results.result import Result, Status
+from torchrcc.results.summary import summarise, visible
+from torchrcc.running.checkpoint import remove_checkpoint
+from torchrcc.running.files import cause, replacing
+from torchrcc.running.session import Session
+from torchrcc.running.signals import catching_signals
 from torchrcc.tables.plan import write_plan
 
 log = logging.getLogger("torchrcc")

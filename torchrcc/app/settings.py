@@ -3,8 +3,8 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
-from torchrcc.app.session import Session
 from torchrcc.planning.options import Options
+from torchrcc.running.session import Session
 from torchrcc.tables.names import suggestion
 
 

@@ -23,14 +23,14 @@ from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig
 
 from torchrcc.app.failures import EXIT_CODES, FAILED, explained, plain_warnings
-from torchrcc.app.files import write_whole
 from torchrcc.app.job import Job
 from torchrcc.app.progress import say
-from torchrcc.app.signals import catching_signals, take_preemption_once
 from torchrcc.app.sweep_table import Row, report_sweep
 from torchrcc.errors import InputError
-from torchrcc.planning.result import Status
-from torchrcc.planning.summary import number
+from torchrcc.results.result import Status
+from torchrcc.results.summary import number
+from torchrcc.running.files import write_whole
+from torchrcc.running.signals import catching_signals, take_preemption_once
 
 log = logging.getLogger("torchrcc")
 

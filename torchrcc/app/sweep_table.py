@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from decimal import ROUND_CEILING
 from pathlib import Path
 
-from torchrcc.app.files import replacing
 from torchrcc.app.job import shown_path
-from torchrcc.planning.result import Result, Status
-from torchrcc.planning.summary import aligned, number, percent, visible
+from torchrcc.results.result import Result, Status
+from torchrcc.results.summary import aligned, number, percent, visible
+from torchrcc.running.files import replacing
 
 TABLE, CURVE = "sweep.csv", "curve.png"
 _DELTA = re.compile(r"problem\.delta(\..+)?")

@@ -22,7 +22,7 @@ from torchrcc.model.problem import Problem
 from torchrcc.network.incidence import constant
 from torchrcc.network.plant import Arc, Network
 from torchrcc.network.problem import BALANCE, NetworkProblem
-from torchrcc.planning.result import Result, Risk
+from torchrcc.results.result import Result, Risk
 from torchrcc.tables import plan as plan_files
 from torchrcc.tables.document import read_document
 from torchrcc.tables.names import listed, quoted

@@ -1,1 +1,1 @@
-"""D_k, the cuts, the outer loop and the result."""
+"""D_k, the cuts and the outer loop."""

@@ -14,8 +14,8 @@ from torchrcc.model.problem import OBJECTIVE
 from torchrcc.model.traced import TracedProblem
 from torchrcc.planning.cut_making import cuts_from
 from torchrcc.planning.cuts import Cut
-from torchrcc.planning.result import Distribution, Risk
 from torchrcc.planning.risks import distribution_of, risk_of
+from torchrcc.results.result import Distribution, Risk
 from torchrcc.worst_case.adversary import Adversary, Answer
 from torchrcc.worst_case.loss import UNDEFINED
 from torchrcc.worst_case.member import MemberSearch

@@ -10,9 +10,9 @@ import numpy as np
 
 from torchrcc.planning.auditor import Audit
 from torchrcc.planning.plan_space import PlanSpace
-from torchrcc.planning.result import Distribution, Result, Risk, Round, Status
 from torchrcc.planning.risks import UNDEFINED_NOTE
 from torchrcc.proof.claim import Certificate
+from torchrcc.results.result import Distribution, Result, Risk, Round, Status
 
 
 @dataclass(frozen=True)

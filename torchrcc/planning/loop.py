@@ -17,7 +17,7 @@ from torchrcc.planning.master import Master
 from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.plan_space import PlanSpace
 from torchrcc.planning.proofs import Prover
-from torchrcc.planning.result import Result, Round
+from torchrcc.results.result import Result, Round
 
 
 class Loop(ABC):

@@ -13,7 +13,7 @@ import torch
 from torchrcc.diffusion.events import SwarmProgress
 from torchrcc.diffusion.team import Team
 from torchrcc.errors import InputError
-from torchrcc.planning.result import Round
+from torchrcc.results.result import Round
 
 CHOICES = {
     "schedule": ("geometric", "linear", "logarithmic"),

@@ -25,9 +25,9 @@ from torchrcc.planning.master import Candidate
 from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.paper_atom import SingleAtomSearch
 from torchrcc.planning.paper_cuts import first_scenarios, indicator_cut, plain_cuts
-from torchrcc.planning.result import Result, Risk, Status
 from torchrcc.planning.risks import risk_of
 from torchrcc.planning.runs import running
+from torchrcc.results.result import Result, Risk, Status
 from torchrcc.worst_case.questions import Probability, Quantile
 
 _CONFIRMATIONS = 3  # searches of one D_k, when its particles do not agree

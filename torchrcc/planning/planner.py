@@ -18,7 +18,7 @@ from torchrcc.planning.incumbent import Incumbent
 from torchrcc.planning.loop import Loop
 from torchrcc.planning.master import Candidate
 from torchrcc.planning.options import Hooks, Options
-from torchrcc.planning.result import Result, Status
+from torchrcc.results.result import Result, Status
 from torchrcc.worst_case.programme import WeightProgramme
 from torchrcc.worst_case.space import Points
 

@@ -10,8 +10,8 @@ from dataclasses import replace
 from torchrcc.diffusion.engine import Engine
 from torchrcc.planning.auditor import Audit, Auditor
 from torchrcc.planning.options import Options
-from torchrcc.planning.result import Risk
 from torchrcc.planning.risks import attempt_proof, close_bound
+from torchrcc.results.result import Risk
 from torchrcc.worst_case.adversary import Adversary
 
 MOST_REPAIRS = 25

@@ -19,9 +19,9 @@ from torchrcc.planning.auditor import Audit
 from torchrcc.planning.incumbent import Incumbent
 from torchrcc.planning.options import Options
 from torchrcc.planning.plan_space import PlanSpace
-from torchrcc.planning.result import Result, Risk, Status
 from torchrcc.proof.claim import Claim
 from torchrcc.proof.prover import prove
+from torchrcc.results.result import Result, Risk, Status
 
 _CHECKED = (
     "This is a check of stored certificates, with no search. Each upper bound is what the check proved; "

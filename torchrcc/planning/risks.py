@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from torchrcc.diffusion.engine import Engine
-from torchrcc.planning.result import Distribution, Risk
 from torchrcc.proof.claim import MOST_COUNTEREXAMPLES, Certificate, Claim, Verdict
 from torchrcc.proof.edges import steepened
 from torchrcc.proof.prover import prove
+from torchrcc.results.result import Distribution, Risk
 from torchrcc.worst_case.adversary import Adversary, Answer
 from torchrcc.worst_case.loss import UNDEFINED
 from torchrcc.worst_case.questions import Probability, Witness

@@ -26,8 +26,8 @@ from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.plan_space import PlanSpace
 from torchrcc.planning.planner import Planner
 from torchrcc.planning.proofs import Prover, probability_of
-from torchrcc.planning.result import Result, Risk, Status
 from torchrcc.planning.risks import risk_of
+from torchrcc.results.result import Result, Risk, Status
 from torchrcc.worst_case.adversary import Adversary
 from torchrcc.worst_case.member import MemberSearch
 from torchrcc.worst_case.questions import Probability

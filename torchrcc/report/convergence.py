@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from torchrcc.planning.result import Round
-from torchrcc.planning.summary import number, percent
 from torchrcc.report.markup import Markup, joined, picture, table, tag
+from torchrcc.results.result import Round
+from torchrcc.results.summary import number, percent
 
 WIDTH, HEIGHT = 900, 270
 LEFT, RIGHT, TOP, BOTTOM = 90, 880, 40, 225

@@ -6,8 +6,8 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from torchrcc.network.plant import Arc, Network
-from torchrcc.planning.summary import number
 from torchrcc.report.markup import Markup, picture, tag
+from torchrcc.results.summary import number
 
 WIDTH = 900
 COLUMNS = (190, 445, 700)

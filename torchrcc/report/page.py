@@ -11,14 +11,14 @@ from torchrcc.model.problem import Problem
 from torchrcc.model.traced import trace_problem
 from torchrcc.network.problem import PROFIT, NetworkProblem
 from torchrcc.network.terms import in_user_terms
-from torchrcc.planning.result import Result
-from torchrcc.planning.summary import number
 from torchrcc.report.backtest import Backtest
 from torchrcc.report.convergence import convergence
 from torchrcc.report.markup import Markup, bullets, joined, table, tag
 from torchrcc.report.plant_tables import network_plan
 from torchrcc.report.scenarios import failing_scenarios
 from torchrcc.report.verdict import risk_table, verdict
+from torchrcc.results.result import Result
+from torchrcc.results.summary import number
 from torchrcc.tables.text import FilePath
 
 _HEAD = Markup(

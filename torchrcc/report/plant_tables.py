@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import defaultdict
 
 from torchrcc.network.plant import Network, Product, Value
-from torchrcc.planning.summary import number
 from torchrcc.report.flow_diagram import flow_diagram
 from torchrcc.report.markup import Markup, joined, table, tag
+from torchrcc.results.summary import number
 
 MOST_INGREDIENTS = 6
 

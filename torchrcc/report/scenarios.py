@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.model.traced import TracedProblem
-from torchrcc.planning.result import Distribution, Result, Risk
-from torchrcc.planning.summary import number, percent, scenario_table
 from torchrcc.report.backtest import largest_entries
 from torchrcc.report.markup import Markup, joined, table, tag
+from torchrcc.results.result import Distribution, Result, Risk
+from torchrcc.results.summary import number, percent, scenario_table
 
 MOST_PARAMETERS = 12
 MOST_SCENARIOS = 25

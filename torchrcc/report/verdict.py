@@ -6,9 +6,9 @@ from decimal import ROUND_CEILING
 
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.network.problem import PROFIT
-from torchrcc.planning.result import Result, Risk, Status
-from torchrcc.planning.summary import guarantee, percent
 from torchrcc.report.markup import Markup, joined, table, tag
+from torchrcc.results.result import Result, Risk, Status
+from torchrcc.results.summary import guarantee, percent
 
 MOST_NAMED = 4
 PROVED, SEARCHED, UNFINISHED = "proved", "searched", "unfinished proof"

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrcc.model.layout import entry_names
 from torchrcc.model.problem import OBJECTIVE
-from torchrcc.planning.result import Result, Risk, Status
+from torchrcc.results.result import Result, Risk, Status
 
 WIDTH = 100
 MOST_VARIABLES = 40

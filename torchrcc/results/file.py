@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchrcc.errors import InputError
-from torchrcc.planning.result import Distribution, Result, Risk, Round, Status
 from torchrcc.proof.claim import Certificate
+from torchrcc.results.result import Distribution, Result, Risk, Round, Status
 from torchrcc.tables.text import MEGABYTE, FilePath, read_text
 
 FORMAT_VERSION = 1

@@ -17,17 +17,17 @@ from typing import Any, TypeVar
 
 import torch
 
-from torchrcc.app.checkpoint import Checkpoint
-from torchrcc.app.fingerprint import differences, fingerprint
-from torchrcc.app.ranks import OneRank, Ranks, joined_ranks
-from torchrcc.app.signals import catching_signals
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import ScenarioFunction
 from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.traced import TracedProblem
 from torchrcc.planning.options import Event, Hooks, Options
-from torchrcc.planning.result import Result, Risk
 from torchrcc.planning.runs import run_audit, run_probability, run_solve
+from torchrcc.results.result import Result, Risk
+from torchrcc.running.checkpoint import Checkpoint
+from torchrcc.running.fingerprint import differences, fingerprint
+from torchrcc.running.ranks import OneRank, Ranks, joined_ranks
+from torchrcc.running.signals import catching_signals
 
 log = logging.getLogger("torchrcc")
 Answer = TypeVar("Answer", Result, Risk)
@@ -77,7 +77,7 @@ class Session:
             listeners = [self.listen] if self.listen else []
             board = None
             if self.log_dir is not None and team.rank == 0:
-                from torchrcc.app.board import Board  # TensorBoard is slow to import
+                from torchrcc.running.board import Board  # TensorBoard is slow to import
 
                 board = Board(Path(self.log_dir), problem, options, self.labels)
                 stack.callback(board.close)

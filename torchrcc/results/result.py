@@ -72,6 +72,6 @@ class Result:
     rounds: tuple[Round, ...] = ()
 
     def __str__(self) -> str:
-        from torchrcc.planning.summary import summarise
+        from torchrcc.results.summary import summarise
 
         return summarise(self)

@@ -17,10 +17,10 @@ from typing import Any
 
 import torch
 
-from torchrcc.app.files import cause, replacing
-from torchrcc.app.fingerprint import differences
-from torchrcc.app.ranks import OneRank
 from torchrcc.errors import InputError
+from torchrcc.running.files import cause, replacing
+from torchrcc.running.fingerprint import differences
+from torchrcc.running.ranks import OneRank
 
 log = logging.getLogger("torchrcc")
 

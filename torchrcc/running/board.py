@@ -21,15 +21,15 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
 from torch.utils.tensorboard import summary
 
-from torchrcc.app.files import cause
-from torchrcc.app.picture import distribution_picture
 from torchrcc.diffusion.events import SwarmProgress
 from torchrcc.errors import InputError
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.model.traced import TracedProblem
 from torchrcc.planning.options import Event, Options
-from torchrcc.planning.result import Result, Risk, Round, Status
-from torchrcc.planning.summary import visible
+from torchrcc.results.result import Result, Risk, Round, Status
+from torchrcc.results.summary import visible
+from torchrcc.running.files import cause
+from torchrcc.running.picture import distribution_picture
 
 MOST_HISTOGRAMS = 10  # coordinates of each swarm
 MOST_PICTURES = 4
