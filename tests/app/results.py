@@ -25,7 +25,7 @@ def result(**changes):
 
 
 def full_result():
-    """No field is left at its default. samples/result-1.json holds this one."""
+    """No field is left at its default. samples/result-*.json hold this one; version 1 has no bound."""
     proved = risk(proved=True, certificate=Certificate(-391.25, 0.1, (0.5, 1e-300)), proved_upper=0.05)
     return result(
         status=Status.STOPPED,
@@ -37,4 +37,5 @@ def full_result():
         breaches={"balance": torch.inf},
         notes=("A note.",),
         rounds=(Round(1, 500.0, None, {"objective": (0.5, 1.0)}), Round(2, 400.0, 391.25, {})),
+        bound=400.0,
     )

@@ -17,7 +17,7 @@ from torchrcc.proof.claim import Certificate
 from torchrcc.results.result import Distribution, Result, Risk, Round, Status
 from torchrcc.tables.text import MEGABYTE, FilePath, read_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_RESULT_BYTES = 500 * MEGABYTE
 _NOT_FINITE = ("inf", "-inf", "nan")  # JSON has no such numbers, so they are stored as this text
 _KINDS = {bool: "true or false", int: "a whole number", str: "text", list: "a list"}
@@ -34,14 +34,23 @@ def read_result(path: FilePath) -> Result:
     text = read_text(path, MAX_RESULT_BYTES)
     try:
         document = json.loads(text, object_pairs_hook=_without_repeats)
-        if (version := document["format_version"]) != FORMAT_VERSION:
-            raise InputError(f"{path} has format {version!r}, and this torchrcc reads {FORMAT_VERSION}.")
-        return _result(document)
+        if (version := document["format_version"]) not in range(1, FORMAT_VERSION + 1):
+            raise InputError(
+                f"{path} has format {version!r}, and this torchrcc reads up to {FORMAT_VERSION}."
+            )
+        return _result(_migrated(document))
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
         raise InputError(f"{path} is not a whole result.json of torchrcc: {cause}.") from None
+
+
+def _migrated(document: dict[str, Any]) -> dict[str, Any]:
+    """A document of any version, as the current one."""
+    if document["format_version"] == 1:
+        return document | {"bound": None}
+    return document
 
 
 def _plain(value: Any) -> Any:
@@ -158,4 +167,5 @@ def _result(stored: Mapping[str, Any]) -> Result:
         breaches={name: _number(amount) for name, amount in stored["breaches"].items()},
         notes=_notes(stored),
         rounds=tuple(map(_round, stored["rounds"])),
+        bound=_optional(stored["bound"]),
     )

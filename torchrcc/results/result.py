@@ -3,20 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from enum import StrEnum
 
 from torch import Tensor
 
 from torchrcc.proof.claim import Certificate
-
-
-class Status(StrEnum):
-    """How a run ended."""
-
-    SOLVED = "solved"
-    UNPROVED = "unproved"
-    STOPPED = "stopped"
-    INFEASIBLE = "infeasible"
+from torchrcc.results.status import Status
+from torchrcc.results.summary import summarise
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +62,7 @@ class Result:
     breaches: dict[str, float] = field(default_factory=dict)  # broken bounds and constraints, and by how much
     notes: tuple[str, ...] = ()
     rounds: tuple[Round, ...] = ()
+    bound: float | None = None  # a relaxation's value: no plan does better, as far as the search was global
 
     def __str__(self) -> str:
-        from torchrcc.results.summary import summarise
-
         return summarise(self)

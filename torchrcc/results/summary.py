@@ -6,19 +6,24 @@ import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchrcc.model.layout import entry_names
 from torchrcc.model.problem import OBJECTIVE
-from torchrcc.results.result import Result, Risk, Status
+from torchrcc.results.status import Status
+
+if TYPE_CHECKING:  # a result prints itself through this module
+    from torchrcc.results.result import Result, Risk
 
 WIDTH = 100
 MOST_VARIABLES = 40
 MOST_RISKS = 12
 MOST_SCENARIOS = 6
 MOST_PARAMETERS = 6
+NIL_GAP = 1e-4  # relative; a converged search may leave its default tolerance and the room for a proof
 
 _STATUS = {
     Status.SOLVED: "The plan meets every constraint, and every risk is within its limit.",
@@ -33,10 +38,13 @@ _STATUS = {
 _STATUS_WITHOUT_ROUNDS = _STATUS | {
     Status.UNPROVED: "This plan's guarantee was not proved. The notes give the cause; if it is time, raise "
     "proof_time_limit.",
-    Status.STOPPED: "The answer is not settled: a limit or a signal ended the run early, or a risk's bounds "
-    "lie on both sides of its limit.",
+    Status.STOPPED: "The answer is not settled: a limit or a signal ended the run early.",
     Status.INFEASIBLE: "This plan does not meet its constraints. No other plan was searched for.",
 }
+_UNDECIDED = (
+    "The audit could not decide whether this plan is safe: a risk's bounds lie on both sides of its limit. "
+    "If a time limit cut it short, raise that; otherwise give the plan more room."
+)
 
 
 def summarise(result: Result, quantity: str = "objective") -> str:
@@ -44,10 +52,10 @@ def summarise(result: Result, quantity: str = "objective") -> str:
 
     `quantity` is what to call the objective, such as "profit".
     """
-    meaning = (_STATUS if result.rounds else _STATUS_WITHOUT_ROUNDS)[result.status]
     sections = [
-        [_paragraph(f"Status: {result.status}. {meaning}")],
+        [_paragraph(f"Status: {result.status}. {_meaning(result)}")],
         [_paragraph(guarantee(result, quantity))],
+        [] if result.bound is None else [_paragraph(gap(result, quantity))],
         _plan(result.x),
         _breaches(result.breaches),
         _risks(result.risks, quantity),
@@ -91,6 +99,32 @@ def guarantee(result: Result, quantity: str = "objective") -> str:
     return f"{sentence[0].upper()}{sentence[1:]}."
 
 
+def gap(result: Result, quantity: str = "objective") -> str:
+    """How far the plan may be from the best, by `result.bound`. Empty if there is no bound."""
+    if result.bound is None:
+        return ""
+    side, outwards = ("above", ROUND_CEILING) if result.maximize else ("below", ROUND_FLOOR)
+    bound = number(result.bound, 7, outwards)
+    source = "a relaxation that was searched, not solved exactly"
+    limit = f"No plan's {quantity} is {side} {bound}, as far as the searches were global"
+    width = (result.bound - result.objective) * (1 if result.maximize else -1)
+    unsafe = result.status is Status.INFEASIBLE or result.breaches or any(map(_over, result.risks.values()))
+    if unsafe or not math.isfinite(width):
+        return f"{limit}: that bound is from {source}."
+    if abs(width) <= NIL_GAP * abs(result.objective):
+        return (
+            "No better plan exists, as far as the searches were global: the gap is nil, to within "
+            f"{percent(NIL_GAP)}. The bound, {bound}, is from {source}."
+        )
+    if width < 0:
+        return f"This plan beats the bound of {bound}, so that bound does not hold. It is from {source}."
+    share = f", or {percent(width / abs(result.objective))} of the {quantity}" if result.objective else ""
+    return (
+        f"The gap is open: some plan may be better by up to {number(width, 4, ROUND_CEILING)}{share}. "
+        f"{limit}: that bound is from {source}."
+    )
+
+
 def visible(text: str) -> str:
     """The text with its control characters spelt out, so that it cannot steer a terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
@@ -123,6 +157,15 @@ def _over(risk: Risk) -> bool:
 def _beyond(risk: Risk) -> bool:
     """Whether a distribution was found that takes the risk over its limit."""
     return risk.delta is not None and risk.lower > risk.delta
+
+
+def _meaning(result: Result) -> str:
+    if result.rounds:
+        return _STATUS[result.status]
+    undecided = any(_over(risk) and not _beyond(risk) for risk in result.risks.values())
+    if result.status is Status.STOPPED and undecided:
+        return _UNDECIDED
+    return _STATUS_WITHOUT_ROUNDS[result.status]
 
 
 def _searched(risk: Risk) -> bool:

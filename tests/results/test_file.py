@@ -1,6 +1,6 @@
 import json
 import math
-from dataclasses import MISSING, fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass, replace
 from pathlib import Path
 
 import pytest
@@ -10,7 +10,7 @@ from tests.app.results import full_result, result
 from torchrcc import InputError, Result, read_result
 from torchrcc.results.file import write_result
 
-SAMPLE = Path(__file__).parent / "samples/result-1.json"
+SAMPLE = Path(__file__).parent.parent / "app/samples/result-2.json"
 
 
 def same(first, second):
@@ -45,14 +45,20 @@ def test_a_file_saved_again_by_another_program_is_read(tmp_path):
     assert same(full_result(), read_result(tmp_path / "result.json"))
 
 
-def test_format_1_is_still_read():
+def test_format_1_is_read_whole_and_has_no_bound():
+    assert same(replace(full_result(), bound=None), read_result(SAMPLE.with_name("result-1.json")))
+
+
+def test_format_2_is_read():
     assert same(full_result(), read_result(SAMPLE))
 
 
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"format_version": 1', '"format_version": 2', "has format 2"),
+        ('"format_version": 2', '"format_version": 3', "has format 3"),
+        ('"bound": 400.0', '"bound": "high"', "a number belongs"),
+        ('"bound"', '"limit"', "no 'bound'"),
         ('"proved": false', '"proved": "false"', "true or false belongs"),
         ('"upper": 0.05', '"upper": "0,05"', "a number belongs"),
         ('"upper": 0.05', '"upper": 0.05, "upper": 0.01', "twice"),

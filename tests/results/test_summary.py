@@ -9,7 +9,7 @@ import torch
 from tests.app.results import full_result, result, risk, tensor
 from torchrcc import Status
 from torchrcc.results.result import Distribution
-from torchrcc.results.summary import guarantee, summarise
+from torchrcc.results.summary import gap, guarantee, summarise
 
 
 def words(shown):
@@ -58,6 +58,55 @@ def test_a_failed_check_claims_no_search_and_no_breach():
 def test_an_audit_does_not_say_that_no_plan_exists():
     assert "none that does was found" in words(result(status=Status.INFEASIBLE))
     assert "No other plan was searched for" in words(result(status=Status.INFEASIBLE, rounds=()))
+
+
+def test_an_audit_that_straddles_its_limit_says_that_it_could_not_decide():
+    straddling = {"spec": risk(lower=0.04, upper=0.06)}
+    text = words(result(status=Status.STOPPED, risks=straddling, rounds=()))
+    assert text.startswith("Status: stopped. The audit could not decide")
+    assert "could not decide" not in words(result(status=Status.STOPPED, rounds=()))
+
+
+def test_without_a_bound_no_gap_is_spoken_of():
+    assert gap(result()) == "" and "gap" not in words(result())
+
+
+@pytest.mark.parametrize("bound", [391.25, 391.26, 391.24])
+def test_a_nil_gap_rests_on_the_searches(bound):
+    text = words(result(bound=bound))
+    assert "No better plan exists, as far as the searches were global" in text
+    assert "searched, not solved exactly" in text
+
+
+@pytest.mark.parametrize(
+    ("maximize", "objective", "bound", "limit"),
+    [
+        (True, 200.0, 205.0, "above 205"),
+        (False, 200.0, 195.0, "below 195"),
+        (False, -200.0, -205.0, "below -205"),
+    ],
+)
+def test_an_open_gap_is_given_in_units_and_as_a_share(maximize, objective, bound, limit):
+    text = words(summarise(result(maximize=maximize, objective=objective, bound=bound), "profit"))
+    assert "The gap is open" in text and "better by up to 5, or 2.5% of the profit" in text
+    assert f"No plan's profit is {limit}" in text and "searched, not solved exactly" in text
+
+
+def test_a_gap_from_zero_has_no_share():
+    assert "better by up to 5. " in gap(result(objective=0.0, bound=5.0))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"breaches": {"balance": 1.0}}, {"risks": {"spec": risk(upper=0.3)}}, {"objective": -math.inf}],
+)
+def test_a_plan_that_guarantees_nothing_has_no_gap(changes):
+    text = gap(result(bound=391.25, **changes))
+    assert "is above 391.25" in text and "gap" not in text
+
+
+def test_a_bound_that_the_plan_beats_is_not_relied_on():
+    assert "that bound does not hold" in gap(result(bound=300.0))
 
 
 def test_a_proof_that_fell_short_is_shown_beside_the_search():
