@@ -19,6 +19,7 @@ from torch import Tensor
 from torch._decomp import decomposition_table
 
 from torchrcc.graph.elementwise import Rule, elementwise_rules
+from torchrcc.graph.elimination import Elimination
 from torchrcc.graph.graph import Graph, Node, map_nested
 from torchrcc.graph.lookups import LOOKUPS, look_up
 from torchrcc.graph.scalars import ONE, ZERO, NotCompilable, Scalars, TooLarge
@@ -61,6 +62,7 @@ class _Translator:
     def __init__(self, scalars: Scalars, dtype: torch.dtype) -> None:
         self.scalars = scalars
         self.rules = elementwise_rules(scalars, torch.finfo(dtype).max)
+        self._eliminations = Elimination(scalars).rules
         self._expanding: set[Any] = set()
         self._products = 0
         self._reducers: dict[str, Rule] = {
@@ -115,6 +117,10 @@ class _Translator:
             return self._product(left, right[:, None] if right.dim() == 1 else right).reshape(
                 node.shape or ()
             )
+        if name in self._eliminations and args[0].numel():
+            sizes = [(item.numel(), item.shape[-1]) for item in args if isinstance(item, Tensor)]
+            self._count_products(max(count for count, _ in sizes) * sizes[0][1])
+            return self._eliminations[name](*args, **kwargs)
         if name in LOOKUPS and "reduce" not in overload:
             return look_up(self.scalars, name, args, kwargs)
         if name in ("cumsum", "cumprod") and args[0].dim():
@@ -158,11 +164,14 @@ class _Translator:
             *(part.reshape(math.prod(shape), -1) for part in (rows, columns)), strict=True
         ):
             present = (row != ZERO) & (column != ZERO)
-            self._products += int(np.count_nonzero(present))
-            if self._products > _MOST_PRODUCTS:
-                raise TooLarge
+            self._count_products(int(np.count_nonzero(present)))
             sums.append(self.scalars.dot(zip(row[present].tolist(), column[present].tolist(), strict=True)))
         return _table(sums, shape)
+
+    def _count_products(self, count: int) -> None:
+        self._products += count
+        if self._products > _MOST_PRODUCTS:
+            raise TooLarge
 
     def _reduce(self, rule: Rule, table: Tensor, dim: Any = None, keepdim: bool = False, **_: Any) -> Tensor:
         chosen = [dim] if isinstance(dim, int) else dim or range(table.dim())
