@@ -11,7 +11,8 @@ from torchrcc.errors import InputError
 from torchrcc.model.declarations import Variable
 from torchrcc.model.problem import OBJECTIVE, Outcome, Problem
 from torchrcc.network.amounts import Amounts
-from torchrcc.network.checks import check_demands, delivery_bounds
+from torchrcc.network.bounds import delivery_bounds
+from torchrcc.network.checks import check_demands
 from torchrcc.network.incidence import Incidence, membership
 from torchrcc.network.plant import Network
 from torchrcc.network.profit import Profit
