@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import accumulate
 
 import numpy as np
@@ -15,6 +17,21 @@ from torchrcc.graph.native import machine_for
 from torchrcc.graph.program import Program
 
 _MOST_BINDINGS = 64
+# In operands read or written: about 25 ms on one core. Threads share the tiles as they go, so a busy core
+# costs only the wait for its thread at the end. That is a time slice, of 5 to 10 ms.
+_WORK_REPAYING_THREADS = 200_000_000
+
+_large_call_threads = ContextVar("large_call_threads", default=1)
+
+
+@contextmanager
+def threads_for_large_calls(count: int) -> Iterator[None]:
+    """Let large calls from this thread use `count` threads, though PyTorch is held to fewer."""
+    token = _large_call_threads.set(count)
+    try:
+        yield
+    finally:
+        _large_call_threads.reset(token)
 
 
 class Runner:
@@ -46,6 +63,13 @@ class Runner:
         tensors = [*inputs, self.program.numbers.data_ptr(), *outputs]
         return np.array([*self._header, *settings, *tensors], dtype=np.uint64)
 
+    def threads_for(self, count: int, repeats: int = 1) -> int:
+        """How many threads share a call for `count` particles. The results do not depend on it."""
+        large = self.program.size * count * repeats >= _WORK_REPAYING_THREADS
+        tiles = -(-count * self.program.dtype.itemsize // (LINES * LINE_BYTES))
+        allowed = max(torch.get_num_threads(), _large_call_threads.get() if large else 1)
+        return min(allowed, max(tiles, 1))
+
     def __call__(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         """After a carried state comes a tensor with a first axis more, and a repeat for each entry."""
         program, count = self.program, tensors[self.own].shape[-1]
@@ -55,10 +79,9 @@ class Runner:
         ]
         repeats = len(inputs[program.carried]) if program.carried else 1
         stride = inputs[program.carried].numel() // repeats
-        tiles = -(-count * program.dtype.itemsize // (LINES * LINE_BYTES))
         outputs = tuple(program.numbers.new_empty((*shape, count)) for shape in program.shapes)
         sources, targets = ([tensor.data_ptr() for tensor in group] for group in (inputs, outputs))
-        job = self.job(sources, targets, count, min(torch.get_num_threads(), max(tiles, 1)), repeats, stride)
+        job = self.job(sources, targets, count, self.threads_for(count, repeats), repeats, stride)
         self.run(job.ctypes.data)
         return outputs
 

@@ -9,8 +9,8 @@ import logging
 import math
 import numbers
 import os
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -28,6 +28,7 @@ from torchrcc.running.checkpoint import Checkpoint
 from torchrcc.running.fingerprint import differences, fingerprint
 from torchrcc.running.ranks import OneRank, Ranks, joined_ranks
 from torchrcc.running.signals import catching_signals
+from torchrcc.running.threads import one_thread
 
 log = logging.getLogger("torchrcc")
 Answer = TypeVar("Answer", Result, Risk)
@@ -70,7 +71,7 @@ class Session:
 
     def _run(self, problem: TracedProblem | None, work: Callable[[Options, Hooks], Answer]) -> Answer:
         with ExitStack() as stack:
-            stack.enter_context(_same_thread_count())
+            stack.enter_context(one_thread())
             stack.enter_context(catching_signals(self.signals.add))
             options, team = self._join(stack)
             store = self._store(problem, options, team)
@@ -128,13 +129,3 @@ class Session:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-@contextmanager
-def _same_thread_count() -> Iterator[None]:
-    threads = torch.get_num_threads()
-    try:
-        yield
-    finally:
-        if torch.get_num_threads() != threads:
-            torch.set_num_threads(threads)
