@@ -5,12 +5,12 @@ from unittest.mock import patch
 
 import ecos
 import numpy as np
-from rsome import E, dro, eco_solver, maxof, square
+from rsome import E, dro, eco_solver, maxof, ro, square
 
 from tests.reference.more_plans import COSTS, MEANS, PRICES
 
 
-def _value(model: dro.Model) -> float:
+def optimum(model: dro.Model | ro.Model) -> float:
     # RSOME does not pass `display` on, and ECOS would print its iterations.
     with patch.object(ecos, "solve", partial(ecos.solve, verbose=False)):
         model.solve(eco_solver, display=False)
@@ -25,7 +25,7 @@ def shortfall() -> float:
     known.exptset(E(w) <= 1, E(squared) <= 1)
     model.minsup(E(maxof(w - 0.9 * x, 0.1 * x)), known)
     model.st(x >= 0, x <= 10)
-    return _value(model)
+    return optimum(model)
 
 
 def newsvendor_cvar() -> float:
@@ -38,7 +38,7 @@ def newsvendor_cvar() -> float:
     losses = -5 * order, 4 * order - 9 * (100 + 5 * z)
     model.minsup(E(maxof(level, *(level + 20 * (loss - level) for loss in losses))), known)
     model.st(order >= 0, order <= 150)
-    return -_value(model)
+    return -optimum(model)
 
 
 def stall() -> float:
@@ -53,4 +53,4 @@ def stall() -> float:
     unsold.adapt(deviation)
     model.minsup(E(prices @ unsold + (costs - prices) @ order), known)
     model.st(unsold >= 0, unsold >= order - demand, order >= 0, costs @ order <= 630)
-    return -_value(model)
+    return -optimum(model)
