@@ -119,3 +119,23 @@ def test_the_conditions_admit_every_distribution_that_fits(seed):
     assert admits(stated(covariance, Between(mean - below, mean + above)), atoms, weights)
     assert admits(stated(covariance, mean), atoms, weights)
     assert not admits(stated(1.001 * covariance, mean), atoms, weights)
+
+
+TOO_LARGE = {
+    "variables up to 'x' have at least 10,000,000 entries, and the limit is 20,000": lambda: Problem(
+        {"x": Variable(0, 1, 10**7)}
+    ),
+    "'x' have at least 1,000,000,000,000,000,000,000,000": lambda: variables(x=Variable(0, 1, (10**8,) * 3)),
+    "'y' have at least 20,001": lambda: variables(x=Variable(0, np.ones(20_000)), y=Variable(0, 1)),
+    "variables have at least 30,000": lambda: Problem(dict.fromkeys(map(str, range(30_000)), Variable(0, 1))),
+    "parameters up to 'w' .* the limit is 5,000": lambda: MomentSet({"w": Uncertain(0, 1, shape=10**6)}),
+    "samples' rows have at least 100,000": lambda: MomentSet.from_samples(
+        {"w": np.ones((2, 10**5))}, covariance=True
+    ),
+}
+
+
+@pytest.mark.parametrize("cause", TOO_LARGE)
+def test_what_is_too_large_is_refused_as_it_is_declared(cause):
+    with pytest.raises(InputError, match=cause):
+        TOO_LARGE[cause]()

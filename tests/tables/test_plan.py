@@ -44,6 +44,8 @@ def test_names_are_never_formulas(tmp_path):
         ("a.csv", "Today\n\nName;Unit;Value\n ORDER ;t;1.078,5\nmix[1];;0,75\nmix[0];;0,25\n"),
         ("a.csv", "order,mix[0],mix[1]\n1078.5,0.25,0.75\n"),
         ("a.csv", "name,value\n,t/day\norder,1078.5\nmix[0],0.25\nmix[1],0.75\nTotal,1079.5\n"),
+        ("a.csv", "order,1078.5\nSubtotal,1078.5\nmix[0],0.25\nmix[1],0.75\nTotal mix,1\n"),
+        ("a.txt", "Plan\n  order   1078.5\n  mix[0]     0.25\n  mix[1]     0.75\n"),
         ("a.yaml", "order: 1078,5\nmix: [25%, .75]\n"),
         ("result.json", json.dumps({"format_version": 1, "x": {"order": 1078.5, "mix": [0.25, 0.75]}})),
     ],

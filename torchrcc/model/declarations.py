@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrcc.errors import InputError
+from torchrcc.model.labels import Axes, axes_of, order_of
 
 Numbers = float | Sequence[Any] | np.ndarray | Tensor
 Shape = int | Sequence[int]
@@ -53,16 +55,42 @@ class Moment:
     value: Numbers | Between
 
 
-def to_array(label: str, numbers: Any, shape: Sequence[int] | None = None) -> Tensor:
-    """A user's numbers as a float64 tensor on the CPU, broadcast to `shape`."""
-    if isinstance(numbers, Tensor):
+def to_floats(label: str, numbers: Any) -> np.ndarray:
+    """A float64 copy, by position. NumPy alone would read dates, and what lies under a mask, as numbers."""
+    if isinstance(numbers, Tensor) and not numbers.is_complex():
         numbers = numbers.detach().to("cpu", torch.float64)
+    if _is_masked(numbers):
+        raise InputError(f"{label} has a masked value; give a number there, with .filled() for example.")
     try:
-        if numbers is None or isinstance(numbers, str):
+        array = np.asarray(numbers)
+        if numbers is None or isinstance(numbers, str) or array.dtype.kind in "mMcV":
             raise TypeError
-        array = torch.from_numpy(np.asarray(numbers, dtype=np.float64).copy())
+        return array.astype(np.float64, order="C")
     except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"{label} must be a number or an array of numbers, not {numbers!r}.") from None
+        given = " ".join(reprlib.repr(numbers).split())
+        raise InputError(f"{label} must be a number or an array of numbers, not {given}.") from None
+
+
+def _is_masked(numbers: Any) -> bool:
+    if isinstance(numbers, list | tuple):
+        nested = any(issubclass(kind, list | tuple | np.ndarray) for kind in set(map(type, numbers)))
+        return nested and any(map(_is_masked, numbers))
+    return isinstance(numbers, np.ma.MaskedArray) and bool(np.ma.is_masked(numbers))
+
+
+def to_array(
+    label: str, numbers: Any, shape: Sequence[int] | None = None, namings: Sequence[Axes] = ()
+) -> Tensor:
+    """A user's numbers as a float64 tensor on the CPU, broadcast to `shape`.
+
+    Labelled numbers are put in the order of the naming that they match, and refused if they match none.
+    """
+    floats = to_floats(label, numbers)
+    for depth, labels in enumerate(reversed(axes_of(label, numbers)), 1):
+        if labels is not None:
+            known = [axes[-depth] for axes in namings if len(axes) >= depth]
+            floats = floats.take(order_of(label, labels, *known), -depth)
+    array = torch.from_numpy(floats)
     if array.isnan().any():
         raise InputError(f"{label} is NaN; give a number.")
     try:
@@ -73,12 +101,14 @@ def to_array(label: str, numbers: Any, shape: Sequence[int] | None = None) -> Te
         ) from None
 
 
-def to_range(label: str, known: Any, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
+def to_range(
+    label: str, known: Any, shape: Sequence[int], namings: Sequence[Axes] = ()
+) -> tuple[Tensor, Tensor]:
     """The two ends, flattened, of a value, a `Between` or None (nothing known)."""
     if known is None:
         known = Between(-torch.inf, torch.inf)
     ends = (known.lower, known.upper) if isinstance(known, Between) else (known, known)
-    lower, upper = (to_array(label, end, shape).reshape(-1) for end in ends)
+    lower, upper = (to_array(label, end, shape, namings).reshape(-1) for end in ends)
     if (lower > upper).any():
         raise InputError(f"{label} is a Between whose lower end is above its upper end; swap them.")
     if (lower == torch.inf).any() or (upper == -torch.inf).any():

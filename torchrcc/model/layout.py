@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,13 @@ import torch
 from torch import Tensor
 
 from torchrcc.errors import InputError
-from torchrcc.model.declarations import Between, Uncertain, Variable, to_array
+from torchrcc.model.declarations import Between, Uncertain, Variable, to_array, to_floats
+from torchrcc.model.labels import Axes, axes_of, check_one_order, shared_axes
+
+# The solver keeps dense derivatives. At this size, with as many constraints, one matrix takes 3.2 GB.
+MAX_VARIABLES = 20_000
+# A moment set keeps several matrices over all pairs of parameters. At this size each takes 200 MB.
+MAX_PARAMETERS = 5_000
 
 
 class _Named(dict[str, Tensor]):
@@ -31,9 +37,12 @@ class Layout:
     def __init__(self, kind: str, declared: Mapping[str, Any], expected: type[Variable | Uncertain]) -> None:
         if not isinstance(declared, Mapping):
             raise InputError(f"The {kind}s must be a dict of {expected.__name__} by name.")
+        check_size(f"{kind}s", len(declared), expected)
         self.kind = kind
         self.shapes: dict[str, tuple[int, ...]] = {}
+        self.axes: dict[str, Axes] = {}  # the labels of an array's entries, where it was declared with any
         lowers, uppers = [torch.zeros(0, dtype=torch.float64)], [torch.zeros(0, dtype=torch.float64)]
+        size = 0
         for name, item in declared.items():
             label = f"{kind} {name!r}"
             if not isinstance(name, str) or not isinstance(item, expected):
@@ -41,11 +50,14 @@ class Layout:
                     f"The {label} must be a {expected.__name__}(lower, upper), named by a string."
                 )
             shape = self.shapes[name] = _shape_of(label, item)
-            lower = to_array(f"The lower bound of {label}", item.lower, shape).reshape(-1)
-            upper = to_array(f"The upper bound of {label}", item.upper, shape).reshape(-1)
-            _check_bounds(kind, entry_names(name, shape), lower, upper)
-            lowers.append(lower)
-            uppers.append(upper)
+            size += math.prod(shape)
+            check_size(f"{kind}s up to {name!r}", size, expected)
+            self.axes[name] = _axes_of(label, item, name, shape)
+            namings = self.namings(name)
+            lowers.append(to_array(f"The lower bound of {label}", item.lower, shape, namings).reshape(-1))
+            uppers.append(to_array(f"The upper bound of {label}", item.upper, shape, namings).reshape(-1))
+            _check_bounds(kind, entry_names(name, shape), lowers[-1], uppers[-1])
+        check_one_order(self.labelled)
         self.lower, self.upper = torch.cat(lowers), torch.cat(uppers)
         self.size = len(self.lower)
 
@@ -53,6 +65,24 @@ class Layout:
     def names(self) -> list[str]:
         """One name for each entry of the flat vector, such as `flow[2]`."""
         return [entry for name, shape in self.shapes.items() for entry in entry_names(name, shape)]
+
+    @property
+    def labelled(self) -> list[tuple[str, Axes]]:
+        return [(f"The {self.kind} {name!r}", axes) for name, axes in self.axes.items()]
+
+    def namings(self, name: str) -> list[Axes]:
+        """How an array's entries may be labelled: as they were declared or, in a vector, by their names."""
+        shape = self.shapes[name]
+        return [self.axes[name], *([(tuple(entry_names(name, shape)),)] if len(shape) < 2 else [])]
+
+    @property
+    def labels(self) -> tuple[Hashable, ...]:
+        """Like `names`, but with the labels of each vector that was declared with any."""
+        labels: list[Hashable] = []
+        for name, shape in self.shapes.items():
+            own = self.axes[name][0] if len(shape) == 1 and self.axes[name] else None
+            labels += own or entry_names(name, shape)
+        return tuple(labels)
 
     def unpack(self, flat: Tensor) -> dict[str, Tensor]:
         """The named tensors of a vector, or of a batch of vectors (one a row)."""
@@ -79,7 +109,8 @@ class Layout:
         for name, shape in self.shapes.items():
             if name not in named:
                 raise InputError(f"No value is given for {self.kind} {name!r}.")
-            parts.append(to_array(f"The value of {self.kind} {name!r}", named[name], shape).reshape(-1))
+            label = f"The value of {self.kind} {name!r}"
+            parts.append(to_array(label, named[name], shape, self.namings(name)).reshape(-1))
             if not parts[-1].isfinite().all():
                 raise InputError(f"The value of {self.kind} {name!r} is infinite.")
         return torch.cat(parts)
@@ -91,23 +122,49 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{', '.join(map(str, index))}]" for index in np.ndindex(shape)]
 
 
+def check_size(what: str, count: int, kind: type[Variable | Uncertain]) -> None:
+    most = MAX_VARIABLES if kind is Variable else MAX_PARAMETERS
+    if count > most:
+        raise InputError(
+            f"The {what} have at least {count:,} entries, and the limit is {most:,}, since the solver keeps "
+            "dense matrices over them. Aggregate them, or split the problem."
+        )
+
+
+def _fields(label: str, item: Variable | Uncertain) -> dict[str, Any]:
+    """All the numbers of a declaration, by what a message calls them."""
+    given = {"lower bound": item.lower, "upper bound": item.upper}
+    for field in ("mean", "variance"):
+        known = getattr(item, field, None)
+        if isinstance(known, Between):
+            given |= {f"least {field}": known.lower, f"greatest {field}": known.upper}
+        elif known is not None:
+            given[field] = known
+    return {f"The {field} of {label}": numbers for field, numbers in given.items()}
+
+
+def _axes_of(label: str, item: Variable | Uncertain, name: str, shape: tuple[int, ...]) -> Axes:
+    """The labels that a declaration gives its entries. The entries' own names already have their order."""
+    given = {}
+    for what, numbers in _fields(label, item).items():
+        axes = axes_of(what, numbers)
+        if axes and set(axes[-1] or ()) != set(entry_names(name, shape)):
+            # One label cannot stand for all the entries that it would be broadcast to.
+            lengths = zip(reversed(axes), reversed(shape), strict=False)
+            given[what] = tuple(labels if len(labels or ()) == n else None for labels, n in lengths)[::-1]
+    return shared_axes(given)
+
+
 def _shape_of(label: str, item: Variable | Uncertain) -> tuple[int, ...]:
     """The declared shape or, where none is declared, the shape of the numbers given."""
     try:
         shape = torch.Size([item.shape] if isinstance(item.shape, int) else item.shape)
-    except TypeError:
+    except (TypeError, ValueError, RuntimeError):
         raise InputError(
             f"The shape of {label} must be a tuple of whole numbers, not {item.shape!r}."
         ) from None
     if not shape:
-        given = {"lower bound": item.lower, "upper bound": item.upper}
-        for field in ("mean", "variance"):
-            known = getattr(item, field, None)
-            if isinstance(known, Between):
-                given |= {f"least {field}": known.lower, f"greatest {field}": known.upper}
-            elif known is not None:
-                given[field] = known
-        shapes = [to_array(f"The {field} of {label}", numbers).shape for field, numbers in given.items()]
+        shapes = [torch.Size(to_floats(*field).shape) for field in _fields(label, item).items()]
         shape = max(shapes, key=lambda candidate: (len(candidate), candidate.numel()))
     if any(length < 1 for length in shape):
         raise InputError(f"The shape of {label} is {tuple(shape)}; every length must be at least 1.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -16,9 +17,12 @@ from torchrcc.model.declarations import (
     ScenarioFunction,
     Uncertain,
     to_array,
+    to_floats,
     to_range,
 )
+from torchrcc.model.labels import axes_of
 from torchrcc.model.layout import Layout
+from torchrcc.model.observations import observations
 from torchrcc.model.samples import estimate
 
 # Typed moments agree when they differ by no more than rounding.
@@ -36,6 +40,7 @@ class MomentSet:
     Args:
         parameters: the uncertain parameters by name.
         covariance: a matrix, or a `Between` of two, over the flattened parameters in order.
+            A DataFrame is matched by its labels.
         moments: further statements about expected values.
         support: a function of `w` whose entries are all ≤ 0 inside the support.
     """
@@ -57,6 +62,7 @@ class MomentSet:
         for index, moment in enumerate(self.moments):
             if not isinstance(moment, Moment) or not callable(moment.function):
                 raise InputError(f"moments[{index}] must be a Moment(function, value).")
+        self.moments = tuple(self._by_position(index) for index in range(len(self.moments)))
         if support is not None and not callable(support):
             raise InputError("support must be a function of w whose entries are ≤ 0 inside the support.")
         self._mean = self._declared("mean")
@@ -75,20 +81,47 @@ class MomentSet:
         """The set that past observations allow, with ranges that hold all the true moments at once.
 
         Args:
-            samples: the observations of each parameter, one a row, as `read_history` gives them.
+            samples: the observations of each parameter, one a row, as `read_history` gives them,
+                or a DataFrame. Dates, text, totals and masked rows are left out, with a warning.
             support: (lower, upper) by name. An end that is not given is taken from the data.
             confidence: that every range holds its true moment. None takes the sample's moments as exact.
             covariance: whether to estimate covariances too.
         """
-        parameters, matrix, notes = estimate(samples, support, confidence, covariance)
+        if support is not None and not isinstance(support, Mapping):
+            raise InputError("support must be a dict of (lower, upper) by name.")
+        observed = observations(samples, list(support or ()), paired=covariance is True)
+        parameters, matrix, notes = estimate(observed, support or {}, confidence, covariance)
+        for note in observed.notes:
+            warnings.warn(note, stacklevel=2)
         moment_set = cls(parameters, matrix)
-        moment_set._notes = notes
+        moment_set._layout.axes = observed.axes
+        read = getattr(samples, "notes", ()) if isinstance(samples, Mapping) else ()
+        moment_set._notes = (*read, *observed.notes, *notes)
         return moment_set
+
+    def _by_position(self, index: int) -> Moment:
+        """A function's result has no labels, so its value may have only a parameter's, in their order."""
+        moment, label = self.moments[index], f"The value of moments[{index}]"
+        known = {labels for axes in self._layout.axes.values() for labels in axes if labels}
+
+        def plain(numbers: Numbers) -> Numbers:
+            axes = axes_of(label, numbers)
+            namings = [tuple(labels if labels in known else None for labels in axes)]
+            return to_array(label, numbers, None, namings) if axes else numbers
+
+        if isinstance(moment.value, Between):
+            return Moment(moment.function, Between(plain(moment.value.lower), plain(moment.value.upper)))
+        return Moment(moment.function, plain(moment.value))
 
     def _declared(self, field: str) -> Range:
         nothing = torch.zeros(0, dtype=torch.float64)
         ends = [
-            to_range(f"The {field} of {name!r}", getattr(self.parameters[name], field), shape)
+            to_range(
+                f"The {field} of {name!r}",
+                getattr(self.parameters[name], field),
+                shape,
+                self._layout.namings(name),
+            )
             for name, shape in self._layout.shapes.items()
         ]
         return Range(*(torch.cat([nothing, *(pair[side] for pair in ends)]) for side in (0, 1)))
@@ -97,14 +130,16 @@ class MomentSet:
         """The range of each entry of the covariance matrix, with the variances on its diagonal."""
         size, given = self._layout.size, self.covariance
         for end in (given.lower, given.upper) if isinstance(given, Between) else (given,):
-            shape = (size, size) if end is None else tuple(to_array("covariance", end).shape)
+            shape = (size, size) if end is None else to_floats("covariance", end).shape
             if shape != (size, size) and (shape or (size > 1 and not isinstance(given, Between))):
                 raise InputError(
                     f"covariance has shape {shape}, but the parameters flatten to {size} numbers; "
                     f"give a {size} by {size} matrix."
                 )
-        lower, upper = (end.reshape(size, size) for end in to_range("covariance", given, (size, size)))
         names = self._layout.names
+        namings = [(labels, labels) for labels in (self._layout.labels, tuple(names))]
+        ends = to_range("covariance", given, (size, size), namings)
+        lower, upper = (end.reshape(size, size) for end in ends)
         spread = upper.diagonal().abs().nan_to_num(posinf=0).sqrt()
         for end in (lower, upper):
             for row, column in ((end - end.T).abs() > 1e-6 * spread.outer(spread)).nonzero().tolist():

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import Variable
+from torchrcc.model.labels import check_one_order
 from torchrcc.model.layout import Layout
 from torchrcc.model.moment_set import MomentSet
 
@@ -54,10 +55,13 @@ class Problem(torch.nn.Module):
         measure: str = "var",
     ) -> None:
         super().__init__()
-        if Layout("variable", variables, Variable).size == 0:
+        layout = Layout("variable", variables, Variable)
+        if layout.size == 0:
             raise InputError("variables is empty; declare at least one Variable.")
         if uncertainty is not None and not isinstance(uncertainty, MomentSet):
             raise InputError("uncertainty must be a MomentSet, such as MomentSet({'w': Uncertain(0, 1)}).")
+        if uncertainty is not None:
+            check_one_order([*layout.labelled, *uncertainty._layout.labelled])
         if measure not in MEASURES:
             raise InputError(f"measure is {measure!r}; choose one of {', '.join(MEASURES)}.")
         if maximize not in (True, False):

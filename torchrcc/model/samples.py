@@ -11,13 +11,14 @@ import numpy as np
 
 from torchrcc.errors import InputError
 from torchrcc.model.confidence import Interval, moment_intervals
-from torchrcc.model.declarations import Between, Numbers, Uncertain, to_array
-from torchrcc.model.layout import entry_names
+from torchrcc.model.declarations import Between, Uncertain, to_array
+from torchrcc.model.layout import check_size, entry_names
+from torchrcc.model.observations import Observations
 
 
 def estimate(
-    samples: Mapping[str, Numbers],
-    support: Mapping[str, Any] | None,
+    observed: Observations,
+    support: Mapping[str, Any],
     confidence: float | None,
     covariance: bool,
 ) -> tuple[dict[str, Uncertain], np.ndarray | Between | None, tuple[str, ...]]:
@@ -28,11 +29,12 @@ def estimate(
         )
     if not isinstance(covariance, bool):
         raise InputError("covariance must be True or False: it says whether to estimate covariances.")
-    arrays = _checked(samples)
+    arrays = observed.arrays
     shapes = {name: array.shape[1:] for name, array in arrays.items()}
+    check_size("samples' rows", sum(map(math.prod, shapes.values())), Uncertain)
     names = [entry for name, shape in shapes.items() for entry in entry_names(name, shape)]
     table = np.concatenate([array.reshape(len(array), -1) for array in arrays.values()], axis=1)
-    box, unstated = _support(arrays, support)
+    box, unstated = _support(observed, support)
     centre = table.mean(0).clip(table.min(0), table.max(0))
     # Fourth powers are taken, so work in units of the range.
     unit = np.where(box.upper > box.lower, box.upper - box.lower, 1.0)
@@ -53,7 +55,7 @@ def estimate(
         known = [[box.lower], [box.upper], means, variances]
         lower, upper, *moments = ([end[part].reshape(shape).tolist() for end in ends] for ends in known)
         parameters[name] = Uncertain(lower[0], upper[0], *map(_value_or_range, moments), shape=shape)  # type: ignore[misc]
-    notes = (*getattr(samples, "notes", ()), *_notes(offsets, names, confidence, unstated))
+    notes = tuple(_notes(offsets, names, confidence, unstated))
     return parameters, _value_or_range(seconds) if covariance else None, notes
 
 
@@ -61,26 +63,9 @@ def _value_or_range(ends: list[Any]) -> Any:
     return Between(*ends) if len(ends) == 2 else ends[0]
 
 
-def _checked(samples: Any) -> dict[str, np.ndarray]:
-    if not hasattr(samples, "items") or not len(samples):
-        raise InputError("samples must be a dict of observations by name, such as read_history returns.")
-    arrays = {name: to_array(f"A sample of {name!r}", column).numpy() for name, column in samples.items()}
-    first = next(iter(arrays))
-    for name, array in arrays.items():
-        if array.ndim == 0 or len(array) < 2 or not array.size:
-            raise InputError(f"{name!r} needs at least two observations.")
-        if len(array) != len(arrays[first]):
-            raise InputError(
-                f"{name!r} has {len(array)} observations and {first!r} has {len(arrays[first])}; "
-                "give one row for each occasion."
-            )
-        if not np.isfinite(array).all():
-            raise InputError(f"A sample of {name!r} is infinite; remove that row.")
-    return arrays
-
-
-def _support(arrays: dict[str, np.ndarray], support: Any) -> tuple[Interval, list[str]]:
+def _support(observed: Observations, support: Mapping[str, Any]) -> tuple[Interval, list[str]]:
     """The flat box, and the names with an end that comes from the data."""
+    arrays = observed.arrays
     given = _by_sample_name(arrays, support)
     lowers, uppers, unstated = [], [], []
     for name, array in arrays.items():
@@ -88,8 +73,9 @@ def _support(arrays: dict[str, np.ndarray], support: Any) -> tuple[Interval, lis
         ends = (ends.lower, ends.upper) if isinstance(ends, Between) else ends
         if not isinstance(ends, tuple | list) or len(ends) != 2:
             raise InputError(f"The support of {name!r} must be a pair, (lower, upper).")
+        label, namings = f"The support of {name!r}", [observed.axes[name]]
         lower, upper = (
-            seen if end is None else to_array(f"The support of {name!r}", end, array.shape[1:]).numpy()
+            seen if end is None else to_array(label, end, array.shape[1:], namings).numpy()
             for end, seen in zip(ends, (array.min(0), array.max(0)), strict=True)
         )
         if not np.isfinite(upper - lower).all():
@@ -99,7 +85,7 @@ def _support(arrays: dict[str, np.ndarray], support: Any) -> tuple[Interval, lis
         for place in np.argwhere((array < lower) | (array > upper))[:1]:
             row, entry = place[0], tuple(place[1:])
             raise InputError(
-                f"Observation {row + 1} of {name!r} is {array[row][entry]:g}, outside its range "
+                f"Observation {observed.rows[row]} of {name!r} is {array[row][entry]:g}, outside its range "
                 f"[{lower[entry]:g}, {upper[entry]:g}]. Widen the range, or correct the value or its unit."
             )
         if any(end is None for end in ends):
@@ -109,11 +95,9 @@ def _support(arrays: dict[str, np.ndarray], support: Any) -> tuple[Interval, lis
     return Interval(np.concatenate(lowers), np.concatenate(uppers)), unstated
 
 
-def _by_sample_name(arrays: dict[str, np.ndarray], support: Any) -> dict[str, Any]:
-    if support is not None and not isinstance(support, Mapping):
-        raise InputError("support must be a dict of (lower, upper) by name.")
+def _by_sample_name(arrays: dict[str, np.ndarray], support: Mapping[str, Any]) -> dict[str, Any]:
     given = {}
-    for written, ends in (support or {}).items():
+    for written, ends in support.items():
         alike = [name for name in arrays if str(name).casefold().split() == str(written).casefold().split()]
         if written not in arrays and len(alike) != 1:
             raise InputError(

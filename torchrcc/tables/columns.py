@@ -17,7 +17,6 @@ from torchrcc.tables.text import FilePath
 
 HEADER_ROWS = 100  # how far down the header may be
 MISSING = re.compile(r"(?im)^(?:n/?a|n\.[ad]\.|nan|null|none|-+|\u2014|\?|#[a-z0-9/]+[!?]?)$")
-SUMMARY = re.compile(r"(?im)^(?:(?:grand |sub-?)?totals?|sum(?:me)?|gesamt|average|avg|mean|mittelwert):?$")
 
 # Dates, times, and numbers that are mistyped or beyond a detection limit.
 _NOT_A_NAME = re.compile(r"(?i)\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d|\W*(\d[\d\W]*|inf(inity)?)$")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 
@@ -10,12 +11,16 @@ import torch
 from torch import Tensor
 
 from torchrcc.errors import InputError
-from torchrcc.tables.columns import MISSING, SUMMARY, Columns, read_columns
+from torchrcc.model.observations import DATE_HEADING
+from torchrcc.model.totals import find_totals
+from torchrcc.tables.columns import MISSING, Columns, read_columns
 from torchrcc.tables.grid import read_grid
 from torchrcc.tables.marks import NumberColumn, to_numbers
 from torchrcc.tables.names import find, fold, quoted, suggestion, tidy
 from torchrcc.tables.numbers import is_number
 from torchrcc.tables.text import FilePath
+
+ROWS_NAMED = 12  # a year's subtotals
 
 
 class History(dict[str, Tensor]):
@@ -86,7 +91,8 @@ def load_history(
         raise InputError(f"columns must be a list of one or more names, not {columns!r}.")
     grid = read_grid(path, sheet, delimiter, encoding)
     notes = grid.notes
-    table = _without_summaries(path, read_columns(path, grid, wanted), notes)
+    whole = read_columns(path, grid, wanted)
+    table = _without_totals(path, whole, notes)
     if not all_needed:
         present = set(map(fold, table.names))
         wanted = [name for name in wanted if fold(name) in present] or wanted
@@ -96,9 +102,9 @@ def load_history(
         for at in positions.values()
     ]
     # In a table of one column, an empty row may be an observation that is missing.
-    if len(table.names) == 1 and (gaps := np.flatnonzero(np.diff(table.row_numbers) > 1)).size:
+    if len(table.names) == 1 and (gaps := np.flatnonzero(np.diff(whole.row_numbers) > 1)).size:
         notes.append(
-            f"{path}, row {table.row_numbers[gaps[0]] + 1}, column {quoted(table.names[0])} is empty. "
+            f"{path}, row {whole.row_numbers[gaps[0]] + 1}, column {quoted(table.names[0])} is empty. "
             "Empty rows were left out."
         )
     values = np.stack(to_numbers(chosen, grid.delimiter, decimal, notes))
@@ -120,28 +126,28 @@ def _blanked(lines: str, missing: str) -> str:
     return MISSING.sub("", lines) if missing == "drop" else lines
 
 
-def _without_summaries(path: FilePath, table: Columns, notes: list[str]) -> Columns:
-    """A last row labelled "Total" or "Average" is no observation."""
-    while len(table.row_numbers) > 1:
-        parts = [lines.rpartition("\n") for lines in table.lines]
-        # A label that many rows share is a category, such as an "average" day.
-        labels = [
-            last for rest, _, last in parts if SUMMARY.match(last) and f"\n{last}\n" not in f"\n{rest}\n"
-        ]
-        if not labels:
-            break
+def _without_totals(path: FilePath, table: Columns, notes: list[str]) -> Columns:
+    totals, others = find_totals(table.lines)
+    for row, column, label in others[:1]:
         notes.append(
-            f"{path}, row {table.row_numbers[-1]} is labelled {quoted(labels[0])}, and was left out."
+            f"{path}, row {table.row_numbers[row]}, column {quoted(table.names[column])} says "
+            f"{quoted(label)}, and was kept as an observation. If such rows are subtotals, delete them."
         )
-        table = Columns(table.names, [rest for rest, _, _ in parts], table.row_numbers[:-1])
-    for name, lines in zip(table.names, table.lines, strict=True):
-        if not is_number(lines[:100].partition("\n")[0]) and (match := SUMMARY.search(lines)):
-            row = table.row_numbers[lines.count("\n", 0, match.start())]
-            notes.append(
-                f"{path}, row {row}, column {quoted(name)} says {quoted(match[0])}, and was kept as an "
-                "observation. If such rows are subtotals, delete them."
-            )
-    return table
+    if not totals:
+        return table
+    rows = [total.row for total in totals]
+    numbers = table.row_numbers[rows].tolist()
+    more = ", ".join(map(str, numbers[1:ROWS_NAMED])) + (", ..." if numbers[ROWS_NAMED:] else "")
+    notes.append(
+        f"{path}, row {numbers[0]} is labelled {quoted(totals[0].label)}, and was left out."
+        + (f" So were the rows like it, {len(rows):,} in all: {more}." if more else "")
+    )
+    if len(rows) == len(table.row_numbers):
+        raise InputError(f"{notes[-1]} No observation remains.")
+    kept = np.ones(len(table.row_numbers), dtype=bool)
+    kept[rows] = False
+    lines = ["\n".join(itertools.compress(column.split("\n"), kept)) for column in table.lines]
+    return Columns(table.names, lines, table.row_numbers[kept])
 
 
 def _position(path: FilePath, table: Columns, name: str) -> int:
@@ -174,6 +180,8 @@ def _numeric(path: FilePath, table: Columns, notes: list[str]) -> dict[str, int]
             notes.append(
                 f"{label} was left out, as it holds text or dates ({quoted(words[0])} in row {row})."
             )
+        elif sample and DATE_HEADING.fullmatch(name):
+            notes.append(f"{label} was left out, as its name says that it holds dates.")
         elif name and sample:
             positions[name] = _position(path, table, name)
         elif name or sample:

@@ -16,8 +16,10 @@ import yaml
 from torch import Tensor
 
 from torchrcc.errors import InputError
+from torchrcc.model.labels import axes_of
 from torchrcc.model.layout import Layout, entry_names
-from torchrcc.tables.columns import HEADER_ROWS, SUMMARY
+from torchrcc.model.totals import BARE_TOTAL, TOTAL
+from torchrcc.tables.columns import HEADER_ROWS
 from torchrcc.tables.document import described, read_document
 from torchrcc.tables.grid import Row, read_grid
 from torchrcc.tables.marks import NumberColumn, to_numbers
@@ -103,6 +105,8 @@ def mapping_entries(source: str, mapping: Any) -> Iterator[Entry]:
 
 def _array_entries(source: str, name: str, value: Any, index: tuple[int, ...]) -> Iterator[Entry]:
     entry = f"{name}[{', '.join(map(str, index))}]" if index else name
+    if axes_of(f"{source}: the value of {quoted(entry)}", value):
+        raise InputError(f"{source}: the value of {quoted(entry)} has labels of its own; give plain numbers.")
     value = value.tolist() if isinstance(value, Tensor | np.ndarray | np.generic) else value
     if isinstance(value, list | tuple) and value and len(index) < 32:
         for at, item in enumerate(value):
@@ -160,7 +164,7 @@ def table_entries(path: FilePath, names: Collection[str]) -> Iterator[Entry]:
     """A row for each name, or for each arc's two ends; or the names across, over one row."""
     grid, known = read_grid(path), _Names(names)
     rows_read = [
-        (number, cells if grid.delimiter is None else list(map(_unguarded, cells)))
+        (number, cells if grid.delimiter is None else _rejoined(list(map(_unguarded, cells)), known))
         for number, cells in grid.rows
     ]
     rows = _only_entries(path, _as_named_rows(path, rows_read, known), known, grid.notes)
@@ -186,15 +190,29 @@ def _unguarded(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _NEEDS_GUARD.match(cell, 1) else cell
 
 
+def _rejoined(cells: list[str], known: _Names) -> list[str]:
+    """A row copied from a summary has spaces before its value, and no quotes round `grid[0, 1]`."""
+    if any(map(known.find, cells)):
+        return cells
+    name, _, value = ", ".join(cells).strip().rpartition(" ")
+    name = name.strip().removesuffix(",")
+    return [name, value] if known.find(name) and is_number(value) else cells
+
+
 def _only_entries(path: FilePath, rows: list[_Listed], known: _Names, notes: list[str]) -> list[_Listed]:
-    """Without a first row of units, or a last row of totals."""
+    """Without a first row of units, or rows of totals."""
     if rows and not rows[0].name.strip(" ->") and not any(map(is_number, rows[0].cells)):
         notes.append(f"{path}, row {rows[0].number} was taken as units, and left out.")
         rows = rows[1:]
-    if rows and not known.find(rows[-1].name) and (label := SUMMARY.match(rows[-1].name.strip(" ->"))):
-        notes.append(f"{path}, row {rows[-1].number} is labelled {quoted(label[0])}, and was left out.")
-        rows = rows[:-1]
-    return rows
+    # Where the problem's own names look like totals, an unknown one is more likely a slip.
+    total = BARE_TOTAL if any(map(TOTAL.match, known.exact)) else TOTAL
+    entries = []
+    for row in rows:
+        if not known.find(row.name) and (label := total.match(row.name.strip(" ->"))):
+            notes.append(f"{path}, row {row.number} is labelled {quoted(label[0])}, and was left out.")
+        else:
+            entries.append(row)
+    return entries
 
 
 def _name_columns(cells: list[str], known: _Names) -> list[int]:
