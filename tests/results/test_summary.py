@@ -67,6 +67,25 @@ def test_an_audit_that_straddles_its_limit_says_that_it_could_not_decide():
     assert "could not decide" not in words(result(status=Status.STOPPED, rounds=()))
 
 
+@pytest.mark.parametrize(
+    ("lower", "upper", "verdict"),
+    [
+        (0.05 - 1e-11, 0.05, "It passes, with no room to spare"),
+        (0.05 - 1e-11, 0.05005, "More time will not show it to be within"),
+        (0.05 + 2e-9, 0.05 + 1e-8, "It is over by 2e-09"),
+        (0.049, 0.05, None),
+        (0.05, 0.06, None),
+        (0.0501, 0.0501, None),
+    ],
+)
+def test_an_audit_says_when_a_risk_equals_its_limit(lower, upper, verdict):
+    risks = {"objective": risk(lower=0.05), "spec": risk(lower=lower, upper=upper)}
+    text = words(result(risks=risks, rounds=()))
+    assert text.count("sits exactly at the limit") == bool(verdict)
+    assert not verdict or f"equals the 5% allowed, to within the accuracy of the search. {verdict}" in text
+    assert "sits exactly" not in words(result(risks=risks))
+
+
 def test_without_a_bound_no_gap_is_spoken_of():
     assert gap(result()) == "" and "gap" not in words(result())
 
@@ -139,6 +158,7 @@ def test_a_large_result_stays_short():
     lines = str(large).splitlines()
     assert len(lines) < 125 and max(map(len, lines)) <= 100
     assert "flow[999] 999" in words(large) and "960 smaller entries" in words(large)
+    assert "not the whole plan" in words(large)
     assert "w[37]" in words(large) and "54 more, with probability 27% in all" in words(large)
 
 

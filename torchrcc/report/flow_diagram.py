@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torchrcc.network.plant import Arc, Network
 from torchrcc.report.markup import Markup, picture, tag
-from torchrcc.results.summary import number
+from torchrcc.results.summary import exact, number
 
 WIDTH = 900
 COLUMNS = (190, 445, 700)
@@ -135,7 +135,7 @@ def _curve(points: list[tuple[float, float]]) -> str:
 
 
 def _ribbon(arc: Arc, flow: float, scale: float, edge: list[tuple[float, float]], colour: int) -> Markup:
-    title = tag("title", f"{arc.name}: {number(flow)}")
+    title = tag("title", f"{arc.name}: {exact(flow)}")
     if not flow:
         return tag("path", title, d=f"M{_curve(edge)}", class_="idle")
     lower_edge = [(x, y + max(flow * scale, 1.0)) for x, y in reversed(edge)]

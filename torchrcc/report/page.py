@@ -18,7 +18,7 @@ from torchrcc.report.plant_tables import network_plan
 from torchrcc.report.scenarios import failing_scenarios
 from torchrcc.report.verdict import risk_table, verdict
 from torchrcc.results.result import Result
-from torchrcc.results.summary import number
+from torchrcc.results.summary import exact, number
 from torchrcc.tables.text import FilePath
 
 _HEAD = Markup(
@@ -68,8 +68,8 @@ def _plan(problem: Problem, result: Result) -> Markup:
     layout = Layout("variable", problem.variables, Variable)
     values = [value for name in layout.shapes for value in result.x[name].reshape(-1).tolist()]
     columns = zip(layout.names, values, layout.lower.tolist(), layout.upper.tolist(), strict=True)
-    rows = [(name, number(value), _range(low, high)) for name, value, low, high in columns]
-    return table(("Variable", "value", "bounds"), rows)
+    rows = [(name, exact(value), _range(low, high)) for name, value, low, high in columns]
+    return tag("div", table(("Variable", "value", "bounds"), rows), class_="exact")
 
 
 def _past(backtest: Backtest | None) -> str:

@@ -7,13 +7,13 @@ from collections import defaultdict
 from torchrcc.network.plant import Network, Product, Value
 from torchrcc.report.flow_diagram import flow_diagram
 from torchrcc.report.markup import Markup, joined, table, tag
-from torchrcc.results.summary import number
+from torchrcc.results.summary import exact, number
 
 MOST_INGREDIENTS = 6
 
 
 def network_plan(network: Network, flows: dict[str, float]) -> Markup:
-    arcs = [(arc.name, number(flows[arc.name])) for arc in network.arcs if flows[arc.name]]
+    arcs = [(arc.name, exact(flows[arc.name])) for arc in network.arcs if flows[arc.name]]
     idle = len(network.arcs) - len(arcs)
     recipes = {name: _recipe(network, flows, name) for name in network.products}
     products = [(name, number(sum(recipe.values())), _described(recipe)) for name, recipe in recipes.items()]
@@ -23,7 +23,7 @@ def network_plan(network: Network, flows: dict[str, float]) -> Markup:
         if recipe
         for row in _qualities(network, network.products[name], recipe)
     ]
-    carried = [tag("h3", "Flows"), table(("Arc", "flow"), arcs)]
+    carried = [tag("h3", "Flows"), tag("div", table(("Arc", "flow"), arcs), class_="exact")]
     if idle:
         carried.append(tag("p", f"Idle arcs, not listed: {idle:,}.", class_="aside"))
     parts = [tag("h3", "Products"), table(("Product", "amount", "made of"), products)]

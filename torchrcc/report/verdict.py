@@ -8,7 +8,7 @@ from torchrcc.model.problem import OBJECTIVE
 from torchrcc.network.problem import PROFIT
 from torchrcc.report.markup import Markup, joined, table, tag
 from torchrcc.results.result import Result, Risk, Status
-from torchrcc.results.summary import guarantee, percent
+from torchrcc.results.summary import at_limits, gap, guarantee, percent
 
 MOST_NAMED = 4
 PROVED, SEARCHED, UNFINISHED = "proved", "searched", "unfinished proof"
@@ -25,8 +25,11 @@ def verdict(result: Result, quantity: str) -> Markup:
     status = result.status.value
     parts = [
         tag("p", tag("strong", status), " ", _STATUS[result.status], id="status", class_=status),
+        *(tag("p", sentence, class_="at-limit") for sentence in at_limits(result, quantity)),
         tag("p", guarantee(result, quantity), id="guarantee"),
     ]
+    if result.bound is not None:
+        parts.append(tag("p", gap(result, quantity), id="gap"))
     if quantity == PROFIT and result.risks.keys() - {OBJECTIVE}:
         parts.append(tag("p", "A product “holds” when it meets all its quality limits.", class_="aside"))
     return joined([*parts, _standing(result, quantity)])

@@ -24,6 +24,9 @@ MOST_RISKS = 12
 MOST_SCENARIOS = 6
 MOST_PARAMETERS = 6
 NIL_GAP = 1e-4  # relative; a converged search may leave its default tolerance and the room for a proof
+# Relative to delta: how near a risk that was reached must be to count as equal, which is the search's
+# accuracy, and how far its bound may then lie above, since a proof needs room.
+AT_LIMIT, BOUND_AT_LIMIT = 1e-6, 1e-2
 
 _STATUS = {
     Status.SOLVED: "The plan meets every constraint, and every risk is within its limit.",
@@ -54,6 +57,7 @@ def summarise(result: Result, quantity: str = "objective") -> str:
     """
     sections = [
         [_paragraph(f"Status: {result.status}. {_meaning(result)}")],
+        [_paragraph(sentence) for sentence in at_limits(result, quantity)],
         [_paragraph(guarantee(result, quantity))],
         [] if result.bound is None else [_paragraph(gap(result, quantity))],
         _plan(result.x),
@@ -125,6 +129,28 @@ def gap(result: Result, quantity: str = "objective") -> str:
     )
 
 
+def at_limits(result: Result, quantity: str = "objective") -> list[str]:
+    """For an audit, a sentence on each risk that equals its delta, where the last digits give the verdict."""
+    sentences = []
+    for name, risk in () if result.rounds else _most_pressing(result.risks):
+        # An audit sets the objective's level so that its risk is delta, which needs no remark.
+        if not risk.delta or (name == OBJECTIVE and not _over(risk)):
+            continue
+        if abs(risk.lower / risk.delta - 1) <= AT_LIMIT and risk.upper / risk.delta - 1 <= BOUND_AT_LIMIT:
+            if _beyond(risk):
+                verdict = f"It is over by {risk.lower - risk.delta:.1g}; a slightly safer plan would pass."
+            elif _over(risk):
+                verdict = "More time will not show it to be within; a slightly safer plan would pass."
+            else:
+                verdict = "It passes, with no room to spare."
+            what = f"the {quantity}" if name == OBJECTIVE else f'"{visible(name)}"'
+            sentences.append(
+                f"This plan sits exactly at the limit for {what}: the worst-case risk equals the "
+                f"{percent(risk.delta)} allowed, to within the accuracy of the search. {verdict}"
+            )
+    return sentences[:MOST_RISKS]
+
+
 def visible(text: str) -> str:
     """The text with its control characters spelt out, so that it cannot steer a terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
@@ -135,6 +161,14 @@ def number(value: float, digits: int = 6, rounding: str = ROUND_HALF_EVEN) -> st
         return "undefined" if math.isnan(value) else str(value)
     rounded = Context(digits, rounding).create_decimal(repr(float(value) + 0.0)).normalize()
     return f"{rounded:,f}" if value == 0 or 1e-5 <= abs(value) < 1e12 else f"{rounded:e}"
+
+
+def exact(value: float) -> str:
+    """A decision, to be typed back in: the fewest digits that give the same number, with no separators.
+
+    A best plan lies on its limits, so no rounding is safe.
+    """
+    return repr(float(value) + 0.0).removesuffix(".0") if math.isfinite(value) else number(value)
 
 
 def percent(probability: float, rounding: str = ROUND_HALF_EVEN) -> str:
@@ -234,7 +268,12 @@ def _plan(x: Mapping[str, Tensor]) -> list[str]:
         shown = [entries[at] for at in sorted(largest) if entries[at][1] != 0]
         zeros = sum(value == 0 for _, value in entries)
         rest = [f"  Not shown: {len(entries) - len(shown):,} smaller entries, of which {zeros:,} are 0."]
-    return ["Plan", *aligned([(_short(name), number(value)) for name, value in shown]), *rest]
+        if len(shown) + zeros < len(entries):
+            rest.append("  This is not the whole plan; take that from plan.csv or Result.x.")
+    figures = [exact(value).partition(".") for _, value in shown]
+    lines = aligned([(visible(name), whole) for (name, _), (whole, _, _) in zip(shown, figures, strict=True)])
+    # The decimal points line up, so that sizes can be compared at a glance.
+    return ["Plan", *(line + "".join(parts[1:]) for line, parts in zip(lines, figures, strict=True)), *rest]
 
 
 def _breaches(breaches: Mapping[str, float]) -> list[str]:
