@@ -89,6 +89,8 @@ WITH_TOTALS = [
     "Date,Site,d\n2023-01-30,A,420\n2023-01-31,B,430\n,Total,850\n2023-02-01,A,410\n,Total,410\n",
     "Date,Site,d\n2023-01-30,A,420\n2023-01-31,B,430\n2023-01-31,Total January,850\n2023-02-01,A,410\n",
     "Day,d\nMon,420\nTue,430\nWeekly average,425\nMon,410\nTotal (all weeks),1260\n",
+    "Date,d\n2023-01-30,420\n2023-01-31,430\nRazem,850\n2023-02-01,410\n",
+    "Date,Site,d\n2023-01-30,A,420\n2023-01-31,B,430\n,,850\n2023-02-01,A,410\n",
     "Week,d\n1,420\n2,430\n** Total Q1 **,850\n14,410\nTotal Q2,\n",
 ]
 
@@ -123,8 +125,9 @@ def test_totals_are_left_out(tmp_path, text, reader):
         "Line,d,Remark\nA,420,\nB,430,total outage\nC,410,\n",
         "Month,d\nTotal January,420\nTotal February,430\nTotal March,410\n",
         "Season,d\nSummer,420\nMeanwhile,430\nTotally dry,410\n",
+        "Date,d\n2023-01-30,420\n2023-01-31,430\nunknown,410\n",
     ],
-    ids=range(5),
+    ids=range(6),
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_observations_that_only_use_such_a_word_are_kept(tmp_path, text, reader):

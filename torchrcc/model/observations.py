@@ -14,7 +14,7 @@ from torch import Tensor
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import to_floats
 from torchrcc.model.labels import Axes, Labels, axes_of, is_numbering, order_of, shown
-from torchrcc.model.totals import find_totals, mentions_totals
+from torchrcc.model.totals import find_totals, may_mark_totals
 
 # A column of this name holds dates even if they are saved as numbers, such as 20240131.
 DATE_HEADING = re.compile(r"(?i)\s*(?:date|datum|date[ _]?time|time[ _]?stamp)\s*")
@@ -120,9 +120,8 @@ def _totals(columns: dict[str, _Column], notes: list[str]) -> np.ndarray:
     cells = [entry for column in columns.values() for entry in column.cells.reshape(len(column.cells), -1).T]
     found = np.zeros(len(cells[0]), dtype=bool)
     words = [*labels, *(each for each in cells if each.dtype.kind in "OU")]
-    if not any(
-        mentions_totals(_lines(cell for cell in each if isinstance(cell, str | tuple))) for each in words
-    ):
+    texts = (_lines(cell if isinstance(cell, str | tuple) else "" for cell in each) for each in words)
+    if not any(map(may_mark_totals, texts)):
         return found
     totals, others = find_totals([_lines(each) for each in (*labels, *cells)])
     found[[total.row for total in totals]] = True

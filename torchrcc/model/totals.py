@@ -18,6 +18,7 @@ BARE_TOTAL = re.compile(rf"(?im)^(?:{_WORD}):?$")
 TOTAL = re.compile(rf"(?im)^(?:[^\w\n]*(?:{_WORD})(?![a-z_]).*|.*\b(?:{_WORD})[^\w\n]*)$")
 _NEVER_A_CATEGORY = re.compile(r"(?i)(?:grand|sub)[ -]?total|(?:zwischen|gesamt)summe")
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}")
+_UNDATED = re.compile(rf"(?m)^(?!{_DATE.pattern})")
 # A total of unrounded values differs a little from the sum of those shown.
 _ROUNDING = 1e-3
 # This many cells show what a column holds.
@@ -30,18 +31,23 @@ class Labelled(NamedTuple):
     label: str
 
 
-def mentions_totals(lines: str) -> bool:
-    """A quick test, which may also say yes where there are none."""
+def may_mark_totals(lines: str) -> bool:
+    """A quick test of one column, which may also say yes where there are none."""
     lowered = lines.lower()
-    return any(stem in lowered for stem in _STEMS)
+    return any(stem in lowered for stem in _STEMS) or (_are_dates(lines) and bool(_UNDATED.search(lines)))
+
+
+def _are_dates(lines: str) -> bool:
+    cells = lines.split("\n", _SAMPLE)[:_SAMPLE]
+    return sum(bool(_DATE.match(cell)) for cell in cells) > len(cells) / 2
 
 
 def find_totals(columns: Sequence[str]) -> tuple[list[Labelled], list[Labelled]]:
-    """The rows that are totals, and those that only use such a word, as an "average" day does.
+    """The rows that are totals, and those that only look like one, as an "average" day does.
 
     Each column is one string, with a line for each row.
     """
-    suspects = [at for at, lines in enumerate(columns) if mentions_totals(lines)]
+    suspects = [at for at, lines in enumerate(columns) if may_mark_totals(lines)]
     if not suspects:
         return [], []
     cells = [lines.split("\n") for lines in columns]
@@ -51,14 +57,19 @@ def find_totals(columns: Sequence[str]) -> tuple[list[Labelled], list[Labelled]]
         labels = set(filter(TOTAL.match, distinct := set(cells[column])))
         if labels == distinct:  # a table of monthly totals has those as its observations
             labels = set(filter(BARE_TOTAL.match, labels)) if len(distinct) > 1 else set()
+        # Among dates, a total may have a label in any language, or none.
+        undated = set(filter(_UNDATED.match, distinct - labels)) if _are_dates(columns[column]) else set()
+        labels |= undated
         rows: dict[str, list[int]] = defaultdict(list)
         for row, cell in enumerate(cells[column]):
             if cell in labels:
                 rows[cell].append(row)
         table = _Table(cells, column, labels)
         for label, places in rows.items():
-            found = totals if table.are_totals(label, places) else others
-            found += [Labelled(row, column, label) for row in places]
+            named = label not in undated and table.are_totals(label, places)
+            for row in places:
+                is_total = named or (label in undated and table.adds_up(row))
+                (totals if is_total else others).append(Labelled(row, column, label))
     by_row = {item.row: item for item in sorted(totals, reverse=True)}
     return sorted(by_row.values()), sorted(item for item in others if item.row not in by_row)
 
@@ -76,7 +87,7 @@ class _Table:
         ]
 
     def are_totals(self, label: str, rows: list[int]) -> bool:
-        if self.among_dates or _NEVER_A_CATEGORY.search(label) or all(map(self._adds_up, rows)):
+        if self.among_dates or _NEVER_A_CATEGORY.search(label) or all(map(self.adds_up, rows)):
             return True
         if self.dates:
             return not any(_DATE.match(dates[row]) for dates in self.dates for row in rows)
@@ -85,7 +96,7 @@ class _Table:
         closes = rows[0] == len(self.own) - 1 and bool(BARE_TOTAL.match(label))
         return len(rows) == 1 and (leads or closes)
 
-    def _adds_up(self, row: int) -> bool:
+    def adds_up(self, row: int) -> bool:
         """Whether some number is the sum of those above it, back to the last such label."""
         start = row
         while start and self.own[start - 1] not in self.labels:

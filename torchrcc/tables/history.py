@@ -140,7 +140,7 @@ def _without_totals(path: FilePath, table: Columns, notes: list[str]) -> Columns
     more = ", ".join(map(str, numbers[1:ROWS_NAMED])) + (", ..." if numbers[ROWS_NAMED:] else "")
     notes.append(
         f"{path}, row {numbers[0]} is labelled {quoted(totals[0].label)}, and was left out."
-        + (f" So were the rows like it, {len(rows):,} in all: {more}." if more else "")
+        + (f" Totals were left out in {len(rows):,} rows: {numbers[0]}, {more}." if more else "")
     )
     if len(rows) == len(table.row_numbers):
         raise InputError(f"{notes[-1]} No observation remains.")
