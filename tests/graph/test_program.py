@@ -1,6 +1,7 @@
 """The compiled program of one particle gives, for a whole swarm, what PyTorch gives."""
 
 import random
+import sys
 
 import pytest
 import torch
@@ -169,3 +170,18 @@ def test_a_large_dense_product_is_left_to_pytorch():
     matrix, x = torch.ones(2000, 2000), torch.ones(2000, 1)
     with pytest.raises(scalars.TooLarge):
         Program(trace(lambda x: [matrix @ x], x), [True], torch.float64)
+
+
+def test_an_index_outside_its_table_is_nan():
+    x = torch.tensor([[-6.0, -4, 3, 4, torch.nan]], dtype=torch.float64)
+    program = Runner(Program(trace(lambda x: [MATRIX[0][x.long()]], x[:, 1:2]), [True], x.dtype))
+    assert_same(
+        program(x), [torch.tensor([[torch.nan, 0, MATRIX[0, 3], torch.nan, torch.nan]], dtype=x.dtype)], 0
+    )
+
+
+def test_without_fcntl_nothing_is_compiled(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setitem(sys.modules, "fcntl", None)
+    with pytest.raises(scalars.NotCompilable, match="no fcntl"):
+        compiled(functions.arithmetic)

@@ -52,6 +52,15 @@ def elementwise_rules(s: Scalars, largest: float) -> dict[str, Rule]:
     def sign(a: int) -> int:
         return s.sub(s.apply("lt", ZERO, a), s.apply("lt", a, ZERO))
 
+    def floor_divide(a: int, b: int) -> int:
+        """From the exact remainder, as in PyTorch: 1 // 0.1 is 9, though 1 / 0.1 rounds to 10."""
+        rest = s.apply("fmod", a, b)
+        opposed = s.mul(truth(rest), s.apply("ne", s.apply("lt", b, ZERO), s.apply("lt", rest, ZERO)))
+        return s.where(b, s.apply("rint", s.sub(s.div(s.sub(a, rest), b), opposed)), s.div(a, b))
+
+    def ignoring_nan(end: str, a: int, b: int) -> int:
+        return s.where(s.apply("ne", a, a), b, s.where(s.apply("ne", b, b), a, s.apply(end, a, b)))
+
     rules: dict[str, Rule] = {
         name: partial(s.apply, name) for name in (*FUNCTIONS, "abs", "lt", "le", "eq", "ne")
     }
@@ -61,6 +70,7 @@ def elementwise_rules(s: Scalars, largest: float) -> dict[str, Rule]:
         "rsub": lambda a, b, alpha=ONE: s.sub(b, s.mul(alpha, a)),
         "mul": s.mul,
         "div": s.div,
+        "floor_divide": floor_divide,
         "neg": s.neg,
         "pow": power,
         "reciprocal": partial(s.div, ONE),
@@ -72,6 +82,8 @@ def elementwise_rules(s: Scalars, largest: float) -> dict[str, Rule]:
         "round": partial(s.apply, "rint"),
         "maximum": partial(s.apply, "max"),
         "minimum": partial(s.apply, "min"),
+        "fmax": partial(ignoring_nan, "max"),
+        "fmin": partial(ignoring_nan, "min"),
         "relu": lambda a: s.apply("max", a, ZERO),
         "clamp": clamp,
         "clamp_min": partial(s.apply, "max"),

@@ -48,6 +48,7 @@ class Elimination:
             "_linalg_solve_ex": self._solve,
             "linalg_inv_ex": self._inverse,
             "linalg_lu_factor_ex": self._lu_factor,
+            "_linalg_det": self._determinant,
             "linalg_lu_solve": self._lu_solve,
             "linalg_cholesky_ex": self._cholesky,
             "cholesky_solve": self._cholesky_solve,
@@ -64,6 +65,19 @@ class Elimination:
     def _inverse(self, a: Tensor, **_: Any) -> list[Tensor]:
         lu, pivots, info = self._lu_factor(a)
         return [self._lu_solve(lu, pivots, torch.from_numpy(np.array(_identity(a.shape[-1])))), info]
+
+    def _determinant(self, a: Tensor) -> list[Tensor]:
+        """For a contiguous matrix, as `failures.py` gives it, PyTorch factorises the transpose."""
+
+        def one(rows: Matrix) -> tuple[int, Matrix, list[int]]:
+            s, (lu, pivots, _) = self.s, self._factorise(rows)
+            product = ONE
+            for k, pivot in enumerate(pivots):
+                stays = self._equal(pivot, s.number(k + 1))
+                product = s.mul(product, s.where(stays, lu[k][k], s.neg(lu[k][k])))
+            return product, lu, pivots
+
+        return _over_batch(one, a.mT)
 
     def _lu_factor(self, a: Tensor, **_: Any) -> list[Tensor]:
         return _over_batch(self._factorise, a)

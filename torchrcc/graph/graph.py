@@ -2,36 +2,25 @@
 
 from __future__ import annotations
 
+import cmath
 import hashlib
 import math
 import operator
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchrcc.graph.calls import quickest_call
+from torchrcc.graph.private import is_transformed
+
 INPUT = "input"
 CONSTANT = "constant"
 _SEQUENCES = (list, tuple)
-
-# The Python bindings of these take ATen's arguments as they are, at a third of the cost of `torch.ops`.
-_QUICK_FUNCTIONS = (
-    "add sub rsub mul div neg abs exp log sqrt rsqrt sin cos tanh sigmoid relu pow reciprocal minimum "
-    "maximum where eq ne lt le gt ge sum amax amin cat stack mm bmm mv clamp clamp_min clamp_max "
-    "nan_to_num logical_and logical_or logical_not bitwise_and bitwise_or bitwise_not select unsqueeze "
-    "squeeze permute transpose t unbind addcmul"
-)
-_QUICK_CALLS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(torch, name) for name in _QUICK_FUNCTIONS.split()},
-    "expand": Tensor.expand,
-    "masked_fill": Tensor.masked_fill,
-    # A recorded view is legal only for the strides it was recorded with.
-    "view": torch.reshape,
-    "_unsafe_view": torch.reshape,
-}
+_SCALARS = frozenset((int, float, bool, type(None), slice))
 
 
 @dataclass(eq=False)
@@ -64,6 +53,17 @@ def map_nested(function: Callable[[Any], Any], argument: Any) -> Any:
     return function(argument)
 
 
+def tensors_in(args: Iterable[Any], kwargs: dict[str, Any] | None = None) -> list[Tensor]:
+    """The tensors among some arguments, in sequences of any kind and depth."""
+    found = []
+    for item in (*args, *kwargs.values()) if kwargs else args:
+        if isinstance(item, Tensor):
+            found.append(item)
+        elif type(item) not in _SCALARS and isinstance(item, Sequence) and not isinstance(item, str):
+            found += tensors_in(item)
+    return found
+
+
 def has_numbers(tensor: Tensor) -> bool:
     """False for meta and fake tensors, which have only shapes."""
     return type(tensor) is Tensor and not tensor.is_meta
@@ -78,7 +78,24 @@ class Graph:
         self.nodes = list(nodes)
 
     def __call__(self, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return self._function(*self.constants, *tensors)
+        outputs = self._function(*self.constants, *tensors)
+        batched = [index for index, tensor in enumerate(tensors) if is_transformed(tensor)]
+        if not batched:
+            return outputs
+        # `vmap` cannot put the batch last in an output that ignores the batched input, so add a zero of it.
+        results = []
+        for output, ignored in zip(outputs, self._ignored_inputs, strict=True):
+            missing = [at for at in batched if at in ignored or not is_transformed(output)]
+            results.append(sum((tensors[at].new_zeros((), dtype=output.dtype) for at in missing), output))
+        return tuple(results)
+
+    @cached_property
+    def _ignored_inputs(self) -> list[set[int]]:
+        """For each output."""
+        used = {node: 1 << index for index, node in enumerate(self.inputs)}
+        for node in self.nodes:
+            used[node] = reduce(operator.or_, map(used.__getitem__, node.parents()), 0)
+        return [{at for at in range(len(self.inputs)) if not used[node] >> at & 1} for node in self.outputs]
 
     @cached_property
     def constants(self) -> list[Tensor]:
@@ -126,6 +143,8 @@ class Graph:
                 return copies[item]
             if isinstance(item, torch.dtype) and item.is_floating_point:
                 return dtype
+            if isinstance(item, torch.dtype) and item.is_complex:
+                return dtype.to_complex()
             return device if isinstance(item, torch.device) else item
 
         for node in (*self.inputs, *self.nodes):
@@ -138,12 +157,14 @@ class Graph:
             )
         return Graph(*([copies[node] for node in part] for part in (self.inputs, self.nodes, self.outputs)))
 
-    def source(self) -> tuple[str, dict[str, Any]]:
+    def source(self, call: Callable[[Any], Any] = quickest_call) -> tuple[str, dict[str, Any]]:
         """Python text of `run(*constants, *inputs)`, and the names that the text uses."""
         names = {node: f"v{index}" for index, node in enumerate((*self.inputs, *self.nodes))}
         scope: dict[str, Any] = {"torch": torch, "device": torch.device, "inf": torch.inf, "nan": torch.nan}
 
         def text(item: Any) -> str:
+            if isinstance(item, complex) and not cmath.isfinite(item):
+                return f"complex({item.real}, {item.imag})"
             if isinstance(item, list | tuple):
                 return f"[{', '.join(map(text, item))}]"
             return names[item] if isinstance(item, Node) else repr(item)
@@ -158,7 +179,7 @@ class Graph:
                 continue
             arguments = [*map(text, node.args), *(f"{key}={text(item)}" for key, item in node.kwargs.items())]
             name = "getitem" if node.op is operator.getitem else str(node.op).replace(".", "_")
-            scope[name] = quickest_call(node.op)
+            scope[name] = call(node.op)
             lines.append(f"    {names[node]} = {name}({', '.join(arguments)})")
             # Freeing values as soon as they are dead keeps a large swarm's working set in cache.
             dead = sorted({names[parent] for parent in node.parents() if last_use.get(parent) is node})
@@ -169,12 +190,10 @@ class Graph:
 
     @cached_property
     def _function(self) -> Callable[..., tuple[Tensor, ...]]:
-        text, scope = self.source()
+        return self.function_with(quickest_call)
+
+    def function_with(self, call: Callable[[Any], Any]) -> Callable[..., tuple[Tensor, ...]]:
+        """`run(*constants, *inputs)`, in which `call(op)` carries out each operation."""
+        text, scope = self.source(call)
         exec(compile(text, "<torchrcc graph>", "exec"), scope)
         return scope["run"]
-
-
-def quickest_call(op: Any) -> Callable[..., Any]:
-    if op is operator.getitem or op.namespace != "aten":
-        return op
-    return _QUICK_CALLS.get(op.overloadpacket.__name__, op)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrcc.graph.graph import CONSTANT, Graph, Node, map_nested
+from torchrcc.graph.private import compile_with_inductor
 from torchrcc.graph.scalars import NotCompilable
 
 aten = torch.ops.aten
@@ -39,8 +40,6 @@ def as_module(graph: Graph) -> torch.fx.GraphModule:
 
 def with_inductor(graph: Graph, examples: Sequence[Tensor]) -> Callable[..., Sequence[Tensor]]:
     """The whole graph as one compiled function, for tensors shaped like `examples`."""
-    from torch import _inductor  # takes seconds
-
     constants = [constant.contiguous() for constant in graph.constants]
 
     def call(*tensors: Tensor) -> Sequence[Tensor]:
@@ -50,7 +49,7 @@ def with_inductor(graph: Graph, examples: Sequence[Tensor]) -> Callable[..., Seq
         with warnings.catch_warnings(), torch.no_grad():
             warnings.simplefilter("ignore")  # about PyTorch's own internals
             copies = [example.clone(memory_format=torch.contiguous_format) for example in examples]
-            compiled = _inductor.compile(as_module(graph), [*constants, *copies])
+            compiled = compile_with_inductor(as_module(graph), [*constants, *copies])
             call(*copies)  # some kernels are built at their first launch
     except Exception as error:
         cause = next(iter(str(error).strip().splitlines()), "")

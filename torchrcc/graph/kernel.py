@@ -7,11 +7,11 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from torchrcc.graph.graph import Graph, has_numbers
 from torchrcc.graph.memory import key_of, remembered
+from torchrcc.graph.private import below_autograd, in_dispatch_mode
 from torchrcc.graph.replay import Replay, can_replay
 from torchrcc.graph.rewrite import rewrite
 from torchrcc.graph.tracing import trace
@@ -61,12 +61,12 @@ class Kernel:
 
     def __call__(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         graph = self.graph_for(*tensors)
-        with torch._C._AutoDispatchBelowADInplaceOrView():
+        with below_autograd():
             return (self._replay_of(graph, tensors[0]) or graph)(*tensors)
 
     def _replay_of(self, graph: Graph, example: Tensor) -> Replay | None:
         # A mode, such as an outer recording, must see every operation.
-        if not (example.is_cpu and has_numbers(example)) or torch._C._len_torch_dispatch_stack():
+        if not (example.is_cpu and has_numbers(example)) or in_dispatch_mode():
             return None
         if graph not in self._replays:
             while sum(replay.size for replay in self._replays.values() if replay) > _MOST_BYTES:

@@ -1,4 +1,4 @@
-"""Indexed reads and writes as scalar operations. At most one index tensor may vary when the program runs."""
+"""Indexed reads and writes as scalar operations. The indices may vary when the program runs."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrcc.graph.scalars import ZERO, NotCompilable, Scalars
+from torchrcc.graph.strides import strided_places
 
 LOOKUPS = {"index", "gather", "index_select", "index_put", "scatter", "scatter_add", "index_add"}
 
@@ -20,6 +21,8 @@ def look_up(scalars: Scalars, name: str, args: list[Any], kwargs: dict[str, Any]
     if kwargs:
         raise NotCompilable(f"it uses {name} with {', '.join(kwargs)}")
     table = args[0].contiguous()
+    if not table.dim():
+        raise NotCompilable(f"it uses {name} on a tensor with no axes")
     read: Read
     if name in ("index", "index_put"):
         read, indices, rest = torch.ops.aten.index.Tensor, args[1], args[2:]
@@ -59,6 +62,23 @@ def look_up(scalars: Scalars, name: str, args: list[Any], kwargs: dict[str, Any]
     return torch.from_numpy(np.array(values).reshape(table.shape))
 
 
+def search_sorted(scalars: Scalars, knots: Tensor, values: Tensor | float, right: bool) -> Tensor:
+    """By the same bisection as PyTorch's, so that they agree even where the knots are not sorted."""
+
+    def place(row: list[int], value: int, start: int, end: int) -> int:
+        if start == end:
+            return scalars.number(start)
+        middle = (start + end) // 2
+        before = scalars.apply("lt" if right else "le", value, row[middle])
+        return scalars.where(before, place(row, value, start, middle), place(row, value, middle + 1, end))
+
+    table = values.numpy() if isinstance(values, Tensor) else np.array(scalars.number(values))
+    rows = knots.flatten(0, -2).tolist() if knots.dim() > 1 else [knots.tolist()]
+    pairs = zip(rows, table.reshape(len(rows), -1).tolist(), strict=True)
+    places = [[place(row, value, 0, len(row)) for value in own] for row, own in pairs]
+    return torch.from_numpy(np.array(places).reshape(table.shape))
+
+
 def _places(scalars: Scalars, read: Read, table: Tensor, indices: list[Any]) -> tuple[Tensor, Tensor]:
     """For each entry named, the flat places where it may lie (a last axis), and the value that chooses."""
     known = [None if index is None else _known(scalars, index) for index in indices]
@@ -67,17 +87,33 @@ def _places(scalars: Scalars, read: Read, table: Tensor, indices: list[Any]) -> 
     if not open_axes:
         places = read(flat, known)
         return places[..., None], torch.full_like(places, ZERO)
-    if len(open_axes) > 1:
-        raise NotCompilable("it indexes a tensor with two computed indices")
-    (axis,) = open_axes
-    index = indices[axis]
-    known[axis] = torch.zeros_like(index)
-    places = read(flat, known)[..., None] + flat.stride(axis) * torch.arange(table.shape[axis], device="cpu")
-    # The same read, from a tensor that holds the index's own values along the axis, says which one applies.
-    known[axis] = torch.arange(index.numel(), device="cpu").reshape(index.shape)
+    lengths = [table.shape[axis] for axis in open_axes]
+    steps = strided_places(lengths, [flat.stride(axis) for axis in open_axes], 0).ravel()
+    for axis in open_axes:
+        known[axis] = torch.zeros_like(indices[axis])
+    places = read(flat, known)[..., None] + torch.from_numpy(steps)
+    chosen = [_index_of_each(read, table, known, axis, indices[axis]) for axis in open_axes]
+    if len(chosen) == 1:
+        return places, chosen[0]
+
+    def joined(*parts: int) -> int:
+        """Several indices as one, in row-major order. Picking wraps a negative one, and checks the range."""
+        choice = ZERO
+        for part, length in zip(parts, lengths, strict=True):
+            wrapped = scalars.pick(part, *map(scalars.number, range(length)))
+            choice = scalars.add(scalars.mul(choice, scalars.number(length)), wrapped)
+        return choice
+
+    choices = list(map(joined, *(part.flatten().tolist() for part in chosen)))
+    return places, torch.from_numpy(np.array(choices).reshape(chosen[0].shape))
+
+
+def _index_of_each(read: Read, table: Tensor, known: list[Any], axis: int, index: Tensor) -> Tensor:
+    """The same read, from a tensor that holds the index's own values along the axis, says which applies."""
+    serial = torch.arange(index.numel(), device="cpu").reshape(index.shape)
     along = index.reshape([-1 if other == axis else 1 for other in range(table.dim())])
     shape = [-1 if other == axis else size for other, size in enumerate(table.shape)]
-    return places, read(along.expand(shape), known)
+    return read(along.expand(shape), [*known[:axis], serial, *known[axis + 1 :]])
 
 
 def _known(scalars: Scalars, index: Tensor) -> Tensor | None:

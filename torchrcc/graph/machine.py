@@ -121,9 +121,10 @@ void execute(const int32_t *code, char *memory, int32_t shared_end, const int li
                 real *out = AT(code[0]), *index = AT(code[2]);
                 for (int l = 0; l < lines * WIDTH; l++) {
                     real wanted = index[l & lanes];
-                    int32_t at = wanted >= -options && wanted < options ? (int32_t)wanted : 0;
+                    int32_t inside = wanted >= -options && wanted < options;
+                    int32_t at = inside ? (int32_t)wanted : 0;
                     int32_t option = code[3 + (at < 0 ? at + options : at)];
-                    out[l] = AT(option)[l & -(option >= shared_end)];
+                    out[l] = inside ? AT(option)[l & -(option >= shared_end)] : NAN;
                 }
             }
             break;

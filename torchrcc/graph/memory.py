@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from torchrcc.graph.graph import Graph, has_numbers
+from torchrcc.graph.private import in_dispatch_mode
 
 Made = TypeVar("Made")
 
@@ -68,7 +69,7 @@ def key_of(*items: Any) -> Hashable | None:
 
 def remembered(key: Hashable | None, make: Callable[[], Made], size: Callable[[Made], int]) -> Made:
     """What `make` returns, or returned for this key before. It must never be changed. `size` is in bytes."""
-    if key is None or torch._C._len_torch_dispatch_stack():
+    if key is None or in_dispatch_mode():
         return make()
     with _lock:
         if key in _kept:

@@ -82,7 +82,10 @@ def _compiler() -> list[str]:
 
 def _build(source: str, path: Path) -> None:
     compiler = _compiler()
-    import fcntl  # after the compiler is found: Windows has neither
+    try:
+        import fcntl
+    except ImportError:
+        raise NotCompilable("this system has no fcntl, which building the C code needs") from None
 
     path.parent.mkdir(parents=True, exist_ok=True)
     with open(path.with_suffix(".lock"), "w") as lock, tempfile.TemporaryDirectory(dir=path.parent) as folder:

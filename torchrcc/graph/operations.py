@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrcc.graph.graph import quickest_call
+from torchrcc.graph.calls import quickest_call
 
 aten = torch.ops.aten
 

@@ -18,7 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrcc.graph.graph import Graph, Node, map_nested, quickest_call
+from torchrcc.graph.calls import quickest_call
+from torchrcc.graph.graph import Graph, Node, map_nested
 from torchrcc.graph.operations import Call, calls_for
 
 aten = torch.ops.aten
@@ -58,7 +59,9 @@ class Replay:
 def can_replay(graph: Graph) -> bool:
     """False if some operation reads raw strides, or has a kind of result that has no place here."""
     return not any(
-        "strided" in str(node.op) or node.op is aten._reshape_alias.default or node.dtype is torch.bfloat16
+        "strided" in str(node.op)
+        or node.op is aten._reshape_alias.default
+        or node.dtype in (torch.bfloat16, torch.complex64, torch.complex128)
         for node in graph.nodes
     )
 
@@ -101,7 +104,9 @@ class _Plan:
             self._share(node, quickest_call(node.op)(*args, **kwargs))
         elif node.shape is None:
             places = [(item.args[1], self._allot(item)) for item in self._items[node]]
-            self.calls.append(partial(_copy_results, partial(node.op, *args, **kwargs), places))
+            self.calls.append(
+                partial(_copy_results, partial(quickest_call(node.op), *args, **kwargs), places)
+            )
         elif (place := self._allot(node)).numel():
             scratch: list[_Block] = []
 

@@ -68,7 +68,7 @@ class _Rewriter:
             first = stored[(slice(1),) * stored.dim()]
             if stored.numel() > 1 and bool((stored == first).all()):
                 stored = first.clone()
-            key = (value.shape, stored.shape, value.dtype, value.device, stored.cpu().numpy().tobytes())
+            key = (value.shape, stored.shape, value.dtype, value.device, stored.numpy(force=True).tobytes())
             value = stored.expand(value.shape)
         return self._once(key, Node(CONSTANT, shape=tuple(value.shape), dtype=value.dtype, value=value))
 

@@ -70,7 +70,8 @@ def _relies_on_default_dtype(node: Node) -> bool:
     if node.dtype is None or not node.dtype.is_floating_point:
         return False
     integral = all(
-        parent.dtype is not None and not parent.dtype.is_floating_point for parent in node.parents()
+        parent.dtype is not None and not (parent.dtype.is_floating_point or parent.dtype.is_complex)
+        for parent in node.parents()
     )
     return integral and torch.Tag.pointwise in node.op.tags
 

@@ -6,72 +6,72 @@ this recorder keeps only what they need: operations, shapes and folded constants
 
 from __future__ import annotations
 
+import math
 import operator
 import weakref
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchrcc.graph.graph import CONSTANT, INPUT, Graph, Node, map_nested
+from torchrcc.graph.calls import plain_call
+from torchrcc.graph.failures import NAN_ON_FAILURE
+from torchrcc.graph.graph import CONSTANT, INPUT, Graph, Node, map_nested, tensors_in
+from torchrcc.graph.private import DispatchMode, written_arguments
 from torchrcc.graph.simplify import SHAPE_ONLY, simplify
+from torchrcc.graph.state import plain_state
+from torchrcc.graph.strides import entries_named, strided_places
 
 aten = torch.ops.aten
+
+_STRIDED = {aten.as_strided.default: 1, aten.as_strided_copy.default: 1, aten.as_strided_scatter.default: 2}
+_MASKS = (torch.bool, torch.uint8)
 
 
 class UntraceableError(Exception):
     """The function is not one fixed sequence of tensor operations. The message gives the remedy."""
 
 
-class Recorder(TorchDispatchMode):
-    """Runs each operation and writes it down. With `dtype`, every floating-point value is promoted to it."""
+class Recorder(DispatchMode):
+    """Runs each operation and writes it down."""
 
-    def __init__(self, examples: Sequence[Tensor], dtype: torch.dtype | None = None) -> None:
+    def __init__(self, examples: Sequence[Tensor]) -> None:
         super().__init__()
-        self.dtype = dtype
         self.inputs = [Node(INPUT, shape=tuple(tensor.shape), dtype=tensor.dtype) for tensor in examples]
         self.nodes: list[Node] = []
         self.varying = set(self.inputs)
         self.mutates = False
         self._unread: set[Node] = set()  # results of `where` that nothing can share memory with
         # Only what may fold into a constant is held: a large swarm's intermediate values would fill memory.
-        self.values: dict[Node, Any] = {}
+        self.values: dict[Any, Any] = {}
+        self._strided: dict[Node, np.ndarray | None] = {}  # the entries that each such view names
         self._seen: dict[int, tuple[weakref.ref[Tensor], Node]] = {}
         for tensor, node in zip(examples, self.inputs, strict=True):
-            self._seen[id(tensor)] = (weakref.ref(tensor), node)
+            self.name(tensor, node)
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # the default imports the whole compiler, which takes seconds
+    def name(self, tensor: Tensor, node: Node) -> None:
+        self._seen[id(tensor)] = (weakref.ref(tensor), node)
 
-    def _known(self, item: Any) -> Node | None:
+    def known(self, item: Any) -> Node | None:
         entry = self._seen.get(id(item))
         return entry[1] if entry is not None and entry[0]() is item else None
 
     def varies(self, item: Any) -> bool:
         """Whether `item` is a tensor computed from the inputs."""
-        return self._known(item) in self.varying
+        return self.known(item) in self.varying
 
     def node_of(self, item: Any) -> Any:
         if not isinstance(item, Tensor):
-            return self._promoted(item)
-        node = self._known(item)
+            return item
+        node = self.known(item)
         if node is None:
-            value = item.detach()
-            if self.dtype:
-                value = value.to("cpu", self._promoted(item.dtype), copy=True)
-            node = Node(CONSTANT, value=value)
-            self._add(node, value, varies=False)
-            self._seen[id(item)] = (weakref.ref(item), node)
+            node = Node(CONSTANT, value=item.detach())
+            self._add(node, node.value, varies=False)
+            self.name(item, node)
         return node
-
-    def _promoted(self, item: Any) -> Any:
-        if self.dtype and isinstance(item, torch.dtype) and item.is_floating_point:
-            return self.dtype
-        return torch.device("cpu") if self.dtype and isinstance(item, torch.device) else item
 
     def _add(self, node: Node, result: Any, varies: bool) -> None:
         self.nodes.append(node)
@@ -81,23 +81,23 @@ class Recorder(TorchDispatchMode):
             self.values[node] = result
         if isinstance(result, Tensor):
             node.shape, node.dtype = tuple(result.shape), result.dtype
-            self._seen[id(result)] = (weakref.ref(result), node)
+            self.name(result, node)
         else:
             for index, part in enumerate(result):
                 if isinstance(part, Tensor):
                     self._add(Node(operator.getitem, (node, index)), part, varies)
 
-    def _value_of(self, item: Any) -> Any:
-        """What an operation is given in place of `item`."""
-        return self.values.get(self.node_of(item), item) if isinstance(item, Tensor) else self._promoted(item)
+    def run(self, node: Node, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """Carry out the operation that `node` records."""
+        return NAN_ON_FAILURE.get(func, func)(*args, **kwargs)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        known = self._known(args[0]) if func is aten.detach.default else None
+        known = self.node_of(args[0]) if func is aten.detach.default else None
         if known is not None and known in self.varying and known not in self.values:
             result = func(args[0])  # autograd makes hundreds of these, and none needs a node
             self._unread.discard(known)
-            self._seen[id(result)] = (weakref.ref(result), known)
+            self.name(result, known)
             return result
         node = Node(
             func,
@@ -110,13 +110,13 @@ class Recorder(TorchDispatchMode):
         self._unread.difference_update(node.parents())
         special, writes = _traits(node.op)
         if special:
-            self._refuse_if_untraceable(node)
+            self._refuse_if_untraceable(func, args, kwargs)
+        if func in _STRIDED:
+            layout = args[_STRIDED[func] :]
+            self._strided[node] = entries_named(args[0], *layout, *kwargs.values())
         if writes:
             self._prepare_write(node)
-        if self.dtype or self.mutates:
-            args = [map_nested(self._value_of, argument) for argument in args]
-            kwargs = {name: map_nested(self._value_of, argument) for name, argument in kwargs.items()}
-        result = func(*args, **kwargs)
+        result = self.run(node, func, args, kwargs)
         if isinstance(result, Tensor | list | tuple):
             self._add(node, result, not self.varying.isdisjoint(node.parents()))
         if func is aten.where.self and node not in self.values:
@@ -136,43 +136,75 @@ class Recorder(TorchDispatchMode):
             is_view = written.op is operator.getitem or getattr(written.op, "is_view", False)
             written = written.args[0] if is_view else None
 
-    def _refuse_if_untraceable(self, node: Node) -> None:
-        tags = node.op.tags
-        if torch.Tag.nondeterministic_seeded in tags and "attention" not in str(node.op):
+    def _refuse_if_untraceable(self, op: Any, args: Any, kwargs: dict[str, Any]) -> None:
+        tags, name = op.tags, op.overloadpacket.__name__
+        if torch.Tag.nondeterministic_seeded in tags and "attention" not in name:
             raise UntraceableError(
-                f"it draws random numbers ({node.op.overloadpacket.__name__}); "
-                "declare the random quantity as an Uncertain parameter"
+                f"it draws random numbers ({name}); declare the random quantity as an Uncertain parameter"
             )
-        varying = [parent for parent in node.parents() if parent in self.varying]
-        if varying and torch.Tag.data_dependent_output in tags:
+        if op is aten.index.Tensor:
+            args = [index for index in args[1] if index is not None and index.dtype in _MASKS]
+        if not any(map(self.varies, tensors_in(args, kwargs))):
+            return
+        if torch.Tag.data_dependent_output in tags:
             raise UntraceableError(
                 "it turns a tensor into a Python value (an `if`, `.item()`, `float()`, `min()`, `max()` or "
                 "`math.*`); use torch.where, torch.minimum, torch.maximum and torch's own functions"
             )
-        if node.op is aten.index.Tensor:
-            varying = [parent for parent in varying if parent.dtype == torch.bool and parent in node.args[1]]
-        if varying and torch.Tag.dynamic_output_shape in tags:
-            raise UntraceableError(
-                "a tensor's shape depends on its values (a boolean mask or `nonzero`); use torch.where"
-            )
+        if torch.Tag.dynamic_output_shape in tags:
+            cause = "a boolean mask" if op is aten.index.Tensor else name
+            raise UntraceableError(f"a tensor's shape depends on its values ({cause}); use torch.where")
 
     def graph(self, outputs: Sequence[Tensor], examples: Sequence[Tensor]) -> Graph:
         """The pure, simplified graph of what was recorded."""
         results = [self.node_of(output) for output in outputs]
-        recorded = Graph(self.inputs, self.nodes, results)
         if not self.mutates:
-            return simplify(recorded, self.values)
+            return self._simplified(results)
+        recorded = Graph(self.inputs, self.nodes, results)
 
         def without_writes(*tensors: Tensor) -> tuple[Tensor, ...]:
             # Only tensors that are made inside `functionalize` may be written to.
             constants = [_tracked_copy(constant) for constant in recorded.constants]
-            return recorded._function(*constants, *(tensor.clone() for tensor in tensors))
+            return recorded.function_with(plain_call)(*constants, *(tensor.clone() for tensor in tensors))
 
         recorder = Recorder(examples)
         with torch.no_grad(), recorder:
             pure_outputs = torch.func.functionalize(without_writes)(*examples)
-        results = [recorder.node_of(output) for output in pure_outputs]
-        return simplify(Graph(recorder.inputs, recorder.nodes, results), recorder.values)
+        return recorder._simplified([recorder.node_of(output) for output in pure_outputs])
+
+    def _simplified(self, outputs: list[Node]) -> Graph:
+        nodes = self.nodes
+        if self._strided:
+            nodes = [new for node in nodes for new in self._without_strides(node)]
+        return simplify(Graph(self.inputs, nodes, outputs), self.values)
+
+    def _without_strides(self, node: Node) -> list[Node]:
+        """`node` as a read or a write at fixed places, unless it is a view of a plainly laid out tensor."""
+        if node not in self._strided or node in self.values:
+            return [node]
+        base, entries = node.args[0], self._strided[node]
+        if entries is None:
+            raise UntraceableError("it reads memory outside a tensor (as_strided); use slices or `unfold`")
+        if node.op is aten.as_strided.default and not node.kwargs:
+            size, stride, *offset = node.args[1:]
+            if np.array_equal(entries, strided_places(size, stride, (offset and offset[0]) or 0)):
+                return [node]
+        count = math.prod(base.shape)
+        flat = Node(aten.view.default, (base, [count]), {}, (count,), base.dtype)
+        places = Node(CONSTANT, shape=entries.shape, dtype=torch.int64)
+        added = [flat, places]
+        self.values[places] = torch.from_numpy(entries)
+        if node.op is aten.as_strided_scatter.default:
+            added.append(
+                Node(aten.index_put.default, (flat, [places], node.args[1]), {}, (count,), base.dtype)
+            )
+            node.op, node.args = aten.view.default, (added[-1], list(base.shape))
+        else:
+            node.op, node.args = aten.index.Tensor, (flat, [places])
+        if base in self.values:
+            self.values[flat] = self.values[base].reshape(-1)
+        node.kwargs = {}
+        return [*added, node]
 
 
 @cache
@@ -183,16 +215,17 @@ def _traits(op: Any) -> tuple[bool, bool]:
         torch.Tag.data_dependent_output,
         torch.Tag.dynamic_output_shape,
     )
-    return any(tag in op.tags for tag in doubtful), op._schema.is_mutable
+    return any(tag in op.tags for tag in doubtful), bool(written_arguments(op))
 
 
 def _tracked_copy(constant: Tensor) -> Tensor:
     return torch.empty(constant.shape, dtype=constant.dtype, device=constant.device).copy_(constant)
 
 
+@plain_state()
 def trace(function: Callable[..., Sequence[Tensor]], *examples: Tensor) -> Graph:
     """Record `function`, autograd's work included, for tensors shaped like `examples`."""
-    inputs = [example.detach() for example in examples]
+    inputs = [example.clone() if example.is_inference() else example.detach() for example in examples]
     recorder = Recorder(inputs)
     with recorder:
         outputs = function(*inputs)

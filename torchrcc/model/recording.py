@@ -3,106 +3,134 @@
 from __future__ import annotations
 
 import traceback
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 from torchrcc.errors import InputError
+from torchrcc.graph.batching import check_batching
 from torchrcc.graph.graph import Graph
-from torchrcc.graph.tracing import Recorder, UntraceableError
+from torchrcc.graph.kernel import without_collection
+from torchrcc.graph.state import plain_state
+from torchrcc.graph.tracing import UntraceableError
+from torchrcc.model.comparison import Function, Original, first_difference
+from torchrcc.model.escapes import EscapeGuard, ModelRecorder
+from torchrcc.model.precision import model_settings
 
 Box = tuple[Tensor, Tensor]
 
-_LEAVES_TORCH = {Tensor.numpy, Tensor.__array__, Tensor.tolist}
-_REBUILDS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor}
+_GOLDEN_STEP = 0.618  # spreads a point's entries evenly, so that no two are alike
+_RECORDED_PHASE, _CHECKED_PHASE = 0.37, 0.71  # any two that differ
 
 
-class _EscapeGuard(TorchFunctionMode):
-    """Refuses the calls that read a tensor's numbers behind the recorder's back."""
+@dataclass(frozen=True)
+class Recording:
+    """A user's function and its graph. `label` names the function in errors."""
 
-    def __init__(self, recorder: Recorder) -> None:
-        super().__init__()
-        self.recorder = recorder
+    label: str
+    graph: Graph
+    original: Original
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in _LEAVES_TORCH and self.recorder.varies(args[0]):
-            raise UntraceableError(
-                "it hands a tensor to NumPy or to a list; use torch's own functions, "
-                "and turn NumPy constants into tensors with torch.as_tensor"
+    def check(
+        self,
+        point: Sequence[Tensor],
+        where: Callable[[], str],
+        names: Sequence[str] = (),
+        strict: bool = True,
+    ) -> None:
+        """Raise an InputError if the two differ at `point`. `names` are the outputs' names.
+
+        An error that the function alone raises, as at a singular system, stands for NaN. If `strict`, the
+        graph must give one.
+        """
+        expected = failure = None
+        try:
+            expected = self.original(*point)
+        except InputError:
+            raise
+        except Exception as error:
+            failure = error
+        try:
+            recorded = self.graph(*point)
+        except Exception as error:
+            raise InputError(_raised(self.label, failure or error, f" at {where()}")) from failure or error
+        if expected is None:
+            assert failure is not None
+            if strict and not any(output.isnan().any() for output in recorded):
+                raise InputError(
+                    f"{_raised(self.label, failure, f' at {where()}')} No output of its recording is NaN "
+                    "there, so the failure would not count. Let it reach an output, or avoid it."
+                ) from failure
+        elif difference := first_difference(self.graph, point, recorded, expected):
+            index, how = difference
+            raise InputError(
+                f"{self.label} differs from its recording: at {where()}, "
+                f"{names[index] if names else 'its value'} {how}. It keeps state, draws random numbers or "
+                "computes outside torch. Write it as a fixed function, with torch operations alone."
             )
-        if func in _REBUILDS:
-            nested = [item for item in args if isinstance(item, list | tuple)]
-            if any(map(self.recorder.varies, tree_leaves(nested))):
-                raise UntraceableError("it builds torch.tensor([...]) from other tensors; use torch.stack")
-        return func(*args, **(kwargs or {}))
 
 
-@contextmanager
-def _double_precision() -> Iterator[None]:
-    distribution = torch.distributions.Distribution
-    dtype, validates = torch.get_default_dtype(), distribution._validate_args
-    torch.set_default_dtype(torch.float64)
-    distribution.set_default_validate_args(False)  # its checks are Python `if`s on tensors
-    try:
-        with torch.no_grad():
-            yield
-    finally:
-        torch.set_default_dtype(dtype)
-        distribution.set_default_validate_args(validates)
-
-
-def record(label: str, function: Callable[..., Sequence[Tensor]], *boxes: Box) -> Graph:
+def record(label: str, function: Function, *boxes: Box) -> Graph:
     """The graph of `function`, which takes one flat vector from each box. `label` names it in errors."""
-    graph, _ = _record_at(label, function, _inner_points(boxes, 0.37))
-    # A second point exposes any dependence on the inputs that the recording did not see.
-    points = _inner_points(boxes, 0.71)
-    _, expected = _record_at(label, function, points)
-    replayed = graph(*points)
-    if len(replayed) != len(expected) or not all(
-        got.shape == wanted.shape and torch.allclose(got, wanted, rtol=1e-9, atol=0, equal_nan=True)
-        for got, wanted in zip(replayed, expected, strict=True)
-    ):
-        raise InputError(
-            f"{label} is not a fixed function of its arguments: it keeps state, draws random numbers or "
-            "computes outside torch. Write it with torch operations alone."
-        )
-    return graph
+    recording = record_unchecked(label, function, boxes)
+    for point in trial_points(boxes):
+        recording.check(point, lambda: in_brief(torch.cat(point).tolist()), strict=False)  # noqa: B023
+    return recording.graph
 
 
-def _inner_points(boxes: Sequence[Box], phase: float) -> list[Tensor]:
-    points = []
+@plain_state()
+@without_collection()
+def record_unchecked(label: str, function: Function, boxes: Sequence[Box], module: Any = None) -> Recording:
+    """The caller checks it at `trial_points`. `module` is put in evaluation mode for each call."""
+    point = _inner_point(boxes, _RECORDED_PHASE)
+    inputs = [part.clone() for part in point]
+    recorder = ModelRecorder(inputs)
+    guard = EscapeGuard(recorder)
+    with model_settings(module):
+        try:
+            with recorder, guard:
+                outputs = [output.to(torch.float64).clone() for output in function(*inputs)]
+            graph = recorder.graph(outputs, point)
+            check_batching(graph, point)
+        except InputError:
+            raise
+        except UntraceableError as error:
+            raise InputError(f"{label} cannot be batched{_user_line(error)}: {error}.") from error
+        except Exception as error:
+            raise InputError(_raised(label, error)) from error
+    promotes = recorder.changed_the_arithmetic or guard.was_needed
+    return Recording(label, graph, Original(function, module, promotes))
+
+
+def trial_points(boxes: Sequence[Box]) -> list[list[Tensor]]:
+    """Another inner point and the two far corners, to expose what one recording did not see."""
+    return [_inner_point(boxes, _CHECKED_PHASE), *map(list, zip(*boxes, strict=True))]
+
+
+def in_brief(entries: Sequence[Any], most: int = 6) -> str:
+    texts = [f"{entry:.10g}" if isinstance(entry, float) else entry for entry in entries[:most]]
+    return ", ".join(texts) + (f" and {len(entries) - most} more" if len(entries) > most else "")
+
+
+def _inner_point(boxes: Sequence[Box], phase: float) -> list[Tensor]:
+    """In the middle three fifths of each range."""
+    point = []
     for lower, upper in boxes:
-        fractions = (phase + 0.618 * torch.arange(len(lower), dtype=torch.float64)) % 1
-        points.append(lower + (upper - lower) * (0.2 + 0.6 * fractions))
-    return points
+        fractions = (phase + _GOLDEN_STEP * torch.arange(len(lower), dtype=torch.float64, device="cpu")) % 1
+        point.append(lower + (upper - lower) * (0.2 + 0.6 * fractions))
+    return point
 
 
-def _record_at(
-    label: str, function: Callable[..., Sequence[Tensor]], points: Sequence[Tensor]
-) -> tuple[Graph, Sequence[Tensor]]:
-    inputs = [point.clone() for point in points]
-    recorder = Recorder(inputs, torch.float64)
-    try:
-        with _double_precision(), recorder, _EscapeGuard(recorder):
-            outputs = [output.to(torch.float64).clone() for output in function(*inputs)]
-    except InputError:
-        raise
-    except UntraceableError as error:
-        raise InputError(f"{label} cannot be batched{_user_line(error)}: {error}.") from error
-    except Exception as error:
-        raise InputError(f"{label} raised {type(error).__name__}{_user_line(error)}: {error}") from error
-    with _double_precision():
-        return recorder.graph(outputs, points), outputs
+def _raised(label: str, error: Exception, where: str = "") -> str:
+    return f"{label} raised {type(error).__name__}{_user_line(error)}{where}: {error}"
 
 
 def _user_line(error: Exception) -> str:
-    libraries = (str(Path(torch.__file__).parent), str(Path(__file__).parent.parent))
+    libraries = (str(Path(torch.__file__).parent), str(Path(__file__).parent.parent), "<torchrcc")
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         if not frame.filename.startswith(libraries) and "site-packages" not in frame.filename:
             code = f", `{frame.line}`" if frame.line else ""
@@ -118,6 +146,8 @@ def as_tensor(label: str, value: Any) -> Tensor:
         return torch.tensor(float(value), dtype=torch.float64)
     if not isinstance(value, Tensor):
         raise InputError(f"{label} must be a tensor, not {type(value).__name__}.")
+    if value.is_complex():
+        raise InputError(f"{label} is complex. Return a real quantity, such as its `.abs()` or its `.real`.")
     return value
 
 

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchrcc.errors import InputError
 from torchrcc.graph.graph import Graph
+from torchrcc.graph.state import plain_state
 from torchrcc.model.declarations import Variable
 from torchrcc.model.layout import Layout
 from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.moment_system import MomentSystem, moment_system
 from torchrcc.model.problem import OBJECTIVE, Outcome, Problem, checked_delta
-from torchrcc.model.recording import as_margin, as_tensor, record
+from torchrcc.model.recording import as_margin, as_tensor, record_unchecked
+from torchrcc.model.verifier import Verifier
 
 _GROUPS = ("equalities", "inequalities", "chance")
 
@@ -29,6 +29,9 @@ class TracedProblem:
     `losses` gives one vector for "objective" (of length 1, negated under `maximize`, so that less is
     better) and one for each chance constraint. `certain` gives one tensor for each name in `equalities`
     and then each in `inequalities`.
+
+    `verify(plan, scenarios)` runs the user's own `forward` at a flat plan, in those scenarios (one a row) and
+    in corners of the support. It raises an InputError if the recording differs.
     """
 
     variables: Layout
@@ -41,6 +44,7 @@ class TracedProblem:
     uncertain_objective: bool
     maximize: bool
     measure: str
+    verify: Callable[[Tensor, Tensor], None]
 
     @property
     def sign(self) -> float:
@@ -48,19 +52,7 @@ class TracedProblem:
         return -1.0 if self.maximize else 1.0
 
 
-@contextmanager
-def _evaluation_mode(module: Any) -> Iterator[None]:
-    parts = list(module.modules()) if isinstance(module, torch.nn.Module) else []
-    modes = [part.training for part in parts]
-    try:
-        for part in parts:
-            part.training = False
-        yield
-    finally:
-        for part, mode in zip(parts, modes, strict=True):
-            part.training = mode
-
-
+@plain_state()
 def trace_problem(problem: Problem) -> TracedProblem:
     if not isinstance(problem, Problem):
         raise InputError(
@@ -70,7 +62,7 @@ def trace_problem(problem: Problem) -> TracedProblem:
         raise InputError(f"{type(problem).__name__}.__init__ must call super().__init__(variables=...).")
     variables = Layout("variable", problem.variables, Variable)
     moments = moment_system(problem.uncertainty or MomentSet({}))
-    names: dict[str, tuple[str, ...]] = {}
+    latest_names: dict[str, tuple[str, ...]] = {}
 
     def flat_forward(plan: Tensor, scenario: Tensor) -> list[Tensor]:
         outcome = problem(variables.unpack(plan), moments.layout.unpack(scenario))
@@ -78,13 +70,17 @@ def trace_problem(problem: Problem) -> TracedProblem:
         outputs = [-objective if problem.maximize else objective]
         for group in _GROUPS:
             tensors = _checked_group(group, getattr(outcome, group))
-            names[group] = tuple(tensors)
+            latest_names[group] = tuple(tensors)
             outputs += [tensor.reshape(-1) if group == "chance" else tensor for tensor in tensors.values()]
         return outputs
 
-    with _evaluation_mode(problem):
-        boxes = [(layout.lower, layout.upper) for layout in (variables, moments.layout)]
-        graph = record(f"{type(problem).__name__}.forward", flat_forward, *boxes)
+    boxes = [(layout.lower, layout.upper) for layout in (variables, moments.layout)]
+    recording = record_unchecked(f"{type(problem).__name__}.forward", flat_forward, boxes, problem)
+    names, graph = dict(latest_names), recording.graph
+    labels = [f"{group}[{name!r}]" for group in _GROUPS for name in names[group]]
+    objective = "the negated objective" if problem.maximize else "the objective"
+    verifier = Verifier(recording, [objective, *labels], variables, moments.layout, moments.support)
+    verifier.check_trial_points()
     uncertain = graph.reached_by(1)
     certain = [(group, name) for group in _GROUPS[:2] for name in names[group]]
     for (group, name), output in zip(certain, graph.outputs[1:], strict=False):
@@ -106,23 +102,34 @@ def trace_problem(problem: Problem) -> TracedProblem:
         uncertain_objective=uncertain_objective,
         maximize=bool(problem.maximize),
         measure=problem.measure,
+        verify=verifier,
     )
 
 
 def trace_event(event: Callable[[Mapping[str, Tensor]], Any], parameters: Layout) -> Graph:
     """An event as a loss: a graph of an empty plan and a flat scenario."""
+    return trace_verified_event(event, parameters)[0]
+
+
+@plain_state()
+def trace_verified_event(
+    event: Callable[[Mapping[str, Tensor]], Any], parameters: Layout, support: Graph | None = None
+) -> tuple[Graph, Callable[[Tensor, Tensor], None]]:
+    """The event's graph, and a function like `TracedProblem.verify`. `support` is a `MomentSystem`'s."""
     if not callable(event):
         raise InputError("event must be a function of w that is > 0 where the event happens.")
 
     def flat_event(plan: Tensor, scenario: Tensor) -> list[Tensor]:
         return [as_margin("event(w)", event(parameters.unpack(scenario))).reshape(-1)]
 
-    nothing = torch.zeros(0, dtype=torch.float64)
-    with _evaluation_mode(event):
-        graph = record("event(w)", flat_event, (nothing, nothing), (parameters.lower, parameters.upper))
-    if graph.outputs[0].shape == (0,):
+    no_plan = Layout("variable", {}, Variable)
+    boxes = [(layout.lower, layout.upper) for layout in (no_plan, parameters)]
+    recording = record_unchecked("event(w)", flat_event, boxes, event)
+    if recording.graph.outputs[0].shape == (0,):
         raise InputError("event(w) returned an empty tensor; return at least one entry.")
-    return graph
+    verifier = Verifier(recording, ["its value"], no_plan, parameters, support)
+    verifier.check_trial_points()
+    return recording.graph, verifier
 
 
 def _checked_objective(outcome: Any) -> Tensor:
