@@ -163,7 +163,44 @@ def normalised(m):
 
 
 # Of a matrix with 2 rows and 3 columns.
+def definite(m):
+    """Its smallest eigenvalue is at least 1."""
+    return m @ m.T + (torch.eye(2) if isinstance(m, torch.Tensor) else np.eye(2))
+
+
+def inverse(m):
+    (a, b), (c, d) = m
+    return np.array([[d, -b], [-c, a]]) / (a * d - b * c)
+
+
+def lower_factor(m):
+    root = mp.sqrt(m[0, 0])
+    return np.array([[root, 0], [m[1, 0] / root, mp.sqrt(m[1, 1] - m[1, 0] ** 2 / m[0, 0])]])
+
+
 ON_MATRICES = {
+    "solve": (lambda m: torch.linalg.solve(definite(m), m[:, 0]), lambda m: inverse(definite(m)) @ m[:, 0]),
+    "solve from the right": (
+        lambda m: torch.linalg.solve(definite(m).flip(0), m.T, left=False),
+        lambda m: m.T @ inverse(definite(m)[::-1]),
+    ),
+    "a batch of systems": (
+        lambda m: torch.linalg.solve(torch.stack([definite(m), -definite(m)]), m[:, :2]),
+        lambda m: [inverse(definite(m)) @ m[0, :2], -inverse(definite(m)) @ m[1, :2]],
+    ),
+    "inv": (lambda m: torch.linalg.inv(definite(m)), lambda m: inverse(definite(m))),
+    "cholesky": (
+        lambda m: torch.linalg.cholesky(definite(m), upper=True),
+        lambda m: lower_factor(definite(m)).T,
+    ),
+    "cholesky_solve": (
+        lambda m: torch.cholesky_solve(m, definite(m)),
+        lambda m: inverse(np.tril(definite(m)) @ np.tril(definite(m)).T) @ m,
+    ),
+    "solve_triangular": (
+        lambda m: torch.linalg.solve_triangular(m[:, :2], m, upper=True, unitriangular=True),
+        lambda m: [m[0] - m[0, 1] * m[1], m[1]],
+    ),
     "sum": same(lambda m: m.sum()),
     "sum over rows": same(lambda m: m.sum(0)),
     "mean": (lambda m: m.mean(-1, keepdim=True), lambda m: m.sum(1) / 3),

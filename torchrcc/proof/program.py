@@ -12,14 +12,16 @@ import torch
 from torch import Tensor
 
 from torchrcc.graph.graph import Graph, Node, map_nested
+from torchrcc.graph.private import overload_of
 from torchrcc.proof.cases import Cases
 from torchrcc.proof.enclosure import Enclosure
 from torchrcc.proof.indexing import MOVES, moved
 from torchrcc.proof.pointwise import COMPARISONS, LOGIC, POINTWISE, Rule, UncoveredError, nonzero
 from torchrcc.proof.reductions import MATRIX_PRODUCTS, QUANTIFIERS, REDUCTIONS
+from torchrcc.proof.systems import SYSTEMS
 
 _ON_BOOLEANS = LOGIC | QUANTIFIERS
-_RULES = POINTWISE | COMPARISONS | REDUCTIONS | MATRIX_PRODUCTS | _ON_BOOLEANS
+_RULES = POINTWISE | COMPARISONS | REDUCTIONS | MATRIX_PRODUCTS | SYSTEMS | _ON_BOOLEANS
 # With a result that is not a float, only these mean what they mean for real numbers.
 _BOOLEAN_RESULTS = {*COMPARISONS, *_ON_BOOLEANS, *MOVES, "_to_copy", "where", "masked_fill", "mul"}
 _WHOLE_RESULTS = {*MOVES, "_to_copy", "where", "masked_fill", "add", "sub", "rsub", "neg", "mul", "sum"}
@@ -37,6 +39,7 @@ class Program:
         self.scenario, self.output = graph.inputs[-1], graph.outputs[0]
         varying = graph.reached_by(len(graph.inputs) - 1)
         self.steps = _conditions_first([node for node in graph.nodes if node in varying])
+        self.rules = {node: _rule_of(node) for node in self.steps}
         needed = {self.output, *(parent for node in self.steps for parent in node.parents())} - varying
         known = list(needed)
         values = Graph(graph.inputs[:-1], [node for node in graph.nodes if node not in varying], known)(
@@ -45,7 +48,6 @@ class Program:
         self.constants = {
             node: Enclosure.constant(value.to(device)) for node, value in zip(known, values, strict=True)
         }
-        self.rules = {node: _rule_of(node) for node in self.steps}
         self.last_use = {parent: node for node in self.steps for parent in node.parents()}
         # The entries that one box needs at once, roughly.
         self.width = max([1, *(_entries_at_work(node, varying) for node in self.steps)])
@@ -99,7 +101,7 @@ def _rule_of(node: Node) -> Rule:
     if name == "_to_copy":
         to_boolean = node.dtype == torch.bool and sources != {torch.bool}
         return lambda cases, x, **options: nonzero(cases, x) if to_boolean else x
-    if name not in _RULES or node.op._overloadname in ("other", "decimals"):
+    if name not in _RULES or overload_of(node.op) in ("other", "decimals"):
         raise UncoveredError(name)
     try:
         inspect.signature(_RULES[name]).bind(None, *node.args, **node.kwargs)
@@ -145,6 +147,9 @@ def _checked(node: Node, result: Any) -> Any:
 
 def _entries_at_work(node: Node, varying: set[Node]) -> int:
     entries = math.prod(node.shape or ())
+    if _name(node) in SYSTEMS and node.op is not operator.getitem:
+        shapes = [parent.shape or () for parent in node.parents()]
+        return sum(map(math.prod, shapes)) * max(max(shape[-2:], default=1) for shape in shapes)
     if _name(node) in MATRIX_PRODUCTS:
         left, right = node.args[-2:]
         if len(left.shape) == 3 or (left in varying and right in varying):
