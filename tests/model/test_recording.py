@@ -25,6 +25,7 @@ from torchrcc.model.traced import trace_problem, trace_verified_event
 F64 = {"dtype": torch.float64}
 KNOTS = torch.linspace(0, 2, 5, **F64)
 TABLE = torch.arange(60, **F64).reshape(3, 4, 5).sin()
+SPARSE = TABLE[0].triu().to_sparse()
 PLANS = torch.tensor([[0.3, 1.1, 2.0, 4.5]], **F64)
 LOADS = torch.tensor([[0.55, 0.9, 1.3, 1.45]], **F64)
 
@@ -87,6 +88,10 @@ ESCAPES = {
     "to_dlpack": lambda v: dlpack.from_dlpack(dlpack.to_dlpack(v)),
     "to_dlpack and NumPy": lambda v: float(dlpack.from_dlpack(dlpack.to_dlpack(v)).numpy()),
     "NumPy's dlpack": lambda v: float(np.from_dlpack(v)),
+    "numpy": lambda v: float(v.numpy()),
+    "a NumPy function": lambda v: float(np.sin(v)),
+    "a product with an array": lambda v: (v * np.ones(2))[0],
+    "a subclass": lambda v: v.as_subclass(torch.Tensor),
     "data": assigned,
     "a storage": lambda v: v.untyped_storage().tolist()[7],
     "apply_": lambda v: v.clone().apply_(lambda number: 2 * number),
@@ -96,6 +101,7 @@ ESCAPES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("name", ESCAPES)
 def test_a_value_that_leaves_is_refused_though_no_trial_point_shows_it(name):
     with pytest.raises(InputError, match="cannot be batched"):
@@ -130,6 +136,10 @@ def through_masks(x, w):
 
 
 MODELS = {
+    "an overwritten copy": lambda x, w: (x * KNOTS).copy_(KNOTS).sin() * w,
+    "a sparse constant": lambda x, w: SPARSE @ (KNOTS * x).sin() * w,
+    "a deep copy": lambda x, w: copy.deepcopy(0 * x.detach()) + x * w,
+    "the user's own forward mode": lambda x, w: torch.func.jacfwd(lambda at: at.sin() * w)(x),
     "masks": through_masks,
     "a filled diagonal": lambda x, w: (TABLE[0] * x).fill_diagonal_(2) * w,
     "a bilinear table": lambda x, w: nn.functional.grid_sample(
@@ -161,6 +171,7 @@ MODELS = {
 NOT_COMPILED = {"a complex system", "a Fourier transform", "a bilinear table"}
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # forward mode loads its rules so
 @pytest.mark.parametrize("name", MODELS)
 def test_values_and_slopes_are_those_of_eager_pytorch(name):
     assert_as_eager(Limit(MODELS[name]), MODELS[name], compiles=name not in NOT_COMPILED)
@@ -181,19 +192,25 @@ LAYERS = {
     "RNN": (lambda: nn.RNN(4, 2, bidirectional=True), lambda layer, v: layer(v)[0]),
     "LSTMCell": (lambda: nn.LSTMCell(4, 2), lambda layer, v: layer(v[0])[0]),
     "Bilinear": (lambda: nn.Bilinear(4, 4, 2), lambda layer, v: layer(v, v)),
+    "TorchScript": (lambda: torch.jit.script(nn.Linear(4, 2)), lambda layer, v: layer(v)),
     "GroupNorm": (lambda: nn.GroupNorm(1, 2), lambda layer, v: layer(v.sin())),
     "attention": (lambda: nn.MultiheadAttention(4, 2), lambda layer, v: layer(v, v, v)[0]),
     "transformer": (lambda: nn.TransformerEncoderLayer(4, 1, 8, batch_first=True), lambda layer, v: layer(v)),
 }
 
 
+def seeded(make):
+    torch.manual_seed(0)
+    return make()
+
+
+@pytest.mark.filterwarnings("ignore:There is a performance drop", "ignore:.*torch.jit.script")
 @pytest.mark.parametrize("name", LAYERS)
 def test_a_layer_in_single_precision(name):
     make, run = LAYERS[name]
-    torch.manual_seed(0)
-    layer, shape = make(), torch.arange(8, **F64).reshape(1, 2, 4) / 8
+    layer, shape = seeded(make), torch.arange(8, **F64).reshape(1, 2, 4) / 8
     problem = Limit(lambda x, w: run(problem.layer, (w * shape + x * shape**2)))
-    problem.layer, double = layer, copy.deepcopy(layer).double().eval()
+    problem.layer, double = layer, seeded(make).double().eval()
     assert_as_eager(problem, lambda x, w: run(double, w * shape + x * shape**2), compiles=name != "Bilinear")
     trace_problem(problem).verify(PLANS[:, 1], LOADS.T)
     assert layer.training and all(weight.dtype == torch.float32 for weight in layer.parameters())

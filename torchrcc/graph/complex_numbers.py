@@ -44,6 +44,7 @@ class Complex:
             "angle": self._angle,
             "sgn": lambda a: self._div(a, s.where(self._modulus(a), self._modulus(a), ONE)),
             "where": lambda mask, a, b: self._partwise(partial(s.where, mask), a, b),
+            "masked_fill": lambda a, mask, value: self._partwise(partial(s.where, mask), value, a),
             "eq": lambda a, b: s.mul(*map(real["eq"], self.parts(a), self.parts(b))),
             "ne": lambda a, b: s.either(*map(real["ne"], self.parts(a), self.parts(b))),
         }

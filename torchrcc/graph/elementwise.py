@@ -52,11 +52,17 @@ def elementwise_rules(s: Scalars, largest: float) -> dict[str, Rule]:
     def sign(a: int) -> int:
         return s.sub(s.apply("lt", ZERO, a), s.apply("lt", a, ZERO))
 
+    def opposed(rest: int, b: int) -> int:
+        return s.mul(truth(rest), s.apply("ne", s.apply("lt", b, ZERO), s.apply("lt", rest, ZERO)))
+
+    def remainder(a: int, b: int) -> int:
+        rest = s.apply("fmod", a, b)
+        return s.where(opposed(rest, b), s.add(rest, b), rest)
+
     def floor_divide(a: int, b: int) -> int:
         """From the exact remainder, as in PyTorch: 1 // 0.1 is 9, though 1 / 0.1 rounds to 10."""
         rest = s.apply("fmod", a, b)
-        opposed = s.mul(truth(rest), s.apply("ne", s.apply("lt", b, ZERO), s.apply("lt", rest, ZERO)))
-        return s.where(b, s.apply("rint", s.sub(s.div(s.sub(a, rest), b), opposed)), s.div(a, b))
+        return s.where(b, s.apply("rint", s.sub(s.div(s.sub(a, rest), b), opposed(rest, b))), s.div(a, b))
 
     def ignoring_nan(end: str, a: int, b: int) -> int:
         return s.where(s.apply("ne", a, a), b, s.where(s.apply("ne", b, b), a, s.apply(end, a, b)))
@@ -71,6 +77,7 @@ def elementwise_rules(s: Scalars, largest: float) -> dict[str, Rule]:
         "mul": s.mul,
         "div": s.div,
         "floor_divide": floor_divide,
+        "remainder": remainder,
         "neg": s.neg,
         "pow": power,
         "reciprocal": partial(s.div, ONE),

@@ -34,8 +34,17 @@ def in_dispatch_mode() -> bool:
     return torch._C._len_torch_dispatch_stack() > 0
 
 
-def unseen_by_modes() -> AbstractContextManager[Any]:
+def unseen_by_dispatch_modes() -> AbstractContextManager[Any]:
     return torch._C._DisableTorchDispatch()
+
+
+def unseen_by_function_modes() -> AbstractContextManager[Any]:
+    return torch._C.DisableTorchFunction()
+
+
+def has_memory(tensor: Tensor) -> bool:
+    """A sparse tensor has no one block, and forward-mode autograd's zeros have none."""
+    return tensor.layout is torch.strided and not tensor._is_zerotensor()
 
 
 def below_autograd() -> AbstractContextManager[Any]:

@@ -36,6 +36,7 @@ _MOVES = {
     *("select_backward", "slice_backward", "diagonal_backward"),
     *("select_scatter", "slice_scatter", "diagonal_scatter"),
 }
+_ARITHMETIC, _REAL = ("add", "sub", "mul", "neg"), (torch.float64, torch.float32)  # most of any graph
 _PRODUCTS = ("mm", "bmm", "mv", "dot")
 _PARTWISE = {"sum", "mean", "cumsum", *LOOKUPS}  # with real coefficients, so that the two parts do not mix
 _NARROW = (torch.uint8, torch.int8, torch.int16)
@@ -115,6 +116,8 @@ class _Translator:
         if node.op is operator.getitem:
             return args[0][args[1]]
         name, overload = node.op.overloadpacket.__name__, overload_of(node.op)
+        if name in _ARITHMETIC and not kwargs and node.dtype in _REAL and node.op.namespace == "aten":
+            return self._each(self.rules[name], args, kwargs)
         if node.op is torch.ops.aten.as_strided.default:
             return quickest_call(node.op)(*args, **kwargs)
         if node.op.namespace not in ("aten", "prims") or "strided" in name or overload == "dtype":
@@ -218,6 +221,11 @@ class _Translator:
             return None if item is None else self._complex.number(item)
 
         rule = partial(rule, **{name: operand(item) for name, item in kwargs.items()}) if kwargs else rule
+        tables = [item for item in args if isinstance(item, Tensor)]
+        if tables and not kwargs and all(table.numel() == 1 for table in tables):
+            # An unrolled loop is thousands of these, and broadcasting would be most of their cost.
+            value = rule(*(item.item() if isinstance(item, Tensor) else operand(item) for item in args))
+            return torch.full(max((table.shape for table in tables), key=len), value)
         with np.errstate(all="ignore"):
             values = np.frompyfunc(rule, len(args), 1)(*map(operand, args))
         return _table(values, np.shape(values))

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 
+from torchrcc.graph.calls import quickest_call
 from torchrcc.graph.graph import CONSTANT, Graph, Node, has_numbers, map_nested
 
 aten = torch.ops.aten
@@ -26,7 +28,7 @@ SHAPE_ONLY = {
 _PRODUCTS = {aten.mul.Tensor, aten.mul.Scalar}
 
 
-def simplify(graph: Graph, values: Mapping[Node, Any]) -> Graph:
+def simplify(graph: Graph, values: dict[Node, Any]) -> Graph:
     """`values` holds what each constant node of a pure graph gave while it was recorded."""
     replacement: dict[Node, Node] = {}
     known: dict[Hashable, Node] = {}
@@ -37,9 +39,12 @@ def simplify(graph: Graph, values: Mapping[Node, Any]) -> Graph:
         return replacement.get(item, item) if isinstance(item, Node) else item
 
     for node in graph.nodes:
-        node.args = tuple(map_nested(resolve, argument) for argument in node.args)
-        node.kwargs = {name: map_nested(resolve, argument) for name, argument in node.kwargs.items()}
-        if node.op in SHAPE_ONLY or not any(parent in varying for parent in node.parents()):
+        if not replacement.keys().isdisjoint(node.parents()):
+            node.args = tuple(map_nested(resolve, argument) for argument in node.args)
+            node.kwargs = {name: map_nested(resolve, argument) for name, argument in node.kwargs.items()}
+        if node.op in SHAPE_ONLY or varying.isdisjoint(node.parents()):
+            if node not in values:  # what varied in its arguments has been overwritten by constants
+                values[node] = _evaluated(node, values)
             if node.shape is not None:
                 node.op, node.args, node.kwargs, node.value = CONSTANT, (), {}, values[node].detach()
                 nodes.append(node)
@@ -65,15 +70,21 @@ def simplify(graph: Graph, values: Mapping[Node, Any]) -> Graph:
     return Graph(graph.inputs, nodes, outputs).select(range(len(outputs)))
 
 
+def _evaluated(node: Node, values: dict[Node, Any]) -> Any:
+    fill = partial(map_nested, lambda item: values[item] if isinstance(item, Node) else item)
+    return quickest_call(node.op)(
+        *map(fill, node.args), **{name: fill(item) for name, item in node.kwargs.items()}
+    )
+
+
 def _relies_on_default_dtype(node: Node) -> bool:
     """As `mask * 0.1` does; the caller's default would decide its precision when the graph runs."""
     if node.dtype is None or not node.dtype.is_floating_point:
         return False
-    integral = all(
-        parent.dtype is not None and not (parent.dtype.is_floating_point or parent.dtype.is_complex)
-        for parent in node.parents()
-    )
-    return integral and torch.Tag.pointwise in node.op.tags
+    for parent in node.parents():
+        if parent.dtype is None or parent.dtype.is_floating_point or parent.dtype.is_complex:
+            return False
+    return torch.Tag.pointwise in node.op.tags
 
 
 def _copy_as_broadcast(node: Node) -> None:
@@ -110,10 +121,13 @@ def _is_one(item: Any) -> bool:
 
 def signature(node: Node) -> Hashable:
     """Equal for two nodes that apply one operation to the same arguments."""
+    return node.op, _key(node.args), _key(tuple(node.kwargs.items())) if node.kwargs else ()
 
-    def key(item: Any) -> Hashable:
-        if isinstance(item, list):
-            return tuple(map(key, item))
-        return item if isinstance(item, Node) else repr(item)
 
-    return node.op, key(list(node.args)), key([list(pair) for pair in node.kwargs.items()])
+def _key(items: Sequence[Any]) -> Hashable:
+    return tuple(
+        [
+            item if type(item) is Node else _key(item) if type(item) in (list, tuple) else repr(item)
+            for item in items
+        ]
+    )

@@ -13,10 +13,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.func import debug_unwrap
 
 from torchrcc.graph.failures import SILENT_FAILURES
 from torchrcc.graph.graph import Node, map_nested, tensors_in
-from torchrcc.graph.private import written_arguments
+from torchrcc.graph.private import has_memory, unseen_by_function_modes, written_arguments
 from torchrcc.graph.tracing import Recorder, UntraceableError
 from torchrcc.model import scalar_indices
 from torchrcc.model.precision import Doubles, MatchingTypes, promoted
@@ -45,9 +46,16 @@ class ModelRecorder(Recorder):
         for example in examples:
             self._mark(example)
 
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        # TorchScript's operations come with the guard still on, which would take them for the user's calls.
+        with unseen_by_function_modes():
+            return super().__torch_dispatch__(func, types, args, kwargs)
+
     def _mark(self, tensor: Tensor) -> None:
         if tensor.layout is not torch.strided:
             raise UntraceableError("it makes a sparse tensor from x or w; keep those tensors dense")
+        if not has_memory(tensor):
+            return
         storage = tensor.untyped_storage()
         start = storage.data_ptr()
         if start not in self._memory:
@@ -55,7 +63,7 @@ class ModelRecorder(Recorder):
         self._memory[start] = start + storage.nbytes(), tensor
 
     def _lies_in_varying_memory(self, tensor: Tensor) -> bool:
-        if tensor.layout is not torch.strided:
+        if not has_memory(tensor):
             return False
         address = tensor.untyped_storage().data_ptr()
         before = bisect_right(self._starts, address)
@@ -67,15 +75,16 @@ class ModelRecorder(Recorder):
             return False
         node = self.known(item)
         if node is None:
-            item = torch.func.debug_unwrap(item)  # the user's own `vmap` or `grad`
+            item = debug_unwrap(item)  # the user's own `vmap` or `grad`
             node = self.known(item)
         return node in self.varying or self._lies_in_varying_memory(self.values.get(node, item))
 
     def node_of(self, item: Any) -> Any:
+        if isinstance(item, torch.UntypedStorage):
+            raise UntraceableError("it works on a tensor's storage; use the tensor itself, or its `.clone()`")
         if not isinstance(item, Tensor):
             self.changed_the_arithmetic |= promoted(item) != item
             return promoted(item)
-        self.operands.add(id(item))
         node = self.known(item)
         if node is None:
             if self._lies_in_varying_memory(item):
@@ -91,7 +100,10 @@ class ModelRecorder(Recorder):
 
     def run(self, node: Node, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         self.changed_the_arithmetic |= func in SILENT_FAILURES
-        varies = any(map(self.varies, tensors_in(args, kwargs)))
+        operands = tensors_in(args, kwargs)
+        if func is not torch.ops.aten.detach.default:  # which is the first step of many a way out
+            self.operands.update(map(id, operands))
+        varies = any(map(self.varies, operands))
         args = [map_nested(self.value_of, argument) for argument in args]
         kwargs = {name: map_nested(self.value_of, argument) for name, argument in kwargs.items()}
         result = super().run(node, func, args, kwargs)
@@ -122,36 +134,50 @@ class EscapeGuard(MatchingTypes):
             access: Any = scalar_indices.read if func is Tensor.__getitem__ else scalar_indices.write
             with self:
                 return access(*args, recorder.varies)
+        if func is Tensor.__deepcopy__ and recorder.varies(args[0]):
+            return args[0].clone()
         recorder.operands.clear()
         start = len(recorder.nodes)
         result = super().call(func, args, kwargs, tensors)
+        only_tensors = _holds_only_tensors(result)
+        # Whatever the recorder saw of a call, a number or an array that comes of it has left.
+        seen = recorder.operands if only_tensors else ()
         unseen = [
             tensor
             for tensor in tensors
-            if id(torch.func.debug_unwrap(tensor)) not in recorder.operands and recorder.varies(tensor)
+            if id(tensor) not in seen and id(debug_unwrap(tensor)) not in seen and recorder.varies(tensor)
         ]
         name = _name_of(func) if unseen else ""
-        if unseen and name not in _DESCRIPTIONS and not name.startswith("is_"):
-            self._account_for(unseen, name, [*args, *kwargs.values()], result, recorder.nodes[start:])
+        if not unseen or name in _DESCRIPTIONS or name.startswith("is_"):
+            return result
+        if name in ("numpy", "__array__", "tolist"):
+            raise UntraceableError(f"it hands a tensor to NumPy or to a list; {_OWN_FUNCTIONS}")
+        arguments, nodes = [*args, *kwargs.values()], recorder.nodes[start:]
+        # A call that records nothing and returns nothing, or that runs a callback, works on memory.
+        if not only_tensors or (result is None and not nodes) or any(map(callable, arguments)):
+            raise UntraceableError(f"it takes a tensor's numbers out of torch ({name}); {_OWN_FUNCTIONS}")
+        self._refuse_new_tensors(unseen, name, arguments, result, nodes)
         return result
 
-    def _account_for(
+    def _refuse_new_tensors(
         self, unseen: list[Tensor], name: str, arguments: list[Any], result: Any, nodes: list[Node]
     ) -> None:
         """A call that recorded `nodes` may only have handed `unseen` back, or copied their type or shape."""
-        if name in ("numpy", "__array__", "tolist"):
-            raise UntraceableError(f"it hands a tensor to NumPy or to a list; {_OWN_FUNCTIONS}")
-        listed = set(map(id, tensors_in([item for item in arguments if not isinstance(item, Tensor)])))
-        from_numbers = any(node.op is torch.ops.aten.lift_fresh.default for node in nodes)
         given = {id(item) for tensor in tensors_in(arguments) for item in (tensor, self.doubles(tensor))}
-        results = [part for part in tensors_in([result]) if id(part) not in given]
-        unrecorded = any(self.recorder.known(torch.func.debug_unwrap(part)) is None for part in results)
+        results = [debug_unwrap(part) for part in tensors_in([result]) if id(part) not in given]
+        unrecorded = any(self.recorder.known(part) is None for part in results)
+        from_numbers = any(node.op is torch.ops.aten.lift_fresh.default for node in nodes)
+        listed = set(map(id, tensors_in([item for item in arguments if not isinstance(item, Tensor)])))
         if (from_numbers or unrecorded) and not listed.isdisjoint(map(id, unseen)):
-            raise UntraceableError(
-                f"it builds a tensor from a list of other tensors ({name}); use torch.stack"
-            )
-        if unrecorded or any(map(callable, arguments)) or not (nodes or tensors_in([result])):
-            raise UntraceableError(f"it takes a tensor's numbers out of torch ({name}); {_OWN_FUNCTIONS}")
+            raise UntraceableError(f"it builds a tensor from a list of others ({name}); use torch.stack")
+        if unrecorded:
+            raise UntraceableError(f"it makes a tensor by no operation of torch ({name}); {_OWN_FUNCTIONS}")
+
+
+def _holds_only_tensors(result: Any) -> bool:
+    if isinstance(result, list | tuple):
+        return all(map(_holds_only_tensors, result))
+    return isinstance(result, Tensor) or result is None or result is NotImplemented
 
 
 def _name_of(func: Any) -> str:

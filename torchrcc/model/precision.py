@@ -18,14 +18,14 @@ from torchrcc.graph.graph import map_nested, tensors_in
 from torchrcc.graph.private import (
     DispatchMode,
     distributions_validate,
-    unseen_by_modes,
+    unseen_by_dispatch_modes,
     without_torch_compile,
 )
 
 _CPU = torch.device("cpu")
 _DOUBLE = (torch.float64, torch.complex128)
-# These read only the type of their second tensor, so they have no use for a copy of it.
-_CONVERSIONS = (Tensor.to, Tensor.type_as)
+# These convert for themselves.
+_CONVERSIONS = (Tensor.to, Tensor.type_as, Tensor.float_power, torch.float_power)
 _DTYPE_OF = Tensor.dtype.__get__  # type: ignore[attr-defined]
 
 # The settings below belong to the whole process, and two threads would restore each other's.
@@ -74,7 +74,7 @@ class Doubles:
     def copy_of(self, tensor: Tensor) -> Tensor:
         entry = self._copies.get(id(tensor))
         if entry is None or entry[0]() is not tensor:
-            with unseen_by_modes():
+            with unseen_by_dispatch_modes():
                 copy = tensor.detach().to(_CPU, promoted(tensor.dtype), copy=True)
                 copy = copy if copy.layout is torch.strided else copy.to_dense()
             entry = self._copies[id(tensor)] = weakref.ref(tensor), copy
