@@ -20,7 +20,6 @@ from pathlib import Path
 from benchmarks.harness import begin, header, parser_for, row
 from torchrcc.app import cli
 from torchrcc.running.checkpoint import Checkpoint
-from torchrcc.running.ranks import OneRank
 
 PROBLEMS = {
     "pooling": ["problem=pooling"],
@@ -53,10 +52,10 @@ def die_while_writing(call: int) -> None:
 
 
 def calls_in_one_write(folder: Path) -> int:
-    checkpoint, calls = Checkpoint(folder / "probe.zip", {}, 0.0, OneRank()), count()
-    checkpoint._write([b""])
+    checkpoint, calls = Checkpoint(folder / "probe.zip", {}, 0.0), count()
+    checkpoint._write(b"")
     sys.setprofile(lambda *_: next(calls))
-    checkpoint._write([b""])
+    checkpoint._write(b"")
     sys.setprofile(None)
     return next(calls)
 

@@ -12,7 +12,7 @@ from time import process_time
 
 import torchrcc
 from benchmarks.harness import begin, duration, header, parser_for, row
-from torchrcc.diffusion.engine import Diffuser
+from torchrcc.diffusion.swarm import Diffuser
 from torchrcc.problems.newsvendor import Newsvendor
 from torchrcc.problems.pooling import Pooling
 

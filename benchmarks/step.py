@@ -15,12 +15,14 @@ from torch import Tensor
 from torch.func import hessian, jacrev, vmap
 
 from benchmarks.harness import begin, duration, header, limit_threads, parser_for, row
-from torchrcc.diffusion.engine import Engine, Swarm
+from torchrcc.diffusion.engine import Engine
+from torchrcc.diffusion.swarm import Diffuser, Swarm
 from torchrcc.graph import native
 from torchrcc.model.traced import trace_problem
-from torchrcc.planning.cuts import Cut
-from torchrcc.planning.master import Master
-from torchrcc.planning.plan_space import PlanSpace
+from torchrcc.planning.cuts import Cut, CutTable
+from torchrcc.planning.landscape import CutLandscape
+from torchrcc.planning.options import Hooks, Options
+from torchrcc.planning.parts import Parts
 from torchrcc.problems.pooling import FLOWS, Pooling
 
 PARTICLES, CUTS, ATOMS = 4096, 8, 2
@@ -72,22 +74,21 @@ def tuned(
 ) -> Work:
     """A stage of the solver's own search, with its noise, step-size control and bounds."""
     engine = Engine(device, dtype, compile=compile)
-    master = Master(PlanSpace(trace_problem(Pooling(delta))), engine)
-    for cuts in master.cut_sets.values():
-        cuts.replace(
-            [Cut(atoms, np.zeros(ATOMS, dtype=int), np.full(ATOMS, 1 / ATOMS)) for atoms in SCENARIOS]
-        )
-    data, swarm = master.swarm_data(), Swarm.born_at(engine.uniform(10, PARTICLES), 0.3)
-    cost, temperature = master.landscape.cost(data), torch.full_like(swarm.reach, TEMPERATURE)
+    plans = Parts(trace_problem(Pooling(delta)), Options(), Hooks(), engine).plan_swarm
+    table = CutTable.of(
+        [Cut(atoms, np.zeros(ATOMS, dtype=int), np.full(ATOMS, 1 / ATOMS)) for atoms in SCENARIOS]
+    )
+    landscape = CutLandscape(plans.space, plans.losses, engine, rows=0)
+    diffuser, data = Diffuser(engine, landscape, "plan"), [*map(engine.tensor, table)]
+    swarm = Swarm.born_at(engine.uniform(10, PARTICLES), 0.3)
+    cost, temperature = plans.cost(table), torch.full_like(swarm.reach, TEMPERATURE)
 
     if dtype == torch.float64:  # both versions have the same problem
         plain, points = Plain(device), swarm.position[:, :16]
-        torch.testing.assert_close(
-            master.landscape.outputs(points, *data)[0][0], vmap(plain.objective)(points.T)
-        )
+        torch.testing.assert_close(landscape.outputs(points, *data)[0][0], vmap(plain.objective)(points.T))
 
     def stage() -> int:
-        master.diffuser.run(swarm, temperature, STAGE, cost, data)
+        diffuser.run(swarm, temperature, STAGE, cost, data)
         return STAGE
 
     return stage

@@ -18,7 +18,7 @@ import torch.multiprocessing
 import torchrcc
 from benchmarks.harness import begin, duration, header, limit_threads, parser_for, row, timed
 from benchmarks.suites.rugged import RUGGED
-from torchrcc.diffusion.engine import Diffuser
+from torchrcc.diffusion.swarm import Diffuser
 from torchrcc.problems.pooling import Pooling
 
 # Each problem with its swarm's size and its optimum. The swarm dominates the first, and not the second.
@@ -57,7 +57,10 @@ def rank_main(rank: int, size: int, name: str, particles: int, options: dict, fo
     result, figures["seconds"] = timed(
         torchrcc.solve, build(), particles=particles, distributed=True, **options
     )
-    _, figures["bytes"], figures["exchanges"] = records.buffer[-1].args
+    _, sent, figures["exchanges"] = records.buffer[-1].args
+    total = torch.tensor(sent)
+    dist.all_reduce(total)  # rank 0 sends the orders, and each rank its findings
+    figures["bytes"] = total.item() / size
     figures |= {"status": result.status, "objective": result.objective}
     if rank == 0:
         (folder / "figures.json").write_text(json.dumps(figures))

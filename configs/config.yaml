@@ -31,7 +31,7 @@ hydra:
         torchrcc problem=network problem.file=plant.json     solve a blending network
         torchrcc --config-dir conf problem=mine              solve conf/problem/mine.yaml
         torchrcc audit=plan.csv                              what a given plan guarantees
-        torchrcc prove=true                                  also prove the risk
+        torchrcc prove=true                                  insist on a proof
         torchrcc check=runs/NAME/result.json                 check a stored proof again
         torchrcc -m problem.delta=0.01,0.05,0.1              a sweep
     footer: |

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from torchrcc.errors import InputError
+from torchrcc.graph.state import plain_state
 from torchrcc.model.declarations import ScenarioFunction
 from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.problem import Problem
@@ -26,7 +27,7 @@ def solve(
     problem: Problem,
     *,
     seed: int = Options.seed,
-    prove: bool = Options.prove,
+    prove: bool | str = Options.prove,
     time_limit: float | None = Options.time_limit,
     device: str | torch.device = Options.device,
     particles: int | None = Options.particles,
@@ -54,7 +55,8 @@ def solve(
     Args:
         problem: an instance of a subclass of `Problem`. It is left unchanged.
         seed: the same seed and settings give the same result.
-        prove: also prove each risk's upper bound, by interval branch and bound.
+        prove: whether to prove the guarantees, by interval branch and bound. "auto" tries, for about as
+            much work as the solve. With True, the status is "unproved" unless every proof closes.
         time_limit: seconds after which the search stops.
         device: "auto", "cpu", "cuda" or "cuda:N".
         particles: the size of the swarm. None chooses by the cost of a step.
@@ -76,7 +78,8 @@ def solve(
     """
     options = _options(solve, locals())
     session = Session(options, log_dir, checkpoint, checkpoint_every, distributed)
-    return session.solve(trace_problem(problem))
+    with plain_state():
+        return session.solve(trace_problem(problem))
 
 
 def audit(
@@ -85,7 +88,7 @@ def audit(
     objective: float | None = None,
     *,
     seed: int = Options.seed,
-    prove: bool = Options.prove,
+    prove: bool | str = Options.prove,
     time_limit: float | None = Options.time_limit,
     device: str | torch.device = Options.device,
     particles: int | None = Options.particles,
@@ -108,7 +111,8 @@ def audit(
     breaks. The keywords are those of `solve`.
     """
     session = Session(_options(audit, locals()), log_dir, distributed=distributed)
-    return session.audit(trace_problem(problem), _plan(problem, x), objective)
+    with plain_state():
+        return session.audit(trace_problem(problem), _plan(problem, x), objective)
 
 
 def worst_case_probability(
@@ -116,7 +120,7 @@ def worst_case_probability(
     uncertainty: MomentSet,
     *,
     seed: int = Options.seed,
-    prove: bool = Options.prove,
+    prove: bool | str = Options.prove,
     time_limit: float | None = Options.time_limit,
     device: str | torch.device = Options.device,
     particles: int | None = Options.particles,
@@ -136,7 +140,8 @@ def worst_case_probability(
     The keywords are those of `solve`.
     """
     session = Session(_options(worst_case_probability, locals()), log_dir, distributed=distributed)
-    return session.probability(event, uncertainty)
+    with plain_state():
+        return session.probability(event, uncertainty)
 
 
 def _plan(problem: Problem, x: Any) -> Mapping[str, Any]:

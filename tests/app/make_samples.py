@@ -1,6 +1,7 @@
 """Write a sample of each stored format's current version: `python -m tests.app.make_samples`.
 
 A sample of a released version is never replaced, since its test shows that users' files still open.
+`checkpoint-2-numpy.zip` is one round of the network haverly_sulphur, and holds a `numpy.bool`.
 """
 
 from pathlib import Path

@@ -25,7 +25,7 @@ def result(**changes):
 
 
 def full_result():
-    """No field is left at its default. samples/result-*.json hold this one; version 1 has no bound."""
+    """No field is left at its default. samples/result-*.json hold this one; version 1 has fewer."""
     proved = risk(proved=True, certificate=Certificate(-391.25, 0.1, (0.5, 1e-300)), proved_upper=0.05)
     return result(
         status=Status.STOPPED,
@@ -38,4 +38,6 @@ def full_result():
         notes=("A note.",),
         rounds=(Round(1, 500.0, None, {"objective": (0.5, 1.0)}), Round(2, 400.0, 391.25, {})),
         bound=400.0,
+        objective_proved=True,
+        objective_certificate=Certificate(-400.5, 2.0, (-0.25, 0.125)),
     )

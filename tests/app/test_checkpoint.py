@@ -6,19 +6,31 @@ import os
 import random
 import shutil
 import zipfile
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 from tests.app.make_samples import SAMPLES
 from tests.app.shop import Shop, best_profit
-from torchrcc import InputError, solve
+from torchrcc import InputError, NetworkProblem, solve
 from torchrcc.model.traced import trace_problem
 from torchrcc.planning.options import Options
+from torchrcc.planning.planner import Planner
+from torchrcc.problems.impact import Impact
+from torchrcc.problems.newsvendor import Newsvendor
+from torchrcc.problems.pooling import Pooling
+from torchrcc.problems.portfolio import Portfolio
+from torchrcc.problems.surrogate import Surrogate
 from torchrcc.running.checkpoint import Checkpoint
 from torchrcc.running.fingerprint import differences, fingerprint
-from torchrcc.running.ranks import OneRank
+
+ROOT = Path(__file__).parents[2]
+NETWORKS = [*sorted(ROOT.glob("torchrcc/problems/networks/*.[jy]*")), *ROOT.glob("examples/*.yaml")]
+BUNDLED = {make.__name__: make for make in (Impact, Newsvendor, Pooling, Portfolio, Surrogate)}
+BUNDLED |= {file.name: partial(NetworkProblem, file) for file in NETWORKS}
 
 
 @pytest.fixture
@@ -27,7 +39,7 @@ def path(tmp_path):
 
 
 def store(path, period=0.0):
-    return Checkpoint(path, {"seed": "0"}, period, OneRank())
+    return Checkpoint(path, {"seed": "0"}, period)
 
 
 def saved(path, *rounds):
@@ -131,7 +143,7 @@ def test_a_run_resumed_after_every_round_equals_the_unbroken_one(path):
         assert torch.equal(resumed.x["order"], unbroken.x["order"])
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_each_format_still_opens_whole(path, version):
     shutil.copy(SAMPLES / f"checkpoint-{version}.zip", path)
     with zipfile.ZipFile(path) as archive:
@@ -140,7 +152,7 @@ def test_each_format_still_opens_whole(path, version):
         written = torch.load(io.BytesIO(archive.read("rank0.pt")), weights_only=True)
     assert identity["the mean of demand"] == "100" and written
     torch.testing.assert_close(
-        numbers(Checkpoint(path, identity, 0.0, OneRank()).load()),
+        numbers(Checkpoint(path, identity, 0.0).load()),
         numbers(written),
         rtol=0,
         atol=0,
@@ -148,7 +160,7 @@ def test_each_format_still_opens_whole(path, version):
     )
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_run_resumes_from_each_format(path, version):
     shutil.copy(SAMPLES / f"checkpoint-{version}.zip", path)
     with zipfile.ZipFile(path) as archive:
@@ -157,6 +169,47 @@ def test_a_run_resumes_from_each_format(path, version):
     result = solve(Shop(), particles=16, device="cpu", checkpoint=path)
     assert result.status == "solved" and result.objective == pytest.approx(best_profit(0.05), rel=1e-4)
     assert dataclasses.asdict(result.rounds[0]) == first
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_earlier_format_hands_over_its_best_plan_and_its_scenarios(path, version, monkeypatch):
+    shutil.copy(SAMPLES / f"checkpoint-{version}.zip", path)
+    with zipfile.ZipFile(path) as archive:
+        state = torch.load(io.BytesIO(archive.read("rank0.pt")), weights_only=True)
+    known, result_of = [], Planner._result
+
+    def spy(planner, *arguments):
+        known.extend(planner.auditor.counterexamples.tolist())
+        return result_of(planner, *arguments)
+
+    monkeypatch.setattr(Planner, "_result", spy)
+    result = solve(Shop(), particles=16, device="cpu", checkpoint=path, max_rounds=1)
+    assert result.x["order"].item() == pytest.approx(state["best"]["audit"]["plan"].item(), rel=1e-12)
+    scenarios = [row for cut in state["cuts"]["objective"]["cuts"] for row in cut["scenarios"].tolist()]
+    assert scenarios and all(row in known for row in scenarios)
+
+
+def test_a_file_with_numpys_own_numbers_resumes(path):
+    shutil.copy(SAMPLES / "checkpoint-2-numpy.zip", path)
+    with zipfile.ZipFile(path) as archive:
+        assert b"numpy" in archive.read("rank0.pt")
+    result = solve(NetworkProblem("haverly_sulphur"), device="cpu", checkpoint=path)
+    assert result.status == "solved" and result.objective == pytest.approx(77.8993, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", BUNDLED)
+def test_each_round_of_each_bundled_problem_resumes(name, path, monkeypatch):
+    """Every round starts from the file that the one before it wrote, which holds nothing of NumPy's."""
+    monkeypatch.setattr("torchrcc.running.checkpoint._NUMPY_NUMBERS", [])
+    problem, before = BUNDLED[name](), ()
+    while True:
+        result = solve(problem, particles=32, prove=False, checkpoint=path, max_rounds=len(before) + 1)
+        np.testing.assert_equal(*([*map(dataclasses.asdict, each)] for each in (result.rounds[:-1], before)))
+        if result.status != "stopped":
+            break
+        before = result.rounds
+        assert path.exists()
+    assert result.status == "solved"
 
 
 def numbers(state):

@@ -24,8 +24,9 @@ from torchrcc import InputError, solve
 from torchrcc.running.ranks import Ranks
 dist.init_process_group("gloo")
 team = Ranks()
-assert team.gather(torch.tensor([[team.rank, 7]])).tolist() == [[0, 7], [1, 7]]
-assert team.any(team.rank == 1) and not team.any(False)
+collected = [part.tolist() for part in team.collect(torch.tensor([team.rank, 7]))]
+assert collected == ([] if team.rank else [[0, 7], [1, 7]])
+assert team.tell(f"from rank {team.rank}") == "from rank 0"
 with pytest.raises(InputError, match="same problem"):
     solve(Shop(price=9 + team.rank), distributed=True)
 unbroken = solve(Shop(), distributed=True)
@@ -37,6 +38,31 @@ with pytest.raises(InputError, match="seed was 0 and is 1"):
     solve(Shop(), seed=1, **shared)
 print(resumed.objective, resumed.x["order"].item())
 dist.destroy_process_group()
+"""
+
+UNLIKE = """
+import math, os, warnings, pytest, torch
+from shop import Shop, best_profit
+from torchrcc import Outcome, audit, solve
+
+# These differ between the ranks in their last bits.
+TIPS = torch.linspace(0.1, 3, 64).sigmoid().tanh()
+
+class Dearer(Shop):
+    def forward(self, x, w):
+        sold = torch.minimum(x["order"], w["demand"])
+        return Outcome(((9 + TIPS.double()) * sold).mean() - 4 * x["order"])
+
+torch.distributed.init_process_group("gloo")
+with warnings.catch_warnings(record=True) as said:
+    result = solve(Dearer(), distributed=True, device="cpu")
+assert any("without compilation" in str(each.message) for each in said) == (os.environ["RANK"] == "1")
+price = 9 + sum(math.tanh(1 / (1 + math.exp(-0.1 - 2.9 * at / 63))) for at in range(64)) / 64
+assert result.status == "solved" and result.objective == pytest.approx(best_profit(price=price), rel=1e-4)
+audited = audit(Dearer(), result.x, distributed=True, device="cpu")
+assert audited.objective == pytest.approx(best_profit(price=price), rel=1e-4)
+print(result.objective, result.x["order"].item(), result.rounds, audited.objective)
+torch.distributed.destroy_process_group()
 """
 
 
@@ -51,7 +77,8 @@ def free_port():
         return str(probe.getsockname()[1])
 
 
-def two_ranks(code):
+def two_ranks(code, **second):
+    """`second` is more of rank 1's environment."""
     group = {
         "MASTER_ADDR": "127.0.0.1",
         "MASTER_PORT": free_port(),
@@ -60,8 +87,8 @@ def two_ranks(code):
     }
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     ranks = [
-        subprocess.Popen([sys.executable, "-c", code], env=os.environ | group | {"RANK": rank}, **pipes)
-        for rank in "01"
+        subprocess.Popen([sys.executable, "-c", code], env=os.environ | group | own, **pipes)
+        for own in ({"RANK": "0"}, {"RANK": "1"} | second)
     ]
     try:
         return [(*rank.communicate(timeout=300), rank.returncode) for rank in ranks]
@@ -93,3 +120,14 @@ def test_ranks_agree_and_resume_from_python(home):
     assert (first[2], second[2]) == (0, 0), first[1] + second[1]
     assert first[0] == second[0] != ""
     assert Path("rank0.zip").exists() and not Path("rank1.zip").exists()
+
+
+def test_a_rank_with_no_compiler_and_other_arithmetic_returns_the_same_answer(home):
+    other_kernels = {
+        "ATEN_CPU_CAPABILITY": "default",
+        "MKL_CBWR": "COMPATIBLE",
+        "OPENBLAS_CORETYPE": "Nehalem",
+    }
+    first, second = two_ranks(UNLIKE, CC="false", XDG_CACHE_HOME=str(home / "empty"), **other_kernels)
+    assert (first[2], second[2]) == (0, 0), first[1] + second[1]
+    assert first[0] == second[0] != ""

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -12,11 +13,13 @@ from torch.testing import assert_close
 
 import torchrcc
 from tests.diffusion.landscapes import Formulas, diffuser_of, doubles, run, sphere, swarm_at
-from tests.reference.cases import PLANS, PROBABILITIES
+from tests.reference.cases import PROBABILITIES
 from torchrcc.diffusion import compiling
 from torchrcc.diffusion import step as langevin
-from torchrcc.graph import memory, native, scalarise
+from torchrcc.graph import columns, memory, native, scalarise
 from torchrcc.graph.program import Program
+from torchrcc.graph.scalars import NotCompilable
+from torchrcc.problems.newsvendor import Newsvendor
 from torchrcc.problems.pooling import Pooling
 
 pytestmark = pytest.mark.filterwarnings("error:The step runs without")
@@ -49,12 +52,18 @@ def test_the_pooling_optimum_with_compilation_forced(programs):
     assert programs
 
 
-def test_a_solve_compiles_and_a_single_probability_does_not(programs):
-    case = PROBABILITIES["A1"]
-    torchrcc.worst_case_probability(case.event, case.uncertainty, device="cpu")
-    assert not programs
-    torchrcc.solve(PLANS["B2"].build(), device="cpu", max_rounds=1)
-    assert programs
+@pytest.mark.parametrize("compile", ["auto", False])
+def test_a_model_is_translated_at_once_and_a_step_over_it_is_not(compile, programs, monkeypatch):
+    models, case = [], PROBABILITIES["A1"]
+    monkeypatch.setattr(
+        columns, "Program", lambda *args, **more: models.append(args) or Program(*args, **more)
+    )
+    torchrcc.worst_case_probability(case.event, case.uncertainty, device="cpu", compile=compile)
+    assert bool(models) == bool(compile) and not programs
+    models.clear()
+    memory.forget()
+    torchrcc.solve(Newsvendor(), device="cpu", max_rounds=1, compile=compile)
+    assert bool(models) == bool(compile)
 
 
 def test_auto_compiles_once_the_counted_work_repays_it(programs):
@@ -103,6 +112,21 @@ def test_code_that_gives_other_results_is_not_used(monkeypatch):
     rules = scalarise.elementwise_rules
     monkeypatch.setattr(scalarise, "elementwise_rules", lambda *args: rules(*args) | {"sin": lambda a: a})
     assert_falls_back("other results")
+
+
+@pytest.mark.parametrize(("right", "used"), [(1, False), (4, False), (7, True)])
+@pytest.mark.parametrize("compiler", ["machine", "inductor"])
+def test_most_particles_must_get_the_right_results(compiler, right, used, monkeypatch):
+    """The faulty code takes x for |x|, which is right for the particles that are positive."""
+    rules, x = scalarise.elementwise_rules, torch.arange(8, dtype=torch.float64)[None] + right - 7.5
+    monkeypatch.setattr(scalarise, "elementwise_rules", lambda *args: rules(*args) | {"abs": lambda a: a})
+    monkeypatch.setattr(compiling, "with_inductor", lambda graph, tensors: lambda x: [x])
+    memory.forget()
+    kernel = compiling.ParticleKernel(lambda x: [x.abs()])
+    with nullcontext() if used else pytest.raises(NotCompilable, match="other results"):
+        (result,) = kernel.run([x], [True], True) if compiler == "machine" else kernel._fused([x])(x)
+        assert torch.equal(result, x)
+    memory.forget()
 
 
 def test_auto_leaves_a_large_step_to_pytorch_in_silence(monkeypatch):

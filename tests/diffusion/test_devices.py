@@ -1,4 +1,7 @@
-"""Both searches of the pooling example, away from the CPU. Meta tensors stand in where there is no GPU."""
+"""The searches and the Newton steps away from the CPU. An imitation stands in where there is no GPU."""
+
+from contextlib import suppress
+from functools import cache
 
 import pytest
 import torch
@@ -6,39 +9,72 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchrcc
-from tests.diffusion.landscapes import CPU, pooling_stages
-from torchrcc.diffusion.engine import Diffuser, Engine, Swarm
+from tests.diffusion.imitation import CPU, DEVICE, imitated_gpu
+from tests.reference.cases import PROBABILITIES
+from torchrcc.diffusion.engine import Engine
+from torchrcc.diffusion.swarm import Diffuser, Swarm
 from torchrcc.graph.inductor import as_module
-from torchrcc.planning.landscape import PlanLandscape
+from torchrcc.model.traced import trace_problem
+from torchrcc.planning.landscape import CutLandscape
+from torchrcc.planning.options import Hooks, Options
+from torchrcc.planning.parts import Parts
+from torchrcc.planning.planner import Planner
+from torchrcc.problems.newsvendor import Newsvendor
 from torchrcc.problems.pooling import Pooling
-from torchrcc.worst_case.search import ScenarioLandscape
+from torchrcc.worst_case.local_search import LocalSearch
+from torchrcc.worst_case.moving_atoms import MovingAtoms
 
-META = torch.device("meta")
+CUDA = torch.device("cuda")
 searches = pytest.mark.parametrize("search", ["plan", "scenario"])
-pytestmark = pytest.mark.filterwarnings("error:The step runs without")
+pytestmark = pytest.mark.filterwarnings("error:The step runs without", "error:A step runs without")
 
 
-@pytest.fixture(scope="module")
+class Found(Exception):
+    pass
+
+
+def pooling_parts(engine):
+    return Parts(trace_problem(Pooling()), Options(), Hooks(), engine)
+
+
+@cache
+def pooling_stages():
+    """The arguments of a stage of each search, as the solver passes them once it has several scenarios."""
+    stages, original = {}, Diffuser.run
+
+    def spy(diffuser, swarm, temperature, steps, cost, shared=(), own=()):
+        if steps and (diffuser.name != "plan" or shared[0].shape[1] > 1):
+            rows = getattr(diffuser.landscape, "rows", None)
+            stages.setdefault(diffuser.name, (rows, swarm, temperature, cost, shared, own))
+        if len(stages) == 2:
+            raise Found
+        return original(diffuser, swarm, temperature, steps, cost, shared, own)
+
+    with pytest.MonkeyPatch.context() as patch, torch.no_grad(), pytest.raises(Found):
+        patch.setattr(Diffuser, "run", spy)
+        Planner(pooling_parts(Engine(CPU, particles=64))).solve()
+    return stages
+
+
+@pytest.fixture
 def stage():
     """Gives a search's diffuser on a device, and a function that takes some steps with it."""
-    with pytest.MonkeyPatch.context() as patch:
-        planner, stages = pooling_stages(patch)
-    (adversary,) = planner.auditor.adversaries.values()
+    stages = pooling_stages()
 
     def prepare(search, device, dtype=torch.float64, compile=False):
-        engine = Engine(CPU if device == META else device, dtype, compile=compile)
-        engine.device = device  # there is no generator for meta tensors
+        engine = Engine(device, dtype, compile=compile)
+        parts, (rows, swarm, temperature, cost, *data) = pooling_parts(engine), stages[search]
+        diffuser = parts.scenario_swarm.diffuser
         if search == "plan":
-            landscape = PlanLandscape(planner.space, list(planner.problem.losses.values()), engine)
-        else:
-            landscape = ScenarioLandscape(adversary.loss, engine)
-        swarm, temperature, cost, *data = stages[search]
+            diffuser = Diffuser(
+                engine, CutLandscape(parts.space, parts.plan_swarm.losses, engine, rows), search
+            )
         swarm, temperature = Swarm(*map(engine.tensor, swarm)), engine.tensor(temperature)
         data = [[engine.tensor(tensor) for tensor in group] for group in data]
-        diffuser = Diffuser(engine, landscape, search)
         return diffuser, lambda steps, heat=1: diffuser.run(swarm, heat * temperature, steps, cost, *data)
 
-    return prepare
+    with torch.no_grad():
+        yield prepare
 
 
 class Watch(TorchDispatchMode):
@@ -56,24 +92,46 @@ class Watch(TorchDispatchMode):
         return result
 
 
+def assert_alike(swarm, expected, tolerance):
+    """A tie, such as a constraint that is just active, sends a few particles another way."""
+    gaps = (swarm.position.cpu() - expected.position).abs().amax(0)
+    assert (gaps < tolerance).double().mean() >= 0.9
+
+
 @searches
 def test_a_stage_stays_on_the_device_and_in_single_precision(stage, search):
-    """A meta tensor has no numbers, so any transfer to the host would raise."""
-    take = stage(search, META, torch.float32)[1]
-    take(1)
-    with Watch() as watch:
-        swarm = take(1)
-    assert watch.operations > 300
-    assert {device for device, _ in watch.seen} == {"meta"}
+    with imitated_gpu() as gpu:
+        take = stage(search, DEVICE, torch.float32)[1]
+        take(1)
+        gpu.counts.clear()
+        with Watch() as watch:
+            swarm = take(1)
+    assert watch.operations > 300 and not gpu.counts["waits"]
+    assert {device for device, _ in watch.seen} == {DEVICE.type}
     assert {dtype for _, dtype in watch.seen if dtype.is_floating_point} == {torch.float32}
-    assert all(part.is_meta for part in swarm)
+    assert all(part.device == DEVICE for part in swarm)
+
+
+@searches
+def test_a_stage_is_three_cuda_graphs_and_takes_the_cpus_steps(stage, search):
+    """One to start, one for all its steps, and one to finish."""
+    with imitated_gpu() as gpu:
+        take = stage(search, DEVICE)[1]
+        for _ in range(3):
+            take(2)
+        gpu.counts.clear()
+        swarm = take(2, heat=0)
+    assert (gpu.counts["replays"], gpu.counts["waits"]) == (3, 0)
+    assert_alike(swarm, stage(search, CPU)[1](2, heat=0), 1e-9)
 
 
 @searches
 def test_the_step_is_one_graph_with_no_break(stage, search):
-    diffuser, take = stage(search, CPU)
-    take(1)
+    with imitated_gpu():
+        diffuser, take = stage(search, DEVICE)
+        take(1)
     (graph,) = diffuser._step._graphs.values()
+    graph = graph.to(CPU, torch.float64)
     inputs = [torch.zeros(node.shape, dtype=node.dtype) for node in graph.inputs]
     graphs = []
     compiled = torch.compile(
@@ -83,24 +141,58 @@ def test_the_step_is_one_graph_with_no_break(stage, search):
     assert len(graphs) == 1
 
 
-def assert_alike(swarm, expected, tolerance):
-    """A tie, such as a constraint that is just active, sends a few particles another way."""
-    gaps = (swarm.position.cpu() - expected.position).abs().amax(0)
-    assert (gaps < tolerance).double().mean() >= 0.9
-
-
 @searches
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 1e-3)])
 def test_the_compiled_search_equals_the_eager_one(stage, search, dtype, tolerance):
     assert_alike(stage(search, CPU, dtype, compile=True)[1](2), stage(search, CPU, dtype)[1](2), tolerance)
 
 
+@pytest.mark.parametrize(
+    ("owner", "case", "conic"),
+    [
+        (MovingAtoms, "A1", True),
+        (MovingAtoms, "A5", False),
+        (LocalSearch, "A1", False),
+        (LocalSearch, "A5", False),
+    ],
+)
+def test_a_newton_step_is_one_cuda_graph(owner, case, conic, monkeypatch):
+    calls, case, stepped = [], PROBABILITIES[case], owner._stepped
+
+    def spy(solver, *arguments):
+        if not calls and (getattr(solver, "_body", None) is not None) == conic:
+            calls.append((solver, arguments))
+            raise Found
+        return stepped(solver, *arguments)
+
+    monkeypatch.setattr(owner, "_stepped", spy)
+    with imitated_gpu() as gpu, torch.no_grad():
+        with suppress(Found):
+            torchrcc.worst_case_probability(case.event, case.uncertainty, prove=False)
+        ((solver, arguments),) = calls
+        expected, *_ = [solver._step(*arguments) for _ in range(3)]
+        gpu.counts.clear()
+        result = solver._step(*arguments)
+    assert (gpu.counts["replays"], gpu.counts["waits"]) == (1, 0)
+    got, wanted = ([leaf.cpu() for leaf in tree_leaves(each)] for each in (result, expected))
+    torch.testing.assert_close(got, wanted)
+
+
+def test_a_whole_solve_and_its_proof_never_mix_two_devices(tmp_path):
+    """Order the least demand that Cantelli's inequality allows, and sell it all."""
+    with imitated_gpu() as gpu:
+        result = torchrcc.solve(Newsvendor(), particles=64, prove=True, checkpoint=tmp_path / "run.zip")
+    assert result.status == "solved" and result.objective == pytest.approx(5 * (100 - 5 * 19**0.5), rel=1e-4)
+    assert gpu.counts["replays"] and all(value.is_cpu for value in result.x.values())
+
+
 @pytest.mark.cuda
 @searches
 @pytest.mark.parametrize("compile", [False, True])
 def test_a_gpu_takes_the_cpus_steps_without_waiting_for_the_host(stage, search, compile):
-    take = stage(search, torch.device("cuda"), compile=compile)[1]
-    take(1)
+    take = stage(search, CUDA, compile=compile)[1]
+    for _ in range(3):
+        take(2)
     torch.cuda.set_sync_debug_mode("error")
     try:
         swarm = take(2, heat=0)
@@ -112,6 +204,7 @@ def test_a_gpu_takes_the_cpus_steps_without_waiting_for_the_host(stage, search, 
 @pytest.mark.cuda
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_the_pooling_optimum_on_a_gpu(precision):
+    """A step that cannot be captured warns, and so fails this."""
     result = torchrcc.solve(Pooling(), device="cuda", precision=precision)
     assert result.status == "solved"
     assert result.objective == pytest.approx(21_755.79, rel=2e-4)

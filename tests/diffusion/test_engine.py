@@ -5,8 +5,9 @@ import torch
 from torch.testing import assert_close
 
 from tests.diffusion.landscapes import Formulas, diffuser_of, doubles, run, sphere, swarm_at
-from torchrcc.diffusion import engine
-from torchrcc.diffusion.engine import Interrupted, Swarm
+from torchrcc.diffusion import swarm as swarms
+from torchrcc.diffusion.engine import Interrupted
+from torchrcc.diffusion.swarm import Swarm
 
 both_ways = pytest.mark.parametrize("compile", [False, True])
 
@@ -42,7 +43,7 @@ def test_in_chunks_each_particle_keeps_its_own_data(compile, monkeypatch):
     landscape = Formulas(2, lambda x, shift, aim: ((x - aim - shift[:, None]) ** 2).sum(0))
     shift, aims = doubles(1, -2), scattered(101)
     diffuser = diffuser_of(landscape, compile=compile)
-    monkeypatch.setattr(engine, "_CPU_CHUNK", 80)
+    monkeypatch.setattr(swarms, "_CPU_CHUNK", 80)
     sizes, noise = set(), diffuser.engine.noise
     monkeypatch.setattr(diffuser.engine, "noise", lambda *shape: sizes.add(shape[-1]) or noise(*shape))
     swarm = run(diffuser, swarm_at([0, 0], 101), 0.0, 25, shared=[shift], own=[aims])
@@ -54,7 +55,7 @@ def test_in_chunks_each_particle_keeps_its_own_data(compile, monkeypatch):
 @pytest.mark.parametrize("cost", [1, 130, 5000, 10**5])
 def test_a_chunk_is_bounded_whatever_the_number_of_particles(cost):
     for count in (16, 1000, 10**7):
-        assert 1 <= engine._chunk_size(torch.device("cpu"), count, cost) <= min(count, 2**22 // cost)
+        assert 1 <= swarms._chunk_size(torch.device("cpu"), count, cost) <= min(count, 2**22 // cost)
 
 
 @both_ways
@@ -73,5 +74,5 @@ def test_a_stage_does_not_start_once_the_run_must_stop():
     diffuser = diffuser_of(Formulas(1, lambda x: x[0]), should_stop=lambda: True)
     with pytest.raises(Interrupted):
         run(diffuser, swarm_at([0], 16), 0.0, 1)
-    with diffuser.engine.uninterrupted():
+    with diffuser.engine.finishing():
         assert (run(diffuser, swarm_at([0], 16), 0.0, 1).position < 0).all()

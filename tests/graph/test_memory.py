@@ -8,7 +8,7 @@ import torch
 import torchrcc
 from torchrcc import MomentSet, Outcome, Problem, Uncertain, Variable
 from torchrcc.diffusion import compiling
-from torchrcc.graph import memory
+from torchrcc.graph import columns, memory
 from torchrcc.graph.program import Program
 from torchrcc.graph.tracing import trace
 
@@ -41,7 +41,10 @@ def least_x(problem, **options):
 
 def test_a_second_solve_translates_nothing_and_gives_the_same_result(monkeypatch):
     made = []
-    monkeypatch.setattr(compiling, "Program", lambda *args: made.append(args) or Program(*args))
+    for module in (columns, compiling):
+        monkeypatch.setattr(
+            module, "Program", lambda *args, **more: made.append(args) or Program(*args, **more)
+        )
     first, count = least_x(Cover()), len(made)
     assert count > 0
     assert least_x(Cover()) == first == pytest.approx(3, rel=1e-4)

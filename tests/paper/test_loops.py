@@ -14,8 +14,9 @@ from tests.reference.checks import check_plan, check_risk, failure_event
 from tests.reference.models import Formula, single, standard, threshold, tolerance
 from torchrcc import Outcome, Variable
 from torchrcc.model.traced import trace_problem
+from torchrcc.paper.loops import PaperLoop
 from torchrcc.planning.options import Hooks, Options
-from torchrcc.planning.runs import run_solve
+from torchrcc.planning.runs import run
 from torchrcc.problems.newsvendor import Newsvendor
 from torchrcc.problems.pooling import Pooling
 from torchrcc.results.result import Round
@@ -127,7 +128,7 @@ def test_a_sample_binds_the_plan_to_a_scenario_that_it_could_give_up():
 def test_the_guarantee_is_proved_and_not_the_claim():
     result = torchrcc.solve(distance(reach=0), method="one_atom", prove=True)
     assert result.status == "solved" and result.risks["objective"].proved
-    assert TWO_ATOMS <= result.objective <= 1.001 * TWO_ATOMS  # a proof plans for 0.999 δ
+    assert TWO_ATOMS <= result.objective <= 1.001 * TWO_ATOMS  # a proof plans for 0.9998 δ
     assert figure_after(result, CLAIM) == approx(ONE_ATOM, rel=1e-3)
     assert figure_after(result, CLAIMS_RISK) == approx(1 / 19, abs=1e-4)
 
@@ -165,7 +166,8 @@ def test_no_time_still_gives_an_audited_plan():
 def test_a_signal_ends_the_loop_with_the_best_plan_so_far():
     rounds = []
     hooks = Hooks(lambda event: isinstance(event, Round) and rounds.append(event), lambda: bool(rounds))
-    result = run_solve(trace_problem(Newsvendor()), Options(method="one_atom"), hooks)
+    problem, options = trace_problem(Newsvendor()), Options(method="one_atom")
+    result = run(problem, options, hooks, lambda parts: PaperLoop(parts).solve(), solving=True)
     assert result.status == "stopped" and list(result.rounds) == rounds and len(rounds) == 1
     # The plan for the mean orders 100, and demand can fall to 100 − 5√19.
     assert figure_after(result, CLAIM) == approx(500, rel=1e-4)

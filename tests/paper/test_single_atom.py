@@ -11,27 +11,29 @@ from pytest import approx
 from tests.reference.cases import power
 from tests.reference.models import Formula, cantelli, single
 from torchrcc import Outcome, Variable
+from torchrcc.diffusion.engine import Engine
 from torchrcc.model.traced import trace_problem
-from torchrcc.planning.auditor import Auditor
+from torchrcc.paper.single_atom import worst_single_atom
 from torchrcc.planning.options import Hooks, Options
-from torchrcc.planning.paper_atom import SingleAtomSearch
-from torchrcc.planning.runs import running
+from torchrcc.planning.parts import Parts
 
 
 def worst_losses(loss, uncertainty, delta, plans):
-    """For each plan, the loss of the worst single atom (−∞ if there is none), once the bound has met it."""
+    """For each plan, the loss of the worst single atom (−∞ if there is none)."""
     variables = {"a": Variable(-5, 5, shape=np.shape(plans[0]))}
     problem = Formula(lambda x, w: Outcome(loss(x["a"], w["w"])), variables, uncertainty, delta=delta)
-    traced, losses = trace_problem(problem), []
-    with running(Options(), Hooks()) as engine:
-        auditor = Auditor(traced, engine, False)
-        search = SingleAtomSearch(auditor.question("objective"), auditor.member, engine)
-        for plan in plans:
-            auditor.set_plan(traced.variables.pack({"a": plan}))
-            atom, bound = search.worst(-math.inf, 1e-5, auditor.random)
-            losses.append(atom.losses.max(initial=-math.inf))
-            assert bound == approx(losses[-1], abs=1e-5)
-    return losses
+    traced = trace_problem(problem)
+
+    def worst(auditor, plan):
+        branch, adversary = auditor.audit(plan).findings[0].branch, auditor.adversary
+        atom, settled = worst_single_atom(adversary, adversary.at(plan), branch)
+        assert settled
+        return max((loss(plan, w).item() for w in adversary.scenarios(atom.z)), default=-math.inf)
+
+    packed = [traced.variables.pack({"a": plan}) for plan in plans]
+    auditor = Parts(traced, Options(), Hooks(), Engine(torch.device("cpu"))).auditor
+    with torch.no_grad():
+        return [worst(auditor, plan) for plan in packed]
 
 
 def test_with_a_covariance_the_scenarios_fill_an_ellipsoid():

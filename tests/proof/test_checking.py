@@ -119,12 +119,12 @@ def test_a_certain_objective_and_the_bounds_are_checked_too(audited):
     assert checked.status == "infeasible" and checked.breaches == {"t": 1}
 
 
-def test_a_worst_case_mean_is_not_passed_as_checked():
+def test_a_changed_mean_is_rejected():
     problem = Formula(
         lambda x, w: Outcome(x["t"] + w["w"]), {"t": Variable(0, 1)}, standard(), measure="expectation"
     )
     checked = check(problem, replace(audit(problem, {"t": 1}), objective=-5.0))
-    assert checked.status == "unproved" and "not checked" in checked.notes[-1]
+    assert checked.status == "unproved" and "objective is not proved" in checked.notes[-1]
 
 
 def test_a_result_of_another_problem_is_refused(audited, stored):

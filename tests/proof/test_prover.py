@@ -15,7 +15,7 @@ from tests.reference.models import single, standard
 from torchrcc import Between, Moment
 from torchrcc.model.moment_system import moment_system
 from torchrcc.proof import search
-from torchrcc.proof.bounding import Bounder
+from torchrcc.proof.bounding import Bounder, Region
 from torchrcc.proof.claim import Certificate
 from torchrcc.proof.moments import ExactMoments
 from torchrcc.proof.prover import prove
@@ -152,7 +152,7 @@ def bound_after_some_batches(claim, target):
         batches.append(scenarios)
         return scenarios[:0]
 
-    domain, bounder = ExactMoments(claim.moments).domain(Fraction(0)), Bounder(claim, True, CPU)
+    domain, bounder = ExactMoments(claim.moments).domain(Fraction(0)), Bounder(claim, Region.FAILING, CPU)
     return search.minimise(bounder, domain, target, refute, lambda: "enough" * (len(batches) > 9), CPU).bound
 
 

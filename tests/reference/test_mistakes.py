@@ -87,3 +87,16 @@ def test_a_float32_submodule_just_works():
     problem.layer = layer
     solved(problem, 1 + 5 * cantelli(0.05))
     assert layer.weight.dtype == torch.float32
+
+
+def test_a_range_too_wide_to_search_is_named():
+    problem = Formula(lambda x, w: Outcome((x["order"] - 80).abs()), {"order": Variable(0, 1e12)})
+    result = torchrcc.solve(problem)
+    assert result.bound is None and "The range of order is too wide" in result.notes[-1]
+
+
+def test_a_set_that_no_search_can_enter_is_not_called_empty():
+    """Ten independent coins fit it."""
+    coins = single(0, 1, 0.02, shape=(10,), support=lambda w: w["w"] * (1 - w["w"]))
+    with pytest.raises(torchrcc.InputError, match="though one may exist"):
+        torchrcc.worst_case_probability(lambda w: w["w"].sum() - 1.5, coins)

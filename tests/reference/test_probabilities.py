@@ -22,7 +22,7 @@ def test_known_probability(name):
         expected = case.containing_value
     assert (risk.lower, risk.upper) == approx((expected, expected), abs=TOLERANCE)
     assert risk.upper >= case.value - 1e-6
-    assert not risk.proved
+    assert not risk.proved or risk.proved_upper <= risk.upper
     check_risk(risk, case.uncertainty, case.event)
 
 

@@ -69,8 +69,15 @@ def test_a_demand_that_is_seldom_below_the_production_still_counts(seed):
     assert result.objective == approx(pooling_grid.guarantee(52.27, 126.125, 0.03), rel=TOLERANCE)
 
 
+def test_a_failure_at_the_very_edge_of_a_plateau_counts():
+    """The least D_Q alone falls 0.01 short of failing, so it fails with D_R just 0.0001 below X_R."""
+    plan = 50.06415458512047, 105.5453935169402
+    result = torchrcc.audit(Pooling(0.01), pooling_grid.plan(*plan))
+    assert result.objective == approx(pooling_grid.guarantee(*plan, 0.01), rel=TOLERANCE)
+
+
 @pytest.mark.parametrize(("delta", "rival"), [(0.01, (50.08, 105.51)), (0.03, (55.68, 127.58))])
-def test_provisional_cuts_do_not_hide_a_better_plan_on_a_kink(delta, rival):
+def test_a_better_plan_on_a_kink_is_found(delta, rival):
     """At δ = 0.03 the first descent ends at a smooth local optimum, whose profit is 1.9% lower."""
     result = torchrcc.solve(Pooling(delta))
     assert result.status == "solved"

@@ -46,7 +46,8 @@ def test_a_file_saved_again_by_another_program_is_read(tmp_path):
 
 
 def test_format_1_is_read_whole_and_has_no_bound():
-    assert same(replace(full_result(), bound=None), read_result(SAMPLE.with_name("result-1.json")))
+    older = replace(full_result(), bound=None, objective_certificate=None)
+    assert same(older, read_result(SAMPLE.with_name("result-1.json")))
 
 
 def test_format_2_is_read():

@@ -27,8 +27,9 @@ from torchrcc.planning.proving import check_result
 from torchrcc.report.backtest import backtest, read_past
 from torchrcc.report.page import write_report
 from torchrcc.results.file import read_result, write_result
+from torchrcc.results.formatting import visible
 from torchrcc.results.result import Result, Status
-from torchrcc.results.summary import summarise, visible
+from torchrcc.results.summary import proofs, summarise
 from torchrcc.running.checkpoint import remove_checkpoint
 from torchrcc.running.files import cause, replacing
 from torchrcc.running.session import Session
@@ -174,7 +175,7 @@ class Job:
         if result.status is Status.STOPPED and checkpoint and checkpoint.exists():
             where = f" with hydra.run.dir={place}" if self.settings.checkpoint is True else ""
             say(f"To resume, repeat the command{where}")
-        elif self.settings.check is None and any(risk.proved for risk in result.risks.values()):
+        elif self.settings.check is None and set(proofs(result)) == {True}:
             say(f"To check the proof again, name the same problem and add check={Path(place, RESULT)}")
 
     def _show(self, text: str) -> None:

@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from torchrcc.planning.options import Event
+from torchrcc.results.formatting import number, percent, visible
 from torchrcc.results.result import Round
-from torchrcc.results.summary import number, percent, visible
 
 log = logging.getLogger("torchrcc")
 

@@ -7,6 +7,11 @@ from torchrcc.planning.options import Options
 from torchrcc.running.session import Session
 from torchrcc.tables.names import suggestion
 
+# `prove` is not typed as a switch, since it may be "auto". It takes every spelling that a switch does.
+_SWITCH = dict.fromkeys(("true", "yes", "y", "on", "1"), True) | dict.fromkeys(
+    ("false", "no", "n", "off", "0"), False
+)
+
 
 @dataclass
 class Settings:
@@ -17,7 +22,7 @@ class Settings:
     check: str | None = None
 
     seed: int = Options.seed
-    prove: bool = Options.prove
+    prove: Any = Options.prove
     time_limit: float | None = Options.time_limit
     device: str = "auto"
     particles: int | None = Options.particles
@@ -40,7 +45,9 @@ class Settings:
     progress: bool = True
 
     def options(self) -> Options:
-        return Options(**{field.name: getattr(self, field.name) for field in fields(Options)})
+        values = {field.name: getattr(self, field.name) for field in fields(Options)}
+        values["prove"] = _SWITCH.get(str(self.prove).lower(), self.prove)
+        return Options(**values)
 
 
 def unknown_setting(key: str) -> str:

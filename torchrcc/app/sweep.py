@@ -27,8 +27,8 @@ from torchrcc.app.job import Job
 from torchrcc.app.progress import say
 from torchrcc.app.sweep_table import Row, report_sweep
 from torchrcc.errors import InputError
+from torchrcc.results.formatting import number
 from torchrcc.results.result import Status
-from torchrcc.results.summary import number
 from torchrcc.running.files import write_whole
 from torchrcc.running.signals import catching_signals, take_preemption_once
 

@@ -12,8 +12,9 @@ from decimal import ROUND_CEILING
 from pathlib import Path
 
 from torchrcc.app.job import shown_path
+from torchrcc.results.formatting import aligned, number, percent, visible
 from torchrcc.results.result import Result, Status
-from torchrcc.results.summary import aligned, number, percent, visible
+from torchrcc.results.summary import proofs
 from torchrcc.running.files import replacing
 
 TABLE, CURVE = "sweep.csv", "curve.png"
@@ -36,7 +37,7 @@ class Row:
         risks = result.risks.values()
         self.status, self.code, self.objective = str(result.status), code, float(result.objective)
         self.risk = max((float(risk.upper) for risk in risks), default=None)
-        self.proved = bool(risks) and all(risk.proved for risk in risks)
+        self.proved = set(proofs(result)) == {True}
 
 
 def report_sweep(directory: Path, jobs: Sequence[Sequence[str]], rows: Sequence[Row]) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrcc.diffusion.engine import Diffuser, Swarm
 from torchrcc.diffusion.schedules import cooling
+from torchrcc.diffusion.swarm import Diffuser, Swarm
 
 _STEPS_PER_STAGE = 5
 _BIRTH_REACH = 0.1  # of the box's diameter
@@ -19,17 +19,22 @@ _LARGE_VIOLATION = 0.005  # a distance in the unit box
 
 
 class Findings(NamedTuple):
-    """The quenched swarm of the whole team, one particle a row. Lower merit is better."""
+    """The quenched swarm, one particle a row. Lower merit is better."""
 
     points: np.ndarray
     merits: np.ndarray
-    safest: np.ndarray  # the best particle, if meeting the constraints counts far more
-    independent: np.ndarray  # the merits of the particles that were neither selected nor warm
+    safest: np.ndarray  # of each rank, the best particle if meeting the constraints counts far more
+    independent: np.ndarray  # the particles that were neither selected nor warm; the last column is the merit
     spread: float  # of the objective over the swarm, before cooling
+
+    @staticmethod
+    def joined(parts: Sequence[Findings]) -> Findings:
+        points, merits, safest, independent = map(np.concatenate, [*zip(*parts, strict=True)][:-1])
+        return Findings(points, merits, safest, independent, parts[0].spread)
 
 
 def anneal(diffuser: Diffuser, data: Sequence[Tensor], cost: int, stages: int, warm: np.ndarray) -> Findings:
-    """Search the box. The rows of `warm` start among the fresh particles."""
+    """This rank's share of a search of the box. The rows of `warm` start among the fresh particles."""
     engine, landscape = diffuser.engine, diffuser.landscape
     count, size = engine.particle_count(cost), len(landscape.lower)
     position = _scattered(diffuser, count)
@@ -64,12 +69,12 @@ def anneal(diffuser: Diffuser, data: Sequence[Tensor], cost: int, stages: int, w
     swarm = diffuser.run(swarm._replace(step_size=swarm.step_size * 1e-3), cold, 3, cost, data)
     merit = _merits(swarm, middle, spread)
     best = merit.argsort(stable=True)[:1024]
-    rows = engine.gathered(torch.cat([swarm.position[:, best], merit[None, best]]).T)
     strict = _merits(swarm._replace(violation=100 * swarm.violation), middle, spread)
-    safest = engine.gathered(torch.cat([swarm.position, strict[None]]).T[strict.argmin()[None]])
-    independent = engine.gathered(merit[count // 16 : free][:1024])
-    team_spread = float(engine.gathered(spread[None])[0])
-    return Findings(rows[:, :-1], rows[:, -1], safest[safest[:, -1].argmin(), :-1], independent, team_spread)
+    safest = swarm.position.T[strict.argmin()[None]]
+    unselected = torch.cat([swarm.position, merit[None]]).T[count // 16 : free][:1024]
+    parts = swarm.position.T[best], merit[best], safest, unselected
+    points, merits, safest_row, independent = (part.to("cpu", torch.float64).numpy() for part in parts)
+    return Findings(points, merits, safest_row, independent, float(spread))
 
 
 def _middle_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrcc.graph.capture import Captured
 from torchrcc.graph.graph import Graph
 from torchrcc.graph.inductor import with_inductor
 from torchrcc.graph.kernel import Kernel, padded_count, without_collection
 from torchrcc.graph.memory import remembered
 from torchrcc.graph.native import machine_for
+from torchrcc.graph.private import in_dispatch_mode
 from torchrcc.graph.program import Program
 from torchrcc.graph.runner import Runner
 from torchrcc.graph.scalars import NotCompilable, TooLarge
@@ -49,18 +51,26 @@ class ParticleKernel(Kernel):
         self._carried = carried
         self._runners: dict[Hashable, Runner] = {}
         self._fusions: dict[Graph, Function] = {}
+        self._captured = Captured(self._repeated)  # on a GPU, a whole stage is one launch
 
-    def run(self, tensors: Sequence[Tensor], varies: Sequence[bool], compiling: bool) -> Sequence[Tensor]:
+    def run(
+        self, tensors: Sequence[Tensor], varies: Sequence[bool], compiling: bool, recorded: bool = True
+    ) -> Sequence[Tensor]:
         """`varies` marks the tensors with a last axis over the particles. Raises NotCompilable.
 
         The noise is in single precision, and has a first axis more: a step is taken for each entry.
         """
         if compiling and tensors[0].is_cpu:
             return self._runner_for(tensors, varies)(*tensors)
-        function = self._fused(self._for_one_step(tensors)) if compiling else self
+        if not recorded:
+            return self._repeated(self.function, *tensors)
+        return self._captured(self._fused(self._for_one_step(tensors)) if compiling else self, *tensors)
+
+    def _repeated(self, function: Function, *tensors: Tensor) -> Sequence[Tensor]:
         if not self._carried:
             return function(*tensors)
-        state, (noises, *rest) = tensors[: self._carried], tensors[self._carried :]
+        state: Sequence[Tensor] = tensors[: self._carried]
+        noises, *rest = tensors[self._carried :]
         for noise in noises:
             state = function(*state, noise.to(state[0].dtype), *rest)
         return state
@@ -105,21 +115,21 @@ class ParticleKernel(Kernel):
         except TooLarge:
             return None
         runner, count = Runner(program), tensors[varies.index(True)].shape[-1]
+        alike = []
         for index in range(count - 1, -1, -(count // _CHECKED_PARTICLES or 1)):
             sample = of(index)
             expected = graph(*sample)
             if self._carried:
                 sample[self._carried] = sample[self._carried][None]
-            if _agree(runner(*sample), expected):
-                return program
-        raise NotCompilable("the compiled code gives other results")
+            alike.append(_alike(runner(*sample), expected))
+        _require_most(torch.cat(alike))
+        return program
 
     def _fused(self, tensors: Sequence[Tensor]) -> Function:
         graph = self.graph_for(*tensors)
         if graph not in self._fusions:
             compiled = with_inductor(graph, tensors)
-            if not _agree(compiled(*tensors), self(*tensors)):
-                raise NotCompilable("the compiled code gives other results")
+            _require_most(_alike(compiled(*tensors), self(*tensors)))
             self._fusions[graph] = compiled
         return self._fusions[graph]
 
@@ -139,6 +149,11 @@ class PolishKernel(ParticleKernel):
         numbers = sum(math.prod(node.shape or ()) for node in graph.nodes)
         if numbers > _NUMBERS_IN_AN_OPERATION * len(graph.nodes):
             raise TooLarge
+
+    def translated(self, *tensors: Tensor) -> tuple[Tensor, ...] | None:
+        """For a swarm in double precision on the host, once `at` has translated the function."""
+        usable = self._runner and tensors[0].is_cpu and tensors[0].dtype == torch.float64
+        return self._runner(*tensors) if self._runner and usable and not in_dispatch_mode() else None
 
     def at(self, *arrays: np.ndarray, least: int = 1) -> list[np.ndarray]:
         """Uncompiled, the points are padded to `least` or a power of two, so that few shapes are recorded."""
@@ -160,8 +175,14 @@ class PolishKernel(ParticleKernel):
         return [part.numpy()[..., :count] for part in self(*tensors)]
 
 
-def _agree(results: Sequence[Tensor], expected: Sequence[Tensor]) -> bool:
-    """Whether some particle has the same results. Rounding alone can send any one of them another way."""
+def _require_most(alike: Tensor) -> None:
+    """Not all: at a tie, rounding alone can send a particle another way."""
+    if 2 * int(alike.sum()) <= len(alike):
+        raise NotCompilable("the compiled code gives other results")
+
+
+def _alike(results: Sequence[Tensor], expected: Sequence[Tensor]) -> Tensor:
+    """For each particle, whether it has the same results."""
     tolerance, noise = (1e-5, 1e-12) if expected[0].dtype == torch.float64 else (1e-2, 1e-5)
     alike = []
     for got, wanted in zip(results, expected, strict=True):
@@ -169,4 +190,4 @@ def _agree(results: Sequence[Tensor], expected: Sequence[Tensor]) -> bool:
             got, wanted = (part.reshape(-1, part.shape[-1]) for part in (got, wanted))
             near = (got - wanted).abs() <= noise + tolerance * wanted.nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
             alike.append(near | (got == wanted) | wanted.isnan())
-    return bool(torch.cat(alike).all(0).any())
+    return torch.cat(alike).all(0)

@@ -19,10 +19,10 @@ class _Planes(NamedTuple):
     origins: np.ndarray
 
 
-def cutting_planes(problem: LocalProblem, start: Polished, iterations: int) -> Polished:
+def cutting_planes(problem: LocalProblem, start: Polished, iterations: int, radius: float = 0.05) -> Polished:
     """Linear programmes in a trust region, on an exact penalty. Kinks and dependent rows do no harm."""
     point, rows, multipliers = start.point, start.rows, start.multipliers
-    radius, penalty = 0.05, 10.0
+    penalty = 10.0
     planes = _Planes(np.zeros(0, dtype=int), rows.jacobian[:0], np.zeros(0), rows.jacobian[:0])
     one_sided = np.ones(len(rows.values), dtype=bool)
     one_sided[rows.pieces : rows.pieces + rows.equalities] = False

@@ -29,6 +29,8 @@ class Landscape(Fixed, ABC):
     Points are columns. `data` is whatever changes between searches, so that one recorded step serves all.
     """
 
+    translated = False  # whether `linearise` calls a model that is translated already
+
     def __init__(
         self, lower: Tensor, upper: Tensor, equality: Tensor, linear: LinearRows | None = None
     ) -> None:
@@ -40,25 +42,24 @@ class Landscape(Fixed, ABC):
 
     @abstractmethod
     def outputs(self, points: Tensor, *data: Tensor) -> Sequence[Tensor]:
-        """Tensors [rows, B] which, joined and then arranged, are the objective and the constraints."""
-
-    def arrange(self, rows: Tensor, *data: Tensor) -> Tensor:
-        """Reorder the rows (the first axis) for each particle."""
-        return rows
+        """Tensors [rows, B] which, joined, are the objective and the constraints."""
 
     def linearise(self, points: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
-        values, jacobian = derivatives.linearise(lambda at: self.outputs(at, *data), points)
-        return self.arrange(values, *data), self.arrange(jacobian, *data)
+        return derivatives.linearise(lambda at: self.outputs(at, *data), points)
 
     def curvature(self, points: Tensor, direction: Tensor, *data: Tensor) -> Tensor:
         """The second derivative of each constraint along `direction`."""
-        if type(self).arrange is Landscape.arrange:
-            # The objective is usually the dearest row, and its curvature is not needed.
-            return derivatives.second_derivative(
-                lambda at: _after_first_row(self.outputs(at, *data)), points, direction
-            )
-        bends = derivatives.second_derivative(lambda at: self.outputs(at, *data), points, direction)
-        return self.arrange(bends, *data)[1:]
+        # The objective is usually the dearest row, and its curvature is not needed.
+        return derivatives.second_derivative(
+            lambda at: _after_first_row(self.outputs(at, *data)), points, direction
+        )
+
+    def curvature_over(self, points: Tensor, jacobian: Tensor, move: Tensor, *data: Tensor) -> Tensor:
+        """`curvature` along a move within the box. A translated model gives it as the change of slope."""
+        if not self.translated:
+            return self.curvature(points, move, *data)
+        ends = (points + move).clamp(self.lower, self.upper)
+        return ((self.linearise(ends, *data)[1][1:] - jacobian[1:]) * move).sum(1)
 
 
 def _after_first_row(outputs: Sequence[Tensor]) -> list[Tensor]:

@@ -46,6 +46,11 @@ class LinearProgramme:
             matrix[row, column],
         )
 
+    def add_rows(self, matrix: np.ndarray, limits: np.ndarray) -> None:
+        """matrix · v ≤ limits. The last basis stays."""
+        for row, limit in zip(matrix, limits, strict=True):
+            self._highs.addRow(-np.inf, limit, len(row), self._indices, row)
+
     def minimise(self, cost: np.ndarray) -> LinearSolution | None:
         """None if HiGHS finds no optimum, from the last basis or from none."""
         self._highs.changeColsCost(len(cost), self._indices, cost)

@@ -6,19 +6,28 @@ import numpy as np
 
 from torchrcc.diffusion.augmented_lagrangian import augmented_lagrangian
 from torchrcc.diffusion.cutting_planes import cutting_planes
-from torchrcc.diffusion.local_problem import LocalProblem, Polished, restored
+from torchrcc.diffusion.local_problem import FEASIBLE, LocalProblem, Polished, restored
 from torchrcc.diffusion.slsqp import slsqp
 
 # SLSQP's dense algebra is cubic in the number of variables.
 _LARGEST_FOR_SLSQP = 128
+_PLANE_STEPS = 150
 
 
-def polish(problem: LocalProblem, start: np.ndarray, thorough: bool = True) -> Polished:
-    """A local minimum near `start`. `thorough` also works along kinks, where smooth solvers stall."""
+def polish(problem: LocalProblem, start: np.ndarray, thorough: bool = True, linear: bool = False) -> Polished:
+    """A local minimum near `start`. `thorough` also works along kinks, where smooth solvers stall.
+
+    A problem that is known to be `linear` goes straight to HiGHS.
+    """
     rows = problem(start)
     best = Polished(start, rows, np.zeros(len(rows.values)))
     if not np.isfinite(rows.objective):
         return best
+    if rows.violation <= FEASIBLE:  # or it would pass for feasible, and beat every point that is
+        best = restored(problem, best)
+        start = best.point
+    if linear:
+        return _better(restored(problem, cutting_planes(problem, best, _PLANE_STEPS, radius=1.0)), best)
     if len(start) <= _LARGEST_FOR_SLSQP:
         best = _better(restored(problem, slsqp(problem, best)), best)
     elif np.count_nonzero(rows.jacobian) > 40 * len(start) or len(rows.values) < len(start) / 8:
@@ -26,7 +35,9 @@ def polish(problem: LocalProblem, start: np.ndarray, thorough: bool = True) -> P
         best = _better(augmented_lagrangian(problem, best), best)
     if best.stationary or (not thorough and best.rank[0] == 0 and best.point is not start):
         return best
-    iterations = (150 if thorough else 30) // (5 if np.count_nonzero(rows.jacobian) > 30_000 else 1)
+    iterations = (
+        _PLANE_STEPS // (1 if thorough else 5) // (5 if np.count_nonzero(rows.jacobian) > 30_000 else 1)
+    )
     return _better(restored(problem, cutting_planes(problem, best, iterations)), best)
 
 

@@ -9,6 +9,10 @@ import scipy.optimize
 from torchrcc.diffusion.local_problem import LocalProblem, Polished, Rows, at_optimum
 
 
+class _Stalled(Exception):
+    """Not StopIteration, which SciPy's SLSQP catches only from 1.17."""
+
+
 def slsqp(problem: LocalProblem, start: Polished) -> Polished:
     """SLSQP on (point, level), where the level lies above every piece of the objective."""
     size, first = len(start.point), start.rows
@@ -22,7 +26,7 @@ def slsqp(problem: LocalProblem, start: Polished) -> Polished:
         """At a kink every line search is long and gains little."""
         merits.append(at(vector).objective + at(vector).violation)
         if len(merits) > 4 and sum(calls[-4:]) > 12 and abs(merits[-5] - merits[-1]) < 1e-6:
-            raise StopIteration
+            raise _Stalled
         calls.append(0)
 
     def at(vector: np.ndarray) -> Rows:
@@ -48,16 +52,21 @@ def slsqp(problem: LocalProblem, start: Polished) -> Polished:
         }
 
     unit = np.eye(size + lifted)[-1]
-    outcome = scipy.optimize.minimize(
-        (lambda vector: vector[-1]) if lifted else (lambda vector: values(vector)[0]),
-        np.append(start.point, [first.objective] * lifted),
-        jac=(lambda vector: unit) if lifted else (lambda vector: at(vector).jacobian[0].copy()),
-        bounds=scipy.optimize.Bounds([0] * size + [-np.inf] * lifted, [1] * size + [np.inf] * lifted),
-        constraints=[constraint(kind, rows) for kind, rows in (("eq", equal), ("ineq", below)) if len(rows)],
-        method="SLSQP",
-        callback=watch,
-        options={"maxiter": 60 + 4 * size, "ftol": 1e-13},
-    )
+    try:
+        outcome = scipy.optimize.minimize(
+            (lambda vector: vector[-1]) if lifted else (lambda vector: values(vector)[0]),
+            np.append(start.point, [first.objective] * lifted),
+            jac=(lambda vector: unit) if lifted else (lambda vector: at(vector).jacobian[0].copy()),
+            bounds=scipy.optimize.Bounds([0] * size + [-np.inf] * lifted, [1] * size + [np.inf] * lifted),
+            constraints=[
+                constraint(kind, rows) for kind, rows in (("eq", equal), ("ineq", below)) if len(rows)
+            ],
+            method="SLSQP",
+            callback=watch,
+            options={"maxiter": 60 + 4 * size, "ftol": 1e-13},
+        )
+    except _Stalled:
+        return latest
     if not np.isfinite(outcome.x).all():
         return start
     point, rows = outcome.x[:size].clip(0, 1), at(outcome.x)

@@ -72,7 +72,7 @@ def propose(
     if trace != "off" and landscape.curved_count:
         if trace == "probe":
             # The move is itself a random tangent probe: its second derivative has the mean T·dt·Δg.
-            bend = landscape.curvature(position, projection.move, *data)
+            bend = landscape.curvature_over(position, particles.jacobian, projection.move, *data)
         else:
             axes = torch.eye(len(position), dtype=position.dtype, device=position.device)[:, :, None]
             bends = [landscape.curvature(position, projection.tangent(axis), *data) for axis in axes]

@@ -1,20 +1,20 @@
-"""The processes that share one swarm."""
+"""The processes that share one swarm. Rank 0 decides everything, and the others are told."""
 
 from __future__ import annotations
 
-from torch import Tensor
+from typing import Any
 
 
 class Team:
-    """One process alone. Subclasses span several; every member makes the same calls in the same order."""
+    """One process alone. Subclasses span several."""
 
     rank = 0
     size = 1
 
-    def gather(self, rows: Tensor) -> Tensor:
-        """Every member's rows (the same shape from each), joined along the first axis in order of rank."""
-        return rows
+    def tell(self, message: Any = None) -> Any:
+        """Rank 0's message, on every rank."""
+        return message
 
-    def any(self, flag: bool) -> bool:
-        """Whether any member raised the flag."""
-        return flag
+    def collect(self, value: Any) -> list[Any]:
+        """On rank 0, every rank's value. Elsewhere, nothing."""
+        return [value]

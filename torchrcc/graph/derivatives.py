@@ -11,6 +11,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchrcc.graph.private import pulled_back
+
 Outputs = Callable[[Tensor], Sequence[Tensor]]  # points [n, B] ↦ tensors [rows, B]
 
 
@@ -25,9 +27,7 @@ def _gradients(
     found: Sequence[Tensor | None] = [None] * len(sources)
     if live:
         outputs, cotangents = zip(*live, strict=True)
-        found = torch.autograd.grad(
-            outputs, sources, cotangents, retain_graph=True, create_graph=again, allow_unused=True
-        )
+        found = pulled_back(outputs, sources, cotangents, again)
     return [torch.zeros_like(x) if slope is None else slope for x, slope in zip(sources, found, strict=True)]
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, Self
@@ -67,6 +67,19 @@ def without_torch_compile() -> Iterator[None]:
     """A compiled module runs as it was written. If the compiler was never imported, there is none."""
     with torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext():
         yield
+
+
+def pulled_back(
+    outputs: Sequence[Tensor], sources: Sequence[Tensor], cotangents: Sequence[Tensor], again: bool
+) -> Sequence[Tensor | None]:
+    """`torch.autograd.grad`, less its check of the cotangents' shapes, which imports SymPy (0.3 s)."""
+    run = torch.autograd.graph._engine_run_backward
+    return run(tuple(outputs), tuple(cotangents), True, again, tuple(sources), True, accumulate_grad=False)
+
+
+def copy_all(targets: list[Tensor], sources: list[Tensor]) -> None:
+    """In one launch."""
+    torch._foreach_copy_(targets, sources)
 
 
 def is_transformed(tensor: Tensor) -> bool:

@@ -23,9 +23,17 @@ class Program:
     A program never changes, so solves may share it; a `Runner` has the memory in which it runs.
     """
 
-    def __init__(self, graph: Graph, varies: Sequence[bool], dtype: torch.dtype, carried: int = 0) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        varies: Sequence[bool],
+        dtype: torch.dtype,
+        carried: int = 0,
+        strictly: bool = False,
+    ) -> None:
         self.dtype, self.varies, self.carried = dtype, tuple(varies), carried
-        scalars, tables = scalarise(graph, varies, dtype)
+        scalars = Scalars(strictly)
+        tables = scalarise(graph, varies, dtype, scalars)
         self.shapes = [tuple(table.shape[:-1]) for table in tables]
         outputs = [table.flatten().tolist() for table in tables]
         assembly = _Assembly(scalars, outputs, len(varies), carried)

@@ -46,17 +46,17 @@ _ON_MASKS = {"add": "logical_or", "mul": "logical_and"} | {
 
 
 @plain_state()
-def scalarise(graph: Graph, varies: Sequence[bool], dtype: torch.dtype) -> tuple[Scalars, list[Tensor]]:
-    """The operations, and the value numbers of each output. `varies` marks the particle's own inputs."""
+def scalarise(graph: Graph, varies: Sequence[bool], dtype: torch.dtype, scalars: Scalars) -> list[Tensor]:
+    """Adds to `scalars`, and gives each output's value numbers. `varies` marks a particle's inputs."""
     if sum(math.prod(node.shape or ()) for node in graph.nodes if _computes(node)) > _MOST_ELEMENTS:
         raise TooLarge
-    scalars, inputs = Scalars(), []
+    inputs = []
     for index, node in enumerate(graph.inputs):
         shape = node.shape or ()
         inputs.append(
             _table([scalars.read(index, row, varies[index]) for row in range(math.prod(shape))], shape)
         )
-    return scalars, _Translator(scalars, dtype).run(graph, inputs)
+    return _Translator(scalars, dtype).run(graph, inputs)
 
 
 def _computes(node: Node) -> bool:

@@ -1,7 +1,8 @@
 """One particle's arithmetic as numbered scalar operations, with repeats merged and known zeros dropped.
 
 A product with a known zero is zero, even if the other factor turns out not to be finite. That is what makes
-a sparse Jacobian cheap, and is the one difference from PyTorch's arithmetic beyond rounding.
+a sparse Jacobian cheap, and is the one difference from PyTorch's arithmetic beyond rounding. A model's own
+values are translated `strictly`: there such a product stays, if the factor may be undefined.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ NUMBER, READ = "number", "read"
 
 _MOST_OPERANDS = 3_000_000  # each takes about a microsecond to translate
 _KEEP_ZERO = frozenset(("abs", "sqrt", "sin", "tanh", "finite"))
+_PARTIAL = ("sqrt", "log", "div", "pow", "exp", "asin", "acos", "atanh", "fmod")  # how their names begin
 
 Operation = tuple[Any, ...]  # a name, then the numbers of earlier operations
 
@@ -31,7 +33,9 @@ class TooLarge(NotCompilable):
 class Scalars:
     """A value is its place in `operations`. Truth values and whole numbers are held as reals."""
 
-    def __init__(self) -> None:
+    def __init__(self, strictly: bool = False) -> None:
+        self._strictly = strictly
+        self._doubtful: set[int] = set()  # may be NaN or infinite
         self.operations: list[Operation] = []
         self.varies: list[bool] = []  # from one particle to the next
         self.numbers: dict[int, float] = {}
@@ -44,6 +48,8 @@ class Scalars:
         number = float(number) + 0.0  # no negative zero
         value = self._place((NUMBER, math.nan if math.isnan(number) else number), False)
         self.numbers[value] = number
+        if self._strictly and not math.isfinite(number):
+            self._doubtful.add(value)
         return value
 
     def read(self, argument: int, row: int, varies: bool) -> int:
@@ -55,10 +61,15 @@ class Scalars:
             value = self._known[operation] = len(self.operations)
             self.operations.append(operation)
             self.varies.append(any(map(self.varies.__getitem__, operation[1:])) if varies is None else varies)
+            if self._strictly and varies is None and self._may_be_undefined(operation):
+                self._doubtful.add(value)
             self._operands += len(operation)
             if self._operands > _MOST_OPERANDS:
                 raise TooLarge
         return value
+
+    def _may_be_undefined(self, operation: Operation) -> bool:
+        return operation[0].startswith(_PARTIAL) or not self._doubtful.isdisjoint(operation[1:])
 
     def apply(self, name: str, *operands: int) -> int:
         if name in _KEEP_ZERO and operands == (ZERO,):
@@ -97,7 +108,7 @@ class Scalars:
     def mul(self, a: int, b: int) -> int:
         if a > b:
             a, b = b, a
-        if a <= ONE:
+        if a == ONE or (a == ZERO and b not in self._doubtful):
             return b if a == ONE else ZERO
         if a in self.numbers and b in self.numbers:
             return self.number(self.numbers[a] * self.numbers[b])
@@ -106,7 +117,7 @@ class Scalars:
         return self._place(("mul", a, b))
 
     def div(self, a: int, b: int) -> int:
-        if b == ONE or (a == ZERO and b != ZERO):
+        if b == ONE or (a == ZERO and b != ZERO and (b in self.numbers or not self._strictly)):
             return a
         if abs(math.frexp(self.numbers.get(b, 0.0))[0]) == 0.5:  # a power of two has an exact inverse
             return self.mul(a, self.number(1 / self.numbers[b]))
@@ -133,7 +144,7 @@ class Scalars:
         return self.dot(pairs)
 
     def dot(self, pairs: Iterable[tuple[int, ...]]) -> int:
-        kept = [(a, b) for a, b in pairs if a != ZERO and b != ZERO]
+        kept = [(a, b) for a, b in pairs if (a != ZERO and b != ZERO) or a + b in self._doubtful]
         if len(kept) > 2:
             # A factor that all particles share goes second, where the machine loads it once.
             return self._place(("dot", *(c for a, b in kept for c in ((a, b) if self.varies[a] else (b, a)))))

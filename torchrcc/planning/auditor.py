@@ -1,163 +1,259 @@
-"""What one plan guarantees: an adversary for each uncertain loss."""
+"""What one plan guarantees: M_k in full, for all its losses at once."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchrcc.diffusion.engine import Engine
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.model.traced import TracedProblem
-from torchrcc.planning.cut_making import cuts_from
-from torchrcc.planning.cuts import Cut
-from torchrcc.planning.risks import distribution_of, risk_of
+from torchrcc.planning.branches import Branch
+from torchrcc.planning.risks import distribution_of, mean_certificate, risk_of
+from torchrcc.proof.claim import Certificate
 from torchrcc.results.result import Distribution, Risk
-from torchrcc.worst_case.adversary import Adversary, Answer
-from torchrcc.worst_case.loss import UNDEFINED
-from torchrcc.worst_case.member import MemberSearch
-from torchrcc.worst_case.questions import Maximum, Probability, Quantile, Question, TailMean, Witness
-from torchrcc.worst_case.space import ScenarioSpace
-
-# Plans are made for a risk this much smaller, relatively, than the one that is allowed.
-_SEARCH_ROOM = 4e-6
-_PROOF_ROOM = 2e-4
+from torchrcc.worst_case.adversary import Adversary
+from torchrcc.worst_case.bounds import Probability, TailMean
+from torchrcc.worst_case.generation import close_gaps, opened
+from torchrcc.worst_case.programme import likeliest
+from torchrcc.worst_case.questions import UNDEFINED, AtPlan, Question
+from torchrcc.worst_case.value_at_risk import Depth, deepened, value_at_risk, weighty
 
 
-@dataclass(frozen=True)
-class Reading:
-    """A worst-case value from below, and the cuts that show it."""
+class Room(NamedTuple):
+    """What a plan leaves unused, so that an upper bound, which is never exact, can still pass."""
 
-    value: float
-    cuts: list[Cut]
-    excess: float  # of a chance constraint: its audit is expected to pass if this is ≤ 0
-    scale: float
-    spread: float
+    risk: float  # as a share of δ
+    loss: float  # as a share of a loss's spread; it serves where the risk jumps
+
+
+SEARCH_ROOM = Room(1e-5, 1e-7)
+PROOF_ROOM = Room(2e-4, 1e-6)
+
+
+class Finding(NamedTuple):
+    """A worst distribution that the plan's model may not know."""
+
+    branch: Branch
+    movable: bool
+    doubt: float = 0.0  # the excess between what it reaches and what was shown safe
+
+    @property
+    def loss(self) -> float:
+        """In the units of the question's first entry."""
+        question, value = self.branch.question, self.branch.witness.value
+        return math.inf if value >= UNDEFINED else float(question.levels[0] + value * question.scales[0])
 
 
 @dataclass(frozen=True)
 class Audit:
-    """`loss` is the guaranteed objective, as a loss; `reached` is what a known distribution forces."""
+    """`loss` is the guaranteed objective, as a loss."""
 
     plan: Tensor
     loss: float
-    reached: float
     risks: dict[str, Risk]
     distribution: Distribution | None = None
-    readings: dict[str, Reading] = field(default_factory=dict)
-    doubts: dict[str, float] = field(
-        default_factory=dict
-    )  # upper less lower value, of failed chance constraints
+    findings: Sequence[Finding] = ()
+    complete: bool = True  # or ended as soon as the plan was seen to fail
+    cut_short: bool = False  # by a limit or a signal
+    certificate: Certificate | None = None  # of a finite `loss` that is an expectation or a CVaR
+    objective_proved: bool = False
+    notes: tuple[str, ...] = ()
+
+    @property
+    def proved(self) -> bool:
+        return self.objective_proved and all(risk.proved for risk in self.risks.values())
 
     @property
     def excess_risk(self) -> float:
-        return max([risk.upper - (risk.delta or 0.0) for risk in self.risks.values()] + [0.0])
+        bounds = [
+            (risk.upper if self.complete else risk.lower) - (risk.delta or 0) for risk in self.risks.values()
+        ]
+        return max([*bounds, 0.0 if self.complete else 1e-300])
 
 
 class Auditor:
-    def __init__(self, problem: TracedProblem, engine: Engine, proving: bool) -> None:
-        self.problem, self.proving = problem, proving
-        names = [name for name in problem.losses if name != OBJECTIVE or problem.uncertain_objective]
-        self.adversaries: dict[str, Adversary] = {}
-        self.random = np.random.default_rng(engine.seed)
-        if names or problem.moments.layout.size:
-            self.space = ScenarioSpace(problem.moments, engine.seed)
-            self.member = MemberSearch(self.space, engine).find()
-            self.adversaries = {
-                name: Adversary(problem.losses[name], self.space, self.member, engine) for name in names
-            }
+    def __init__(self, problem: TracedProblem, adversary: Adversary | None, room: Room) -> None:
+        self.problem, self.adversary, self.room = problem, adversary, room
+        self.chance = [name for name in problem.losses if name != OBJECTIVE]
+        self.counterexamples = np.zeros(
+            (0, problem.moments.layout.size)
+        )  # scenarios that a search had missed
+        # The share of the probability for which plans are made.
+        self.masses = {name: delta * (1 - room.risk) for name, delta in problem.deltas.items()}
+        if problem.uncertain_objective and problem.measure != "var":
+            self.masses[OBJECTIVE] = problem.deltas.get(OBJECTIVE, 1.0)
 
-    def has_risk(self, name: str) -> bool:
-        return name in self.adversaries and (name != OBJECTIVE or self.problem.measure == "var")
+    def is_mean(self, name: str) -> bool:
+        return name == OBJECTIVE and self.problem.measure != "var" and self.masses[name] > 0
 
-    def question(self, name: str) -> Question:
-        loss, delta = self.adversaries[name].loss, self.problem.deltas.get(name, 1.0)
-        if delta == 0:
-            return Maximum(loss)
-        if not self.has_risk(name):
-            return TailMean(loss, delta)
-        allowed = delta * (1 - self.proving * _PROOF_ROOM)
-        return Quantile(loss, allowed, allowed * (1 - _SEARCH_ROOM))
+    def audit(
+        self,
+        plan: Tensor,
+        level: float | None = None,
+        hints: Mapping[str, np.ndarray] = {},
+        deciding: bool = False,
+        explaining: bool = False,
+        hoped: float = math.inf,
+    ) -> Audit:
+        """With `level`, the objective is held to it. `hints` are scenarios in which each loss has been high.
 
-    def set_plan(self, plan: Tensor) -> None:
-        for adversary in self.adversaries.values():
-            adversary.set_plan(plan)
+        When `deciding`, a plan that fails gets findings in place of upper bounds. So does one whose objective
+        is worse than `hoped`. When `explaining`, it gets both.
+        """
+        adversary = self.adversary
+        if adversary is None or not self.masses:
+            return Audit(plan, certain_loss(self.problem, plan), {})
+        with adversary.engine.finishing():
+            audit = self._audit(adversary, plan, level, hints, deciding, explaining, hoped)
+            return replace(audit, cut_short=adversary.engine.overdue())
 
-    def _padding(self, name: str) -> float:
-        """Keeps a guarantee clear of rounding; a proof needs more."""
-        return (1e-6 if self.proving else 1e-9) * self.adversaries[name].loss.spread
-
-    def _reading(self, name: str, question: Question, witness: Witness) -> Reading:
-        loss = question.loss
-        # Where the risk moves with the level, part of the room between `planned` and δ may be used.
-        room = 0.4 * _SEARCH_ROOM * witness.tail_price * loss.scale
-        excess = witness.value + (0.0 if self.proving and room else self._padding(name) - room)
-        value = witness.value if witness.value < UNDEFINED else math.inf
-        return Reading(
-            value, cuts_from(question, witness), min(excess, 1e6 * loss.scale), loss.scale, loss.spread
-        )
-
-    def track(self, plan: Tensor) -> dict[str, Reading]:
-        """Quick local readings of every uncertain loss."""
-        self.set_plan(plan)
-        questions = {name: self.question(name) for name in self.adversaries}
-        return {
-            name: self._reading(name, question, self.adversaries[name].track(question, self.random))
-            for name, question in questions.items()
+    def _audit(
+        self,
+        adversary: Adversary,
+        plan: Tensor,
+        level: float | None,
+        hints: Mapping[str, np.ndarray],
+        deciding: bool,
+        explaining: bool,
+        hoped: float,
+    ) -> Audit:
+        problem = self.problem
+        loss = math.inf if problem.uncertain_objective else certain_loss(problem, plan)
+        at = adversary.at(plan)
+        starts = {
+            name: adversary.standardised(
+                np.vstack([self.counterexamples, hints.get(name, self.counterexamples[:0])])
+            )
+            for name in self.masses
         }
+        levels = dict.fromkeys(self.chance, 0.0)
+        if level is not None and OBJECTIVE in problem.deltas and problem.measure == "var":
+            levels, loss = {OBJECTIVE: level} | levels, level
+        cases = self._probabilities(at, levels, starts, deciding)
+        risks = {name: risk_of(adversary, case, problem.deltas[name]) for name, case in cases.items()}
+        failed = {name: case for name, case in cases.items() if case.upper > problem.deltas[name]}
+        wanted = (deciding or explaining) and not adversary.engine.overdue()
+        findings = self._failures(at, failed, starts, explaining) if wanted else []
+        if deciding and findings:
+            return Audit(plan, loss, risks, None, findings, complete=False)
+        if OBJECTIVE in risks or not problem.uncertain_objective:
+            return Audit(plan, loss, risks, None, findings)
+        loss, evidence, finding = self._guarantee(at, starts[OBJECTIVE], hoped)
+        if finding.loss > hoped and (loss == math.inf or not self.is_mean(OBJECTIVE)):
+            return Audit(plan, finding.loss, risks, None, [finding], complete=False)
+        audit = Audit(
+            plan, loss, risks, distribution_of(adversary, finding.branch.witness), [finding, *findings]
+        )
+        if isinstance(evidence, Risk):
+            return replace(audit, risks={OBJECTIVE: evidence} | risks)
+        return replace(audit, certificate=evidence if math.isfinite(loss) else None)
 
-    def risk(self, name: str, level: float, hint: Answer | None = None, rough: bool = False) -> Risk:
-        """The risk that a loss is above `level`, at the plan last set."""
-        adversary = self.adversaries[name]
-        question = Probability(adversary.loss, level, 1e-2 if rough else 1e-6)
-        answer = adversary.answer(question, self.random, hint, thorough=not rough)
-        return risk_of(question, answer, self.problem.deltas.get(name))
+    def risk(self, plan: Tensor, name: str, level: float) -> Risk:
+        """That one loss is above `level`."""
+        assert self.adversary is not None
+        starts = {name: self.adversary.standardised(self.counterexamples)}
+        with self.adversary.engine.finishing():
+            case = self._probabilities(self.adversary.at(plan), {name: level}, starts, False)[name]
+        return risk_of(self.adversary, case, None)
 
-    def audit(self, plan: Tensor, level: float | None = None) -> Audit:
-        """Search for the plan's worst cases. With `level`, the objective is held to it."""
-        self.set_plan(plan)
-        risks, readings, doubts = {}, {}, {}
-        for name in self.adversaries:
-            if name != OBJECTIVE:
-                risks[name] = self.risk(name, 0.0)
-                if risks[name].upper > self.problem.deltas[name]:
-                    question = self.question(name)
-                    answer = self.adversaries[name].answer(question, self.random, thorough=False)
-                    readings[name] = self._reading(name, question, answer.witness)
-                    doubts[name] = min(answer.upper - answer.witness.value, question.loss.scale)
-        if OBJECTIVE not in self.adversaries:
-            value = float(
-                self.problem.losses[OBJECTIVE](plan, self.problem.moments.centre)[0].nan_to_num(
-                    torch.inf, torch.inf
-                )
-            )
-            return Audit(plan, value, value, risks, None, readings, doubts)
-        if level is not None and self.has_risk(OBJECTIVE):
-            return Audit(
-                plan, level, level, {OBJECTIVE: self.risk(OBJECTIVE, level)} | risks, None, readings, doubts
-            )
-        question, answer, loss, risk = self._guarantee()
-        readings[OBJECTIVE] = self._reading(OBJECTIVE, question, answer.witness)
-        risks = risks if risk is None else {OBJECTIVE: risk} | risks
-        distribution = distribution_of(self.space, answer.witness)
-        return Audit(plan, loss, readings[OBJECTIVE].value, risks, distribution, readings, doubts)
+    def _question(self, at: AtPlan, name: str, level: float) -> Question:
+        return at.question(at.losses.entries[name], level, self.masses[name])
 
-    def _guarantee(self) -> tuple[Question, Answer, float, Risk | None]:
-        """The objective's worst-case value. Under "var" a second search must find its risk within δ."""
-        adversary, question = self.adversaries[OBJECTIVE], self.question(OBJECTIVE)
-        risk = None
-        for attempt in range(4):
-            answer = adversary.answer(question, self.random, thorough=not self.has_risk(OBJECTIVE))
-            level = answer.upper + 30**attempt * (self._padding(OBJECTIVE) + 2e-14 * abs(answer.upper))
-            if not self.has_risk(OBJECTIVE):
-                break
-            defined = answer.known.losses[answer.known.losses < UNDEFINED]
-            risk = self.risk(
-                OBJECTIVE, level if level < UNDEFINED else float(defined.max(initial=0.0)), answer
-            )
-            if risk.upper <= self.problem.deltas[OBJECTIVE] or level >= UNDEFINED:
-                break
-        return question, answer, level if level < UNDEFINED else math.inf, risk
+    def _probabilities(
+        self, at: AtPlan, levels: Mapping[str, float], starts: Mapping[str, np.ndarray], deciding: bool
+    ) -> dict[str, Probability]:
+        assert self.adversary is not None
+        if not levels:
+            return {}
+        questions = [self._question(at, name, level) for name, level in levels.items()]
+        cases = opened(self.adversary, at, Probability, questions, [starts[name] for name in levels])
+        close_gaps(self.adversary, at, cases, [self.problem.deltas[name] for name in levels] * deciding)
+        return dict(zip(levels, cases, strict=True))
+
+    def _failures(
+        self, at: AtPlan, cases: Mapping[str, Probability], starts: Mapping[str, np.ndarray], deep: bool
+    ) -> list[Finding]:
+        """A distribution with many atoms that Newton's method found can follow the plan as it is.
+
+        Any other is taken as `deep` as it goes, where it cuts off the most. Open bounds need that too.
+        """
+        adversary, deltas, findings = self.adversary, self.problem.deltas, []
+        assert adversary is not None
+        refuted = {name: case for name, case in cases.items() if case.refutes(deltas[name])}
+        for name, case in list(refuted.items()):
+            branch = Branch(name, False, case.question, case.best)
+            near = (
+                case.question.mass > 0 and case.best.value < (1 + case.question.mass) / 2
+            )  # far from certain
+            if (
+                near
+                and not deep
+                and branch.tangent(adversary)
+                and len(_plainest(adversary, branch).tail()[0]) > 1
+            ):
+                findings.append(Finding(branch._replace(witness=case.with_every_entry()), True))
+        others = {
+            name: case for name, case in refuted.items() if all(name != each.branch.name for each in findings)
+        }
+        depths = dict(zip(others, deepened(adversary, at, [*others.values()]), strict=True))
+        for name, case in (
+            others if refuted else {n: c for n, c in cases.items() if c.certified is not None}
+        ).items():
+            depth, doubt = depths.get(name), 0.0
+            if depth is None or (not depth.solved and case.question.mass and depth.witness.value < UNDEFINED):
+                z = np.vstack([starts[name], case.best.atoms.z])
+                depth, safe = value_at_risk(adversary, at, case.question, deltas[name], z, self.room.loss)
+                doubt = (safe.question.levels[0] - depth.question.levels[0]) / safe.question.scales[0]
+                doubt = max(doubt - depth.witness.value, 0.0)
+            findings.append(_finding(adversary, name, depth, doubt))
+        return findings
+
+    def _guarantee(
+        self, at: AtPlan, z: np.ndarray, hoped: float
+    ) -> tuple[float, Risk | Certificate | None, Finding]:
+        """The objective's worst-case value from above, its risk or certificate, and its distribution."""
+        adversary = self.adversary
+        assert adversary is not None
+        question = self._question(at, OBJECTIVE, at.statistics[0, at.losses.entries[OBJECTIVE][0]])
+        if self.is_mean(OBJECTIVE):
+            (mean,) = opened(adversary, at, TailMean, [question], [z])
+            close_gaps(adversary, at, [mean])
+            finding = Finding(Branch(OBJECTIVE, True, question, mean.best), mean.best.slopes is not None)
+            upper = question.raised(mean.upper + self.room.loss * bool(at.statistics[1, question.entries[0]]))
+            if mean.upper < UNDEFINED:
+                return float(upper.levels[0]), mean_certificate(mean), finding
+            return math.inf, None, finding
+        delta = self.problem.deltas[OBJECTIVE]
+        depth, case = value_at_risk(adversary, at, question, delta, z, self.room.loss, hoped)
+        loss = float(case.question.levels[0]) if case.upper <= delta else math.inf
+        risk = risk_of(adversary, case, delta)
+        evidence = risk if self.problem.measure == "var" else risk.certificate
+        return loss, evidence, _finding(adversary, OBJECTIVE, depth)
+
+
+def _finding(adversary: Adversary, name: str, depth: Depth, doubt: float = 0.0) -> Finding:
+    return Finding(
+        _plainest(adversary, Branch(name, False, depth.question, depth.witness)), depth.movable, doubt
+    )
+
+
+def _plainest(adversary: Adversary, branch: Branch) -> Branch:
+    """With one atom in the tail, if that can carry it all. Newton's method spreads it over ties."""
+    witness = branch.witness
+    if not adversary.functions.custom_count or len(branch.tail()[0]) < 2:
+        return branch
+    mass = witness.weights @ witness.tail
+    vertex = likeliest(adversary.space, witness.atoms, weighty(witness, mass))
+    if vertex is None or weighty(vertex, mass).sum() > 1 or vertex.value < mass * (1 - SEARCH_ROOM.risk / 10):
+        return branch
+    return branch._replace(witness=vertex._replace(value=witness.value))
+
+
+def certain_loss(problem: TracedProblem, plan: Tensor) -> float:
+    value = problem.losses[OBJECTIVE](plan, problem.moments.centre)[0].item()
+    return math.inf if math.isnan(value) else value

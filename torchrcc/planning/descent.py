@@ -1,183 +1,252 @@
-"""Between global rounds: follow the worst-case values downhill, with quick local answers and no search.
+"""A local optimum of the model, as M_k's atoms follow the plan: a proximal bundle method.
 
-Cuts alone need hundreds of rounds in twenty variables, since they miss how the worst distribution moves
-with the plan. A quasi-Newton term learns that curvature from the change between successive cuts.
+Each step polishes the plan under the cuts, and then moves the atoms there. Cuts that hold everywhere stay.
+A branch's earlier tangents show the far side of a kink, and are lowered wherever they would pass above it.
+Cuts lack the curvature that comes from the atoms' moving, so a proximal term learns it from their slopes.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from torchrcc.model.problem import OBJECTIVE
-from torchrcc.planning.auditor import Auditor, Reading
-from torchrcc.planning.master import Candidate, Master, Tether
+from torchrcc.planning.branches import Branch, Followed, followed
+from torchrcc.planning.curvature import bfgs_update, disjoint_tails, stiffened
+from torchrcc.planning.cuts import Cut
+from torchrcc.planning.master import Candidate, Proximal
+from torchrcc.planning.model import Model
 
-_NEAR = 10  # tolerances of the objective
-_MOST_RELAXED = 6
+_MOST_STEPS = 200  # a linear decision rule of 78 variables takes about 30
+_PENALTY = 1.5  # on a breach, in its prices. Over 1 it is exact, and under 2 a full Newton step passes.
+_PRECISION = 0.1  # the share of the solve's tolerance, and of its room, that a descent may leave
+_HOPE = 4  # times what one step promises: the most that the later ones are expected to gain
+_HOLD = 10  # on the curvature, once the value has settled: the steps that are left only restore safety
+_BUNDLE = 8  # earlier tangents of one branch
 
 
-@dataclass(frozen=True)
-class Visit:
+class Centre(NamedTuple):
+    """A plan, with the atoms there."""
+
     point: np.ndarray
-    value: float  # of the objective
-    readings: dict[str, Reading]
-    missed: dict[str, float]  # by how much the model fell short of each reading
-    softened: bool
+    branches: dict[str, Followed] = {}
+    guards: Sequence[Cut] = ()  # peaks that are kept from failing, since their atoms would take risk
+    bundle: Sequence[Cut] = ()
+    sliding: dict[int, Cut] = {}  # the single atoms that move smoothly, by entry
 
     @property
-    def excesses(self) -> dict[str, float]:
-        return {
-            name: reading.excess
-            for name, reading in self.readings.items()
-            if name != OBJECTIVE and reading.excess > 0
-        }
+    def tangents(self) -> list[Cut]:
+        return [each.tangent for each in self.branches.values() if each.tangent is not None]
 
-    def merit(self, prices: dict[str, float]) -> float:
-        return self.value + sum(2 * prices[name] * excess for name, excess in self.excesses.items())
+    @property
+    def has_tilt(self) -> bool:
+        return any(cut.tilt is not None for cut in self.tangents)
+
+    @property
+    def cuts(self) -> list[Cut]:
+        """Those that hold only nearby."""
+        return [*self.tangents, *self.guards, *self.bundle]
 
 
-def visit(
-    master: Master, auditor: Auditor, point: np.ndarray, landmark: bool = False, relaxed: bool = False
-) -> Visit:
-    """Read each worst-case value at `point`, and teach it to the model or, if so asked, the relaxed one."""
-    readings = auditor.track(master.space.plan(point))
-    missed, softened = {}, False
-    for name, reading in readings.items():
-        cuts = master.cut_sets[name]
-        missed[name] = reading.value - cuts.rows(point)[0].max()
-        mattered = landmark and (name == OBJECTIVE or reading.excess > 0)
-        new = [replace(reading.cuts[0], landmark=mattered), *reading.cuts[1:]]
-        softened |= cuts.learn(point, reading.value, new, 1e-6 * reading.scale, relaxed)
-    objective = (
-        readings[OBJECTIVE].value if OBJECTIVE in readings else master.cut_sets[OBJECTIVE].rows(point)[0][0]
-    )
-    return Visit(point, float(objective), readings, missed, softened)
+class Optimum(NamedTuple):
+    candidate: Candidate
+    centre: Centre  # whose cuts gave it
+    proximal: Proximal | None = None
 
 
 class Descent:
-    """Ends at a plan that meets the chance constraints, and that the model cannot better nearby."""
+    def __init__(self, model: Model, tolerance: Callable[[float], float]) -> None:
+        self.model, self.master, self._tolerance = model, model.master, tolerance
 
-    def __init__(self, master: Master, auditor: Auditor, margins: dict[str, float], tolerance: float) -> None:
-        self.master, self.auditor, self.margins, self.tolerance = master, auditor, margins, tolerance
-        self.curvature: np.ndarray | None = None
-        self.prices = dict.fromkeys(master.cut_sets, 0.0)
-
-    def run(self, start: Candidate, rival: Candidate | None = None) -> np.ndarray | None:
-        """None if the descent cannot do better than `rival`."""
-        master = self.master
-        centre = visit(master, self.auditor, start.point, landmark=True)
-        visits = [centre]
-        best = None if centre.excesses or not start.feasible else centre
-        loose, idle = False, 0
-        for _ in range(20 + 8 * min(master.space.size, 30)):
-            master.engine.check()
-            centre, best = self._corrected(centre), best and self._corrected(best)
-            self._adjust_margins(centre)
-            tether = None if loose or self.curvature is None else Tether(centre.point, self.curvature)
-            candidate = master.polish(
-                centre.point, thorough=tether is None, tether=tether, margins=self.margins
-            )
-            if not candidate.feasible:
-                break
-            self.prices = {
-                name: max(price, 0.5 * self.prices[name]) for name, price in candidate.prices.items()
-            }
-            if rival is not None and self._is_beaten(start, centre, candidate, rival, tether is not None):
-                return best.point if best is not None and best.value < rival.value else None
-            if best is not None and best.value - candidate.value <= self.tolerance * (
-                0.5 if tether is None else 1e-4
-            ):
-                if tether is None and not self._unblocked(best, candidate, visits):
-                    break
-                loose = True  # now only cuts around the plan are missing, to show that it is the best nearby
-                continue
-            trial = visit(master, self.auditor, candidate.point)
-            visits.append(trial)
-            if not loose:
-                self._learn_curvature(centre, trial, candidate.prices)
-            gain = centre.merit(self.prices) - trial.merit(self.prices)
-            idle = 0 if gain > 0.01 * self.tolerance or (best is None and gain > 0) else idle + 1
-            if not trial.excesses and (best is None or trial.value < best.value):
-                best = trial
-            if gain > -1e-3 * self.tolerance or (centre.excesses and idle > 2):
-                centre, loose = trial, loose and gain < self.tolerance
-            if idle > 12 + min(3 * master.space.size, 60):
-                break
-        end = best or centre
-        return end.point if rival is None or end.value < rival.value else None
-
-    def _unblocked(self, best: Visit, end: Candidate, visits: list[Visit]) -> bool:
-        """Whether a provisional cut from afar was all that ended the descent.
-
-        Such a cut is above V only beyond the plan at which it stops the descent, so no visit catches it.
-        It is relaxed, and a short step is taken past it. If it was right, that visit makes it anew.
-        """
-        master, near = self.master, _NEAR * self.tolerance
-        close = [seen for seen in visits if seen.merit(self.prices) < best.value + 3 * near]
-        for _ in range(_MOST_RELAXED):
-            if not any(
-                master.cut_sets[name].relax_one(
-                    end.point, self.tolerance / price, [seen.readings[name].cuts[0] for seen in close]
-                )
-                for name, price in end.prices.items()
-                if price > 0 and name in best.readings
-            ):
-                return False
-            beyond = master.polish(best.point, margins=self.margins)
-            if beyond.feasible and (gain := best.value - beyond.value) > self.tolerance:
-                step = min(near / gain, 1.0) * (beyond.point - best.point)
-                visits.append(visit(master, self.auditor, best.point + step))
-                return True
-        return False
-
-    def _corrected(self, seen: Visit) -> Visit:
-        """A later cut can show that a local reading fell short. Relaxed, every cut holds at every plan."""
-        least = self.master.cut_sets[OBJECTIVE].rows(seen.point, relaxed=True)[0].max()
-        return replace(seen, value=float(least)) if least > seen.value + self.tolerance else seen
-
-    def _is_beaten(
-        self, start: Candidate, at: Visit, ahead: Candidate, rival: Candidate, tethered: bool
-    ) -> bool:
-        """Whether the descent is bound for a worse optimum than the rival's, or for the same."""
-        merit = at.merit(self.prices)
-        doubt = 3 * abs(merit - ahead.value) if tethered else 0.0
-        came_from, distance = (np.abs(point - rival.point).max() for point in (start.point, at.point))
-        arrived = distance < 0.1 * min(came_from, 0.2) and merit > rival.value
-        return arrived or ahead.value - doubt > rival.value
-
-    def _adjust_margins(self, at: Visit) -> None:
-        """Back off where a constraint fails by no more than rounding or the model's last small error."""
-        for name, reading in at.readings.items():
-            if name == OBJECTIVE:
-                continue
-            slope = self.master.cut_sets[name].typical_slope
-            if reading.spread == 0 and reading.excess <= 0 and reading.value == 0:
-                self.margins.pop(name, None)  # nothing is made; a margin would force it to be
-            elif 0 < reading.excess < 1e-6 * max(reading.scale, 1e-3 * slope):
-                # The polish would not notice a margin below its own tolerance.
-                self.margins[name] = max(2 * (self.margins.get(name, 0.0) + reading.excess), 1e-11 * slope)
-
-    def _learn_curvature(self, centre: Visit, trial: Visit, prices: dict[str, float]) -> None:
-        """Damped BFGS. Both cuts are differentiated at one plan, so the losses' own curvature cancels."""
-        step, change = trial.point - centre.point, np.zeros(len(trial.point))
-        for name, reading in trial.readings.items():
-            slopes = self.master.cut_sets[name].rows(
-                trial.point, [reading.cuts[0], centre.readings[name].cuts[0]]
-            )[1]
-            change += prices[name] * (slopes[0] - slopes[1])
-        along = float(step @ change)
-        if self.curvature is None:
-            if not along > 0.01 * self.tolerance:
-                return
-            self.curvature = 0.03 * along / (step @ step) * np.eye(len(step))
-        image = self.curvature @ step
-        expected = float(step @ image)
-        if not expected > 1e-8 * self.tolerance:
-            return
-        if along < 0.1 * expected:
-            change = image + 0.9 * expected / (expected - along) * (change - image)
-        self.curvature = (
-            self.curvature + np.outer(change, change) / (step @ change) - np.outer(image, image) / expected
+    def relaxed(self, candidate: Candidate) -> Optimum:
+        """The paper's loop, from one candidate. Its value is that of a relaxation."""
+        model = self.model
+        if len(model.single.entries):
+            at, first = model.at(candidate.point), model.atoms is None
+            model.atoms = model.single.search(at, model.atoms)
+            self.master.cuts += model.atom_cuts(model.broken(at, candidate) | first)
+        return self._descend(
+            candidate, [each for each in model.branches.values() if each.is_mean], (), math.inf
         )
+
+    def exact(self, candidate: Candidate, guards: Sequence[Cut], cutoff: float) -> Optimum:
+        """With every branch. It gives up once it has no hope of a value below `cutoff`."""
+        return self._descend(candidate, list(self.model.branches.values()), guards, cutoff)
+
+    def backed_off(self, optimum: Optimum) -> np.ndarray:
+        """The plan, with a margin on each chance constraint if it has room for them."""
+        candidate, centre, proximal = optimum
+        if not candidate.feasible or not self.model.auditor.chance:
+            return candidate.point
+        margins = self.model.margins(candidate.point)
+        for _ in range(_MOST_STEPS):
+            tightened = self.master.polish(
+                candidate.point, margins=margins, more=centre.cuts, proximal=proximal
+            )
+            # Where a loss is flat in the scenario, even so small a move can make another corner the worst.
+            if (
+                not tightened.feasible
+                or not self.model.adversary.losses.linear_in_scenario
+                or not self._climbed(tightened)[1]
+            ):
+                break
+        return (tightened if tightened.feasible else candidate).point
+
+    def _descend(
+        self, start: Candidate, branches: Sequence[Branch], guards: Sequence[Cut], cutoff: float
+    ) -> Optimum:
+        model, master = self.model, self.master
+        waiting = {branch.name: Followed(branch, None, [], False) for branch in branches}
+        centre = self._followed(Centre(start.point, waiting, guards), start)
+        curvature = disjoint_tails(model, centre.point, centre.branches.values(), centre.cuts)
+        for _ in range(_MOST_STEPS):
+            proximal = Proximal(centre.point, curvature) if curvature.any() else None
+            candidate = master.polish(centre.point, more=centre.cuts, proximal=proximal)
+            optimum, step = Optimum(candidate, centre, proximal), candidate.point - centre.point
+            promised, enough = step @ curvature @ step / 2, _PRECISION * self._tolerance(candidate.value)
+            if candidate.value - _HOPE * promised > cutoff:
+                break
+            sliding, added = self._climbed(candidate)
+            trial = self._followed(centre, candidate)._replace(sliding=sliding)
+            lost = any(each.lost and not centre.branches[name].lost for name, each in trial.branches.items())
+            unused = self._unused(centre, trial, candidate)
+            settled = max(promised, unused) <= enough and (lost or not self._exceeds(trial, candidate))
+            if not added and (settled or np.abs(step).max() < 1e-10):
+                centre = trial
+                break
+            if lost:
+                curvature = stiffened(curvature, step, max(3 * promised, enough))
+                continue
+            if max(promised, unused) <= enough and curvature.any() and not added:
+                curvature, centre = _HOLD * curvature, self._bundled(trial, centre)
+                continue
+            curvature = bfgs_update(curvature, step, self._change_of_slope(centre, trial, candidate))
+            if self._is_progress(centre, trial, candidate):
+                centre = self._bundled(trial, centre)
+            else:
+                missed = self._cost(trial, candidate) - self._cost(centre, candidate)
+                curvature = stiffened(curvature, step, max(promised, missed, enough))
+                centre = self._bundled(centre, trial)
+        master.cuts += centre.sliding.values()
+        model.update(centre.branches.values())
+        return optimum
+
+    def _climbed(self, candidate: Candidate) -> tuple[dict[int, Cut], bool]:
+        """Move the single atoms. Gives those that slide, and whether any has become a cut."""
+        model, at = self.model, self.model.at(candidate.point)
+        if model.atoms is None:
+            return {}, False
+        model.atoms, slides = model.single.climb(at, model.atoms)
+        cuts = model.atom_cuts(model.broken(at, candidate))
+        self.master.cuts += cuts
+        return dict(zip(model.single.entries[slides].tolist(), model.atom_cuts(slides), strict=True)), bool(
+            cuts
+        )
+
+    def _followed(self, centre: Centre, candidate: Candidate) -> Centre:
+        """An atom that had weight, and has gone out of reach, is kept there by a guard."""
+        model, before = self.model, [each.branch for each in centre.branches.values()]
+        level = floor = candidate.value
+        if OBJECTIVE in centre.branches:
+            own = [cut for cut in self.master.cuts if self.master.is_objective(cut)]
+            least, *known = self.master.rows(
+                [centre.branches[OBJECTIVE].branch.valid_cut(model.adversary), *own], candidate.point
+            )[0]
+            floor = max(known) + _PRECISION / 2 * self._tolerance(level)
+            level = max(level if centre.tangents else least, floor)
+        after = followed(model.adversary, model.at(candidate.point), before, level, floor)
+        self.master.cuts += [each.tangent for each in after if each.tangent and each.branch.is_mean]
+        at_risk = {entry for cut in centre.guards for entry in cut.entries}.union(
+            *(old.tail()[1] for old in before)
+        )
+        guards = [cut for each in after for cut in each.out_of_reach if cut.entries[0] in at_risk]
+        return Centre(candidate.point, dict(zip(centre.branches, after, strict=True)), guards, centre.bundle)
+
+    def _bundled(self, centre: Centre, other: Centre) -> Centre:
+        """With the other plan's tangents, of the branches that have the same atoms within reach there."""
+        bundle = []
+        for name, each in centre.branches.items():
+            there = other.branches[name]
+            if each.tangent and there.tangent and not each.branch.is_mean and each.reaches_as(there):
+                own = [*(cut for cut in centre.bundle if self.model.owner(cut) == name), there.tangent][
+                    -_BUNDLE:
+                ]
+                own = [cut for cut in own if each.tangent.tilt is None or cut.tilt is not None]
+                height, *values = self.master.rows([each.tangent, *own], centre.point)[0]
+                drops = 2 * np.nan_to_num(values - height, nan=1e300).clip(0)
+                bundle += [
+                    cut._replace(offset=cut.offset - drop) for cut, drop in zip(own, drops, strict=True)
+                ]
+        return centre._replace(bundle=bundle)
+
+    def _heights(self, at: Centre, level: float) -> np.ndarray:
+        """Of the tangents and the guards at their own plan, over their levels."""
+        cuts = [*at.tangents, *at.guards]
+        levels = [level if self.master.is_objective(cut) else 0.0 for cut in cuts]
+        return np.nan_to_num(self.master.rows(cuts, at.point)[0], nan=1e300) - levels
+
+    def _exceeds(self, trial: Centre, candidate: Candidate) -> bool:
+        """Whether a branch is over its level by more than the room, or the tolerance, will cover."""
+        room, allowance = self.model.auditor.room, self.model.allowance(self.model.at(trial.point))
+        shares = [2 * _PRECISION * room.risk / room.loss] * len(trial.tangents) + [1] * len(trial.guards)
+        allowed = [
+            share * (cut.weights @ allowance[cut.entries])
+            + self.master.is_objective(cut) * _PRECISION * self._tolerance(candidate.value)
+            for cut, share in zip(trial.cuts, shares, strict=False)
+        ]
+        return candidate.feasible and bool((self._heights(trial, candidate.value) > allowed).any())
+
+    def _unused(self, centre: Centre, trial: Centre, candidate: Candidate) -> float:
+        """The worth of the room that the step has left, where the tangents were too cautious."""
+        owner, nearby = self.model.owner, set(map(id, [*centre.tangents, *centre.bundle]))
+        if trial.has_tilt and not centre.has_tilt:
+            return math.inf  # the step may have ended on a kink that only the tangent has
+        heights = dict(zip(map(owner, trial.tangents), self._heights(trial, candidate.value), strict=False))
+        return sum(
+            price * max(-heights.get(owner(cut), 0), 0)
+            for cut, price in candidate.binding
+            if id(cut) in nearby
+        )
+
+    def _cost(self, at: Centre, candidate: Candidate) -> float:
+        """An exact penalty function, with the candidate's prices."""
+        model, master, cuts = self.model, self.master, [*at.tangents, *at.guards, *self.master.cuts]
+        highest, prices = dict.fromkeys(model.entries, -math.inf), dict.fromkeys(model.entries, 0.0)
+        for cut, value in zip(cuts, master.rows(cuts, at.point)[0], strict=True):
+            highest[model.owner(cut)] = max(highest[model.owner(cut)], value / model.unit(cut))
+        for cut, price in candidate.binding:
+            prices[model.owner(cut)] += price * model.unit(cut)
+        level = highest.pop(OBJECTIVE) if OBJECTIVE in highest else master.space.certain_rows(at.point)[0][0]
+        return float(level + _PENALTY * sum(prices[name] * max(value, 0) for name, value in highest.items()))
+
+    def _is_progress(self, centre: Centre, trial: Centre, candidate: Candidate) -> bool:
+        """Cuts that hold everywhere ensure progress. Across a jump, costs do not compare."""
+        away = [sum(len(each.out_of_reach) for each in at.branches.values()) for at in (centre, trial)]
+        if all(each.branch.is_mean for each in centre.branches.values()) or away[1] < away[0]:
+            return True
+        if not candidate.feasible:
+            after, before = (self._heights(at, np.inf).max(initial=-np.inf) for at in (trial, centre))
+            return bool(after < before)
+        slack = _PRECISION * self._tolerance(candidate.value)
+        return self._cost(trial, candidate) <= self._cost(centre, candidate) + slack
+
+    def _change_of_slope(self, centre: Centre, trial: Centre, candidate: Candidate) -> np.ndarray:
+        """Of the Lagrangian at the trial plan, from the atoms' moving alone."""
+        nearby, pairs = set(map(id, [*centre.tangents, *centre.bundle])), []
+        for cut, price in candidate.binding:
+            entry, name = int(cut.entries[0]), self.model.owner(cut)
+            before, after = centre.branches.get(name), trial.branches.get(name)
+            if before and after and (id(cut) in nearby or before.branch.is_mean):
+                pairs += [(before.tangent, after.tangent, price)] * before.reaches_as(after)
+            else:
+                pairs.append((centre.sliding.get(entry), trial.sliding.get(entry), price))
+        change = np.zeros(len(trial.point))
+        if pairs := [pair for pair in pairs if pair[0] and pair[1]]:
+            old, new, prices = zip(*pairs, strict=True)
+            change = np.array(prices) @ (
+                self.master.rows(new, trial.point)[1] - self.master.rows(old, trial.point)[1]
+            )
+        return change

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -20,10 +21,9 @@ class Incumbent:
     audit: Audit
     breaches: dict[str, float]  # of bounds and certain constraints, beyond the tolerance
     violation: float  # the largest of them, relative
-    allowance: float = 0.0  # what backing off cost it, which the model does not pay
 
     @staticmethod
-    def of(audit: Audit, space: PlanSpace, tolerance: float, allowance: float = 0.0) -> Incumbent:
+    def of(audit: Audit, space: PlanSpace, tolerance: float) -> Incumbent:
         amounts, relative = space.breaches(audit.plan)
         outside = (space.lower - audit.plan).maximum(audit.plan - space.upper).clamp_min(0).numpy()
         sizes = np.maximum(np.minimum(space.width, audit.plan.abs().numpy()), 1e-4 * space.width) + 1e-300
@@ -31,7 +31,7 @@ class Incumbent:
         names = space.names + space.problem.variables.names
         broken = np.flatnonzero(relative > tolerance)
         breaches = {names[index]: float(amounts[index]) for index in broken}
-        return Incumbent(audit, breaches, float(relative[broken].max(initial=0.0)), allowance)
+        return Incumbent(audit, breaches, float(relative[broken].max(initial=0.0)))
 
     @property
     def feasible(self) -> bool:
@@ -40,13 +40,31 @@ class Incumbent:
     @property
     def rank(self) -> tuple[float, ...]:
         """Feasible plans by their guarantee, ahead of the others by how near they come."""
-        return self.violation, float(self.audit.loss == math.inf), self.audit.excess_risk, self.audit.loss
+        audit = self.audit
+        return self.violation, float(audit.complete and audit.loss == math.inf), audit.excess_risk, audit.loss
+
+    def clearly_beats(self, other: Incumbent | None, tolerance: Callable[[float], float]) -> bool:
+        if other is None or self.feasible != other.feasible:
+            return True
+        if self.feasible:
+            return self.audit.loss < other.audit.loss - tolerance(other.audit.loss)
+        return bool(np.any(np.array(self.rank[:3]) < 0.99 * np.array(other.rank[:3])))
 
     def result(
-        self, space: PlanSpace, status: Status, notes: tuple[str, ...] = (), rounds: tuple[Round, ...] = ()
+        self,
+        space: PlanSpace,
+        status: Status,
+        notes: tuple[str, ...] = (),
+        rounds: tuple[Round, ...] = (),
+        bound: float | None = None,
     ) -> Result:
         problem, audit = space.problem, self.audit
-        if audit.loss == math.inf and not any(UNDEFINED_NOTE in risk.notes for risk in audit.risks.values()):
+        notes = (*notes, *audit.notes)
+        if audit.cut_short:
+            notes = (*notes, "The audit was cut short, so its bounds are wider than they need be.")
+        elif audit.loss == math.inf and not any(
+            UNDEFINED_NOTE in risk.notes for risk in audit.risks.values()
+        ):
             notes = (*notes, "The objective is NaN or infinite at this plan, so it guarantees nothing.")
         return Result(
             status=status,
@@ -59,24 +77,28 @@ class Incumbent:
             breaches=self.breaches,
             notes=(*problem.moments.notes, *notes),
             rounds=rounds,
+            bound=None if bound is None else problem.sign * bound + 0.0,
+            objective_proved=audit.objective_proved,
+            objective_certificate=audit.certificate,
         )
 
     def state(self) -> dict[str, Any]:
-        return asdict(replace(self, audit=replace(self.audit, readings={}, doubts={})))
+        return asdict(replace(self, audit=replace(self.audit, findings=())))
 
     @staticmethod
     def restored(state: dict[str, Any]) -> Incumbent:
+        def certificate(fields: dict[str, Any]) -> Certificate:
+            return Certificate(fields["level"], fields["constant"], tuple(fields["coefficients"]))
+
         def risk(fields: dict[str, Any]) -> Risk:
-            certificate = fields["certificate"] | {
-                "coefficients": tuple(fields["certificate"]["coefficients"])
-            }
             return replace(
-                Risk(**fields), certificate=Certificate(**certificate), notes=tuple(fields["notes"])
+                Risk(**fields), certificate=certificate(fields["certificate"]), notes=tuple(fields["notes"])
             )
 
         audit = state["audit"]
         audit = audit | {
             "risks": {name: risk(fields) for name, fields in audit["risks"].items()},
             "distribution": audit["distribution"] and Distribution(**audit["distribution"]),
+            "certificate": audit.get("certificate") and certificate(audit["certificate"]),
         }
         return replace(Incumbent(**state), audit=Audit(**audit))

@@ -1,4 +1,4 @@
-"""D_k as the swarm sees it: each loss is its highest cut, so the level γ needs no coordinate."""
+"""D_k as the swarm sees it. The objective is its highest cut, so the level γ needs no coordinate."""
 
 from __future__ import annotations
 
@@ -8,50 +8,105 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrcc.diffusion.annealing import Findings, anneal
 from torchrcc.diffusion.engine import Engine
 from torchrcc.diffusion.landscape import Landscape, LinearRows
-from torchrcc.graph.graph import Graph
-from torchrcc.graph.kernel import padded_count
-from torchrcc.planning.cuts import Cut, CutSet
-from torchrcc.planning.plan_space import PlanSpace, over_plans
+from torchrcc.diffusion.swarm import Diffuser
+from torchrcc.graph.derivatives import linearise
+from torchrcc.planning.cuts import CutTable
+from torchrcc.planning.plan_space import PlanBox, PlanSpace
+from torchrcc.worst_case.functions import Losses
 
-_TENSORS_PER_LOSS = 4
-_MOST_CUTS = 64
-_NUMBERS_PER_LOSS = 2048
+_EAGER_STEP = 40  # numbers, for each row and variable, when the step runs operation by operation
 
 
-class PlanLandscape(Landscape):
-    """`data` holds the tensors of `packed` for each loss, the objective first."""
+class CertainLandscape(Landscape):
+    """The objective, if it is certain, and the certain constraints; then room for `more` inequalities."""
 
-    def __init__(self, space: PlanSpace, losses: Sequence[Graph], engine: Engine) -> None:
-        self.losses = [graph.to(engine.device, engine.dtype) for graph in losses]
+    def __init__(self, space: PlanSpace, engine: Engine, more: int = 0) -> None:
         self.curved = space.curved.to(engine.device, engine.dtype)
-        self.ends = engine.tensor(space.lower[:, None]), engine.tensor(space.upper[:, None])
-        self.scenario = engine.tensor(space.problem.moments.centre)
+        self.box = PlanBox(*map(engine.tensor, (space.lower, space.upper, space.problem.moments.centre)))
         equality = np.arange(len(space.names)) < space.equalities
         matrix, offset, is_equal = _linear_rows(space.matrix, space.offset, equality[space.is_linear])
         orthonormal = np.allclose(matrix @ matrix.T, np.eye(len(matrix)))
         super().__init__(
             engine.tensor(np.zeros(space.size)),
             engine.tensor(np.ones(space.size)),
-            engine.tensor(np.r_[equality[~space.is_linear], np.zeros(len(losses) - 1, dtype=bool)]),
+            engine.tensor(np.r_[equality[~space.is_linear], np.zeros(more, dtype=bool)]),
             LinearRows(engine.tensor(matrix), engine.tensor(offset), engine.tensor(is_equal), orthonormal),
         )
 
     def outputs(self, points: Tensor, *data: Tensor) -> Sequence[Tensor]:
-        plans = torch.lerp(*self.ends, points)
-        highest = [
-            _highest_cut(graph, plans, *data[_TENSORS_PER_LOSS * index : _TENSORS_PER_LOSS * (index + 1)])
-            for index, graph in enumerate(self.losses)
-        ]
-        return [highest[0], *over_plans(self.curved, plans, self.scenario), *highest[1:]]
+        return self.box.outputs(self.curved, points)
 
-    def cost(self, data: Sequence[Tensor]) -> int:
+
+class CutLandscape(CertainLandscape):
+    """`data` is a `CutTable`: the objective's cuts, and then `rows` cuts of the chance constraints."""
+
+    translated = True
+
+    def __init__(self, space: PlanSpace, losses: Losses, engine: Engine, rows: int) -> None:
+        super().__init__(space, engine, rows)
+        self.space, self.losses, self.rows = space, losses, rows
+
+    def outputs(self, points: Tensor, *data: Tensor) -> Sequence[Tensor]:
+        table = CutTable(*data)
+        plans, scenarios, entries = table.columns(self.box.plans(points))
+        values = (
+            self.losses.function.mapped(plans, scenarios)
+            .gather(0, entries[None])
+            .reshape(len(table.owners), -1)
+        )
+        cuts = table.summed(table.shares(values), values) + table.offsets[:, None]
+        pieces, limits = cuts.tensor_split([len(cuts) - self.rows])
+        return [*([pieces.amax(0, keepdim=True)] if len(pieces) else []), *super().outputs(points), limits]
+
+    def curvature_over(self, points: Tensor, jacobian: Tensor, move: Tensor, *data: Tensor) -> Tensor:
+        if self.losses.linear_in_plan and self.space.is_linear.all():
+            return torch.zeros_like(jacobian[1:, 0])
+        return super().curvature_over(points, jacobian, move, *data)
+
+    def linearise(self, points: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
+        cuts, slopes = CutTable(*data).linearised(self.losses, self.box.plans(points))
+        slopes, count = slopes * (self.box.upper - self.box.lower)[:, None], len(cuts) - self.rows
+        parts: list[Sequence[Tensor]] = [(cuts[count:], slopes[count:])]
+        if self.curved.outputs:
+            certain = self.space.translated(points)
+            parts.insert(0, certain or linearise(lambda at: CertainLandscape.outputs(self, at), points))
+        if count:
+            highest, which = cuts[:count].max(0, keepdim=True)
+            parts.insert(0, (highest, slopes.take_along_dim(which[:, None], 0)))
+        return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+
+
+class PlanSwarm:
+    """The diffusion of D_k, as a job that the ranks share."""
+
+    def __init__(self, space: PlanSpace, losses: Losses | None, engine: Engine) -> None:
+        self.space, self.losses, self.engine = space, losses, engine
+        self._diffusers: dict[int | None, Diffuser] = {}
+        engine.jobs["plan"] = self._own_share
+
+    def cost(self, table: CutTable | None) -> int:
         """About how many numbers one particle's step handles at once."""
-        size = len(self.lower)
-        atoms = [weights.numel() for weights in data[2::_TENSORS_PER_LOSS]]
-        cuts = sum(count * graph.largest_tensor for count, graph in zip(atoms, self.losses, strict=True))
-        return (2 + self.curved_count) * max(size, self.curved.largest_tensor) + cuts // 2
+        space, atoms = self.space, 0 if table is None else len(table.owners)
+        largest = self.losses.function.graph.largest_tensor if self.losses else 0
+        rows = 2 + int((~space.is_linear).sum())
+        return rows * max(space.size, space.curved.largest_tensor) + atoms * (
+            _EAGER_STEP * space.size + largest
+        )
+
+    def run(self, table: CutTable | None, rows: int, stages: int, warm: np.ndarray) -> Findings:
+        return Findings.joined(self.engine.share("plan", table, rows, stages, warm))
+
+    def _own_share(self, table: CutTable | None, rows: int, stages: int, warm: np.ndarray) -> Findings:
+        space, engine, key = self.space, self.engine, None if table is None else rows
+        if key not in self._diffusers:
+            cuts = key is not None and self.losses and CutLandscape(space, self.losses, engine, rows)
+            self._diffusers[key] = Diffuser(engine, cuts or CertainLandscape(space, engine), "plan")
+        return anneal(
+            self._diffusers[key], [*map(engine.tensor, table or ())], self.cost(table), stages, warm
+        )
 
 
 def _linear_rows(matrix: np.ndarray, offset: np.ndarray, equality: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -67,65 +122,3 @@ def _linear_rows(matrix: np.ndarray, offset: np.ndarray, equality: np.ndarray) -
         equal = (left[:, independent] / values[independent]).T @ equal
     rows = np.vstack([equal, rows[binding]])
     return rows[:, :-1], rows[:, -1], np.arange(len(rows)) < len(equal)
-
-
-def _telling(cuts: CutSet, relaxed: bool, points: np.ndarray) -> list[Cut]:
-    """As many cuts as the swarm can afford: the newest, those that shape the model at `points`, landmarks."""
-    size = padded_count(max(len(cut.weights) for cut in cuts.cuts)) * cuts.graph.largest_tensor
-    most = min(max(padded_count(_NUMBERS_PER_LOSS // size + 1) // 2, 8), _MOST_CUTS)
-    if len(cuts.cuts) <= most:
-        return list(cuts.cuts)
-    heights = np.nan_to_num([cuts.rows(point, relaxed=relaxed)[0] for point in points], nan=-np.inf)
-    votes = np.bincount(heights.argmax(1), minlength=len(cuts.cuts))
-    votes[-most // 4 :] += 2 * len(points)
-    votes += [cut.landmark for cut in cuts.cuts]
-    return [cuts.cuts[index] for index in np.argsort(votes, kind="stable")[-most:]]
-
-
-def packed(cuts: CutSet, relaxed: bool, single: bool, points: np.ndarray) -> list[np.ndarray]:
-    """The telling cuts as scenarios [l, K, J], entries and weights [K, J], and softness [K].
-
-    K and J are padded, so that the recorded step seldom meets a new shape.
-    """
-    chosen = _telling(cuts, relaxed, points)
-    count = 1 if single else padded_count(len(chosen), 8)
-    chosen += chosen[-1:] * (count - len(chosen))
-    slots = np.arange(padded_count(max(len(cut.weights) for cut in chosen)))
-    picks = [slots.clip(0, len(cut.weights) - 1) for cut in chosen]
-    pairs = list(zip(chosen, picks, strict=True))
-    return [
-        np.stack([cut.scenarios[pick] for cut, pick in pairs]).transpose(2, 0, 1),
-        np.stack([cut.entries[pick] for cut, pick in pairs]),
-        np.stack([cut.weights[pick] * (pick == slots) for cut, pick in pairs]),
-        np.array([cut.fullest_softness if relaxed else cut.softness for cut in chosen]),
-    ]
-
-
-def _highest_cut(
-    graph: Graph, plans: Tensor, scenarios: Tensor, entries: Tensor, weights: Tensor, softness: Tensor
-) -> Tensor:
-    """Every cut is evaluated, but only each particle's highest is differentiated."""
-    count, atoms = weights.shape
-
-    def losses(at: Tensor, columns: Tensor, chosen: Tensor) -> Tensor:
-        """[atoms, B], for scenarios [l, atoms] or [l, atoms, B]."""
-        each_atom = torch.vmap(lambda plan, scenario: graph(plan, scenario)[0], in_dims=(None, 1), out_dims=1)
-        table = torch.vmap(each_atom, in_dims=(1, 2 if columns.dim() == 3 else None), out_dims=2)(at, columns)
-        return table[0] if len(table) == 1 else table.gather(0, chosen.expand(table.shape[1:])[None])[0]
-
-    if count == 1:
-        return _blend(losses(plans, scenarios[:, 0], entries.T), weights.T, softness)[None]
-    every = losses(plans.detach(), scenarios.flatten(1), entries.reshape(-1, 1)).reshape(count, atoms, -1)
-    best = _blend(every.transpose(0, 1), weights.T[:, :, None], softness[:, None]).max(0).indices
-    own = losses(plans, scenarios.transpose(1, 2)[:, :, best], entries.T[:, best])
-    return _blend(own, weights.T[:, best], softness[best])[None]
-
-
-def _blend(losses: Tensor, weights: Tensor, softness: Tensor) -> Tensor:
-    """The value of a cut, from its atoms on the first axis."""
-    if len(losses) == 1:
-        return losses[0]
-    least = losses.detach().amin(0)
-    rate = torch.where(softness > 0, softness, 1.0)
-    soft = least - (weights * (rate * (least - losses)).clamp_min(-60).exp()).sum(0).log() / rate
-    return torch.where(softness > 0, soft, (weights * losses).sum(0))

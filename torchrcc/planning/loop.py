@@ -1,37 +1,40 @@
-"""What every outer loop shares: its parts, its limits, and its checkpoints."""
+"""What every outer loop shares: its best plan, its limits, its proof and its checkpoints."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import asdict
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-import torch
 
-from torchrcc.diffusion.engine import Engine, Interrupted
-from torchrcc.model.traced import TracedProblem
-from torchrcc.planning.auditor import Auditor
+from torchrcc.diffusion.engine import Interrupted
 from torchrcc.planning.incumbent import Incumbent
 from torchrcc.planning.master import Master
-from torchrcc.planning.options import Hooks, Options
-from torchrcc.planning.plan_space import PlanSpace
+from torchrcc.planning.parts import Parts
 from torchrcc.planning.proofs import Prover
-from torchrcc.results.result import Result, Round
+from torchrcc.planning.stored import cuts_from, handed_over, plain
+from torchrcc.proof.budget import Budget
+from torchrcc.results.result import Result, Risk, Round, Status
 
 
 class Loop(ABC):
-    memory: Any  # a dataclass of the loop's own counts, which a checkpoint keeps
-
-    def __init__(self, problem: TracedProblem, options: Options, hooks: Hooks, engine: Engine) -> None:
-        self.problem, self.options, self.hooks, self.engine = problem, options, hooks, engine
-        self.space = PlanSpace(problem, engine.compiles_polish)
-        self.master = Master(self.space, engine)
-        with engine.uninterrupted():
-            self.auditor = Auditor(problem, engine, options.prove)
-        self.prover = Prover(self.auditor, options, engine)
+    def __init__(self, parts: Parts, memory: Any) -> None:
+        """`memory` is a dataclass of the loop's own counts, which a checkpoint keeps."""
+        self.problem, self.options, self.hooks, self.engine = (
+            parts.problem,
+            parts.options,
+            parts.hooks,
+            parts.engine,
+        )
+        self.space, self.master, self.auditor = parts.space, Master(parts.plan_swarm), parts.auditor
+        self.prover = Prover(self.auditor, self.options)
+        self.memory = memory
         self.rounds: list[Round] = []
         self.best: Incumbent | None = None
+        self.latest: np.ndarray | None = None  # the plan that was being worked on
 
     @abstractmethod
     def _round(self) -> Result | None:
@@ -41,6 +44,10 @@ class Loop(ABC):
     def _stopped(self, note: str) -> Result:
         """The best that there is, when a limit ends the run."""
 
+    def hints(self, point: np.ndarray) -> dict[str, np.ndarray]:
+        """For the audit of a plan."""
+        return {}
+
     def solve(self) -> Result:
         stored = self.hooks.store.load() if self.hooks.store else None
         if stored is not None:
@@ -48,24 +55,70 @@ class Loop(ABC):
         try:
             while len(self.rounds) < self.options.max_rounds:
                 self.engine.reseed(len(self.rounds) + 1)
-                self.auditor.random = np.random.default_rng([self.engine.seed, 3, len(self.rounds) + 1])
                 if (result := self._round()) is not None:
                     return result
                 if self.hooks.store:
-                    self.hooks.store.save(self._state())
+                    self.hooks.store.save(plain(self._state()))
             note = f"The limit of {self.options.max_rounds} rounds was reached."
         except Interrupted:
             note = "The time limit or a signal ended the run."
-        with self.engine.uninterrupted():
-            return self._stopped(note)
+        return self._stopped(note)
 
     def _tolerance(self, value: float) -> float:
         spread = self.memory.spread
         return self.options.tolerance * min(abs(value), spread) + 1e-9 * spread
 
-    def _record(self, model_loss: float, bounds: dict[str, tuple[float, float]]) -> None:
+    def _consider(
+        self, point: np.ndarray, deciding: bool = False, explaining: bool = False, hoped: float = np.inf
+    ) -> Incumbent:
+        """Audit a plan, and keep it if it is the best."""
+        audit = self.auditor.audit(
+            self.space.plan(point), None, self.hints(point), deciding, explaining, hoped
+        )
+        new = Incumbent.of(audit, self.space, self.options.feasibility_tolerance)
+        if self.best is None or new.rank < self.best.rank:
+            self.best = new
+            self.master.warm = np.vstack([point, self.master.warm])
+        return new
+
+    def _fully_audited(self) -> Incumbent:
+        assert self.best is not None
+        if not self.best.audit.complete:
+            point, self.best = self.space.point(self.best.audit.plan), None
+            return self._consider(point)
+        return self.best
+
+    def _settle_for_latest(self) -> None:
+        """With no safe plan in hand, audit the one that was being worked on."""
+        if self.latest is None and self.best is None:
+            self.latest = self.space.probes[0]
+            with self.engine.finishing(), suppress(Interrupted):
+                self.latest = self.master.polish(self.latest, thorough=False).point
+        if self.latest is not None and (self.best is None or not self.best.feasible):
+            self.best = self.best if self.best and self.best.audit.complete else None
+            self._consider(self.latest)
+
+    def _conclude(self) -> Status | None:
+        """The search has converged. A proof may still find what it missed, and then it goes on."""
+        best = latest = self._fully_audited()
+        self.engine.check()  # an audit that was cut short must not pass for convergence
+        if not best.feasible:
+            return Status.INFEASIBLE
+        # A counter-example may show only that a certificate was rough. Then the plan stands.
+        while not best.clearly_beats(latest, self._tolerance):
+            audit, learnt = self.prover.prove(latest.audit)
+            if not learnt:
+                self.best = replace(latest, audit=audit)
+                return self.prover.status(audit)
+            self.best = None
+            latest = self._consider(self.space.point(audit.plan))
+            self.engine.check()
+        return None
+
+    def _record(self, model_loss: float, risks: Mapping[str, Risk]) -> None:
         sign, best = self.problem.sign, self.best
         guaranteed = sign * best.audit.loss if best is not None and best.feasible else None
+        bounds = {name: (risk.lower, risk.upper) for name, risk in risks.items()}
         self.rounds.append(Round(len(self.rounds) + 1, sign * model_loss, guaranteed, bounds))
         if self.hooks.listen:
             self.hooks.listen(self.rounds[-1])
@@ -76,19 +129,24 @@ class Loop(ABC):
             "memory": asdict(self.memory),
             "rounds": [asdict(each) for each in self.rounds],
             "best": self.best.state(),
-            "warm": torch.from_numpy(self.master.warm.copy()),
-            "cuts": {name: cuts.state() for name, cuts in self.master.cut_sets.items()},
-            "adversaries": {name: adversary.state() for name, adversary in self.auditor.adversaries.items()},
+            "warm": self.master.warm,
+            "valid cuts": self.master.cuts,
+            "counterexamples": self.auditor.counterexamples,
             "steps": dict(self.engine.steps_taken),
+            "proof's work left": self.prover.budget and self.prover.budget.work,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
+        self.master.warm = state["warm"].numpy()
+        self.rounds = [Round(**fields) for fields in state.get("progress", state)["rounds"]]
+        if "valid cuts" not in state:
+            plan, self.auditor.counterexamples = handed_over(state, self.auditor.counterexamples)
+            self._consider(self.space.point(plan))
+            return
         self.memory = type(self.memory)(**state["memory"])
-        self.rounds = [Round(**fields) for fields in state["rounds"]]
-        self.best, self.master.warm = Incumbent.restored(state["best"]), state["warm"].numpy()
-        for name, cuts in self.master.cut_sets.items():
-            cuts.restore(state["cuts"][name])
-        for name, adversary in self.auditor.adversaries.items():
-            adversary.restore(state["adversaries"][name])
+        self.best, self.master.cuts = Incumbent.restored(state["best"]), cuts_from(state["valid cuts"])
+        self.auditor.counterexamples = state["counterexamples"].numpy()
         self.engine.steps_taken.clear()
         self.engine.steps_taken.update(state["steps"])
+        if (work := state.get("proof's work left")) is not None and not self.prover.required:
+            self.prover.budget = Budget(work)

@@ -2,25 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
+import torch
 
-from torchrcc.diffusion.annealing import anneal
-from torchrcc.diffusion.engine import Diffuser, Engine, usual_swarm
+from torchrcc.diffusion.annealing import Findings
+from torchrcc.diffusion.engine import usual_swarm
 from torchrcc.diffusion.local_problem import Rows
 from torchrcc.diffusion.polish import polish
 from torchrcc.diffusion.selection import distinct_best
 from torchrcc.model.problem import OBJECTIVE
-from torchrcc.planning.cuts import CutSet
-from torchrcc.planning.landscape import PlanLandscape, packed
-from torchrcc.planning.plan_space import PlanSpace
+from torchrcc.planning.cuts import Cut, CutTable
+from torchrcc.planning.landscape import PlanSwarm
+
+Linearised = tuple[np.ndarray, np.ndarray]
 
 _FEASIBLE = 1e-7
 _MOST_WORK = 200_000_000  # to which a search may be lengthened: numbers in a step, times stages
+_SWARM_CUTS, _MOST_SWARM_CUTS = 4, 24  # beside one for each variable: the nearest to binding
+_POLISH_CUTS = 48  # beside four for each variable. Any other that the result breaks is then added.
+_LINEAR_EFFORT = 0.3  # a linear model has no other optimum to find
+_AGREEING_SHARE = 0.03  # of the independent particles
+_JURY = 3  # independent particles that are polished, if too few got to the optimum by themselves
+
+
+class Proximal(NamedTuple):
+    """Adds ½ (point − centre)ᵀ curvature (point − centre) to the objective."""
+
+    centre: np.ndarray
+    curvature: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -30,7 +44,7 @@ class Candidate:
     point: np.ndarray
     value: float
     violation: float
-    prices: dict[str, float] = field(default_factory=dict)  # the objective's slope in each loss's level
+    binding: Sequence[tuple[Cut, float]] = ()  # each with the objective's slope in it
 
     @property
     def feasible(self) -> bool:
@@ -47,117 +61,188 @@ class Survey(NamedTuple):
     spread: float
 
 
-class Tether(NamedTuple):
-    """Adds ½ (point − centre)ᵀ curvature (point − centre) to the objective."""
-
-    centre: np.ndarray
-    curvature: np.ndarray
-
-
 class Master:
-    def __init__(self, space: PlanSpace, engine: Engine) -> None:
-        self.space, self.engine = space, engine
-        self.cut_sets = {name: CutSet(graph, space) for name, graph in space.problem.losses.items()}
-        self.landscape = PlanLandscape(space, list(space.problem.losses.values()), engine)
-        self.diffuser = Diffuser(engine, self.landscape, "plan")
-        self.warm = np.zeros((0, space.size))
+    def __init__(self, swarm: PlanSwarm) -> None:
+        self.swarm, self.space, self.engine, self.losses = swarm, swarm.space, swarm.engine, swarm.losses
+        self.cuts: list[Cut] = []
+        self.warm = np.zeros((0, self.space.size))
 
-    def swarm_data(self, relaxed: bool = False) -> list[Tensor]:
-        certain = not self.space.problem.uncertain_objective
-        points = np.vstack([self.warm, self.space.probes[:8]])
-        arrays = [
-            packed(cuts, relaxed, certain and name == OBJECTIVE, points)
-            for name, cuts in self.cut_sets.items()
-        ]
-        return [self.engine.tensor(array) for group in arrays for array in group]
+    def is_objective(self, cut: Cut) -> bool:
+        return self.losses is not None and cut.entries[0] in self.losses.entries.get(OBJECTIVE, ())
 
-    def survey(self, effort: int = 1, relaxed: bool = False) -> Survey:
-        """Search globally, and polish the best distinct particles. `relaxed` trusts no provisional cut."""
-        data, size = self.swarm_data(relaxed), self.space.size
-        stages, cost = int(6 + 1.5 * size**0.5), self.landscape.cost(data)
-        particles = usual_swarm(cost)
-        work = stages * particles * (cost + self.landscape.linear.matrix.numel() // 4)
-        effort = min(effort, max(_MOST_WORK // work, 1))
-        findings = anneal(self.diffuser, data, cost, effort * stages, self.warm)
-        count = (4 if size <= 64 else 2) * min(effort, 3)
-        chosen = distinct_best(findings.points, findings.merits, count, 0.03 * size**0.5)
-        starts = findings.points[chosen] if len(chosen) else findings.points[:1]
-        if np.linalg.norm(starts - findings.safest, axis=1).min() > 0.03 * size**0.5:
-            starts = np.vstack([starts, findings.safest])
-        candidates = []
-        for start in starts:
-            candidates.append(self.polish(start.clip(0, 1), thorough=False, relaxed=relaxed))
-            self.engine.check()
-        candidates.sort(key=lambda candidate: candidate.rank)
-        if not relaxed:
-            candidates[0] = min(
-                self.polish(candidates[0].point), candidates[0], key=lambda candidate: candidate.rank
+    def rows(self, cuts: Sequence[Cut], point: np.ndarray, margins: np.ndarray | None = None) -> Linearised:
+        """The cuts' values, and their slopes in the unit box."""
+        return self._function(cuts, margins)(point)
+
+    def _function(
+        self, cuts: Sequence[Cut], margins: np.ndarray | None
+    ) -> Callable[[np.ndarray], Linearised]:
+        losses, space = self.losses, self.space
+        if not cuts or losses is None:
+            return lambda point: (np.zeros(0), np.zeros((0, space.size)))
+        table, raised = CutTable.of(cuts), None if margins is None else torch.tensor(margins)
+        tilts = np.array([np.zeros(space.size) if cut.tilt is None else cut.tilt for cut in cuts])
+
+        def rows(point: np.ndarray) -> Linearised:
+            plan = space.plan(point)
+            values, slopes = (
+                part[..., 0].numpy() for part in table.linearised(losses, plan[:, None], raised)
             )
-            kept = distinct_best(findings.points, findings.merits, 16, 0.01 * size**0.5)
-            self.warm = np.vstack([*(candidate.point for candidate in candidates), findings.points[kept]])
+            return values + tilts @ plan.numpy(), (slopes + tilts) * space.width
+
+        return rows
+
+    def _nearest(self, cuts: Sequence[Cut], points: np.ndarray, most: int) -> list[Cut]:
+        """Those that are the nearest to binding at one of `points`; the objective's first."""
+        objective = np.array([self.is_objective(cut) for cut in cuts], dtype=bool)
+        ranks = np.zeros(len(cuts))
+        if len(cuts) > most:
+            orders = [
+                (-self._heights(cuts, objective, point)).argsort(kind="stable").argsort() for point in points
+            ]
+            ranks = np.min([order * (1 + turn) for turn, order in enumerate(orders)], 0).astype(float)
+            ranks[np.flatnonzero(objective)[ranks[objective].argsort()[:1]]] = -1
+        chosen = np.sort(ranks.argsort(kind="stable")[:most])
+        return [cuts[index] for index in chosen[np.argsort(~objective[chosen], kind="stable")]]
+
+    def _heights(self, cuts: Sequence[Cut], objective: np.ndarray, point: np.ndarray) -> np.ndarray:
+        values, slopes = self.rows(cuts, point)
+        values = np.nan_to_num(values, nan=1e300)
+        with np.errstate(all="ignore"):
+            return (values - objective * values[objective].max(initial=-1e300)) / (
+                np.linalg.norm(slopes, axis=1) + 1e-300
+            )
+
+    def survey(self, effort: float = 1) -> Survey:
+        """Search globally, and polish the best distinct particles."""
+        size, radius = self.space.size, 0.03 * self.space.size**0.5
+        # A linear programme has no other optimum for the swarm to find, so there a few cuts serve as a start.
+        most = min(_SWARM_CUTS + size * (not self._is_linear(self.cuts)), _MOST_SWARM_CUTS)
+        cuts = self._nearest(self.cuts, np.vstack([self.warm, self.space.probes])[:4], most)
+        table = CutTable.of(cuts) if cuts else None
+        stages, cost = int(6 + 1.5 * size**0.5), self.swarm.cost(table)
+        work = stages * usual_swarm(cost) * (cost + self.space.matrix.size // 4)
+        effort = min(effort, _LINEAR_EFFORT if self._is_linear(self.cuts) else max(_MOST_WORK // work, 1))
+        findings = self.swarm.run(
+            table, sum(not self.is_objective(cut) for cut in cuts), int(effort * stages), self.warm
+        )
+        linear = self._is_linear(self.cuts)
+        count = 1 if linear else max(int((4 if size <= 64 else 2) * min(effort, 3)), 1)
+        chosen = distinct_best(findings.points, findings.merits, count, radius)
+        starts = findings.points[chosen] if len(chosen) else findings.points[:1]
+        if count > 1 and np.linalg.norm(starts - findings.safest[0], axis=1).min() > radius:
+            starts = np.vstack([starts, findings.safest[0]])
+        candidates = sorted((self.polish(start.clip(0, 1), thorough=False) for start in starts), key=_rank)
+        candidates[0] = min(self.polish(candidates[0].point), candidates[0], key=_rank)
+        kept = distinct_best(findings.points, findings.merits, 16, radius / 3)
+        self.warm = np.vstack([*(candidate.point for candidate in candidates), findings.points[kept]])
+        return Survey(
+            candidates, linear or effort < 1 or self._agreed(findings, candidates[0]), findings.spread
+        )
+
+    def _agreed(self, findings: Findings, best: Candidate) -> bool:
         # An objective with steep walls has a vast spread, beside which all its minima look alike.
-        scale = np.clip(abs(candidates[0].value), 1e-3 * findings.spread, findings.spread)
-        near = np.abs(findings.independent - candidates[0].value) < 3e-3 * scale
-        return Survey(candidates, bool(candidates[0].feasible and near.mean() > 0.03), findings.spread)
+        near = 3e-3 * np.clip(abs(best.value), 1e-3 * findings.spread, findings.spread)
+        if (
+            not best.feasible
+            or (np.abs(findings.independent[:, -1] - best.value) < near).mean() > _AGREEING_SHARE
+        ):
+            return best.feasible
+        if not self.cuts:
+            return False
+        # The swarm sees only some of the cuts, and many rows slow its last steps.
+        jury = (self.polish(point.clip(0, 1), thorough=False) for point in findings.independent[:_JURY, :-1])
+        return any(each.feasible and abs(each.value - best.value) < near for each in jury)
+
+    def _are_linear(self, cuts: Sequence[Cut]) -> bool:
+        losses = self.losses
+        return losses is not None and losses.linear_in_plan and all(cut.weights is not None for cut in cuts)
+
+    def _is_linear(self, cuts: Sequence[Cut]) -> bool:
+        return self.space.all_linear and self._are_linear(cuts)
 
     def polish(
         self,
         start: np.ndarray,
         thorough: bool = True,
-        relaxed: bool = False,
-        tether: Tether | None = None,
-        margins: Mapping[str, float] | None = None,
+        margins: np.ndarray | None = None,
+        more: Sequence[Cut] = (),
+        proximal: Proximal | None = None,
     ) -> Candidate:
-        """A local optimum of the model, with each chance constraint tightened by its margin."""
-        space, sets = self.space, self.cut_sets
-        counts = [len(cuts.cuts) for cuts in sets.values()]
+        """A local optimum under the cuts and `more`, with each entry raised by its margin."""
+        cuts, most = [*more, *self.cuts], _POLISH_CUTS + 4 * self.space.size
+        chosen = self._nearest(cuts, start[None], most)
+        while True:
+            candidate = self._polished(start, thorough, chosen, margins, proximal)
+            known = set(map(id, chosen))
+            others = [cut for cut in cuts if id(cut) not in known]
+            levels = np.array([candidate.value if self.is_objective(cut) else 0.0 for cut in others])
+            broken = np.flatnonzero(~(self.rows(others, candidate.point, margins)[0] <= levels))
+            if not len(broken) or not candidate.feasible:
+                return candidate
+            start = candidate.point
+            chosen += self._nearest([others[index] for index in broken], start[None], most)
+
+    def _polished(
+        self,
+        start: np.ndarray,
+        thorough: bool,
+        cuts: list[Cut],
+        margins: np.ndarray | None,
+        proximal: Proximal | None,
+    ) -> Candidate:
+        space, cut_rows = self.space, self._function(cuts, margins)
+        if self._are_linear(cuts):
+            cut_rows = partial(_on_planes, start, *cut_rows(start))
+        # The certain rows and then the cuts, put in the polish's order: the objective's pieces first.
+        own = space.objective_rows + len(space.names)
+        is_piece = np.r_[np.arange(own) < space.objective_rows, [*map(self.is_objective, cuts)]].astype(bool)
+        order, pieces = np.argsort(~is_piece, kind="stable"), int(is_piece.sum())
 
         def unscaled(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            parts = [cuts.rows(point, relaxed=relaxed) for cuts in sets.values()]
-            if margins:
-                parts = [
-                    (values + margins.get(name, 0.0), slopes)
-                    for name, (values, slopes) in zip(sets, parts, strict=True)
-                ]
-            parts.insert(1, space.certain(point))
-            return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+            self.engine.check()
+            parts = space.certain_rows(point), cut_rows(point)
+            values, slopes = (np.concatenate(column)[order] for column in zip(*parts, strict=True))
+            return values, slopes
 
         values, jacobian = unscaled(start)
         if not np.isfinite(values).all():
-            havens = np.vstack([self.warm, space.probes])
-            start = _nearest_defined(lambda point: bool(np.isfinite(unscaled(point)[0]).all()), start, havens)
+            others = np.vstack([self.warm, space.probes])
+            start = _nearest_defined(lambda point: bool(np.isfinite(unscaled(point)[0]).all()), start, others)
             values, jacobian = unscaled(start)
         scales = _row_scales(jacobian, (unscaled(space.neighbour(start, share))[1] for share in (3e-3, 1)))
-        highest = np.nan_to_num(values[: counts[0]], nan=-np.inf).argmax()
-        scales[: counts[0]] = scales[highest]
-        shift = np.zeros(len(values))
-        shift[: counts[0]] = values[highest] if np.isfinite(values[highest]) else 0.0
+        highest = np.nan_to_num(values[:pieces], nan=-np.inf).argmax()
+        scales[:pieces] = scales[highest]
+        shift = (np.arange(len(values)) < pieces) * (values[highest] if np.isfinite(values[highest]) else 0.0)
 
         def problem(point: np.ndarray) -> Rows:
             values, jacobian = unscaled(point)
-            if tether is not None:
-                pull = tether.curvature @ (point - tether.centre)
-                values[: counts[0]] += pull @ (point - tether.centre) / 2
-                jacobian[: counts[0]] += pull
-            return Rows((values - shift) / scales, jacobian / scales[:, None], counts[0], space.equalities)
+            if proximal is not None:
+                pull = proximal.curvature @ (point - proximal.centre)
+                values[:pieces] += pull @ (point - proximal.centre) / 2
+                jacobian[:pieces] += pull
+            return Rows((values - shift) / scales, jacobian / scales[:, None], pieces, space.equalities)
 
         with np.errstate(all="ignore"):
-            polished = polish(problem, start, thorough)
+            polished = polish(problem, start, thorough, linear=proximal is None and self._is_linear(cuts))
         point = space.snapped(polished.point)
-        prices = np.abs(polished.multipliers) * scales[0] / scales
-        ends = np.cumsum([counts[0] + len(space.names), *counts[1:]])
-        by_name = {
-            name: float(prices[first:last].sum())
-            for name, first, last in zip(list(sets)[1:], ends, ends[1:], strict=False)
-        }
-        value = polished.rows.objective * scales[0] + shift[0]
-        cut_breach = polished.rows.breaches[len(space.names) :].max(initial=0.0)
+        value = np.nan_to_num(unscaled(point)[0][:pieces], nan=np.inf, posinf=np.inf).max()
+        prices = (np.abs(polished.multipliers) * scales[0] / scales)[order.argsort()][own:]
         violation = max(
             space.breaches(space.plan(point))[1].max(initial=0.0),
-            cut_breach,
+            polished.rows.breaches[len(space.names) :].max(initial=0.0),
             0.0 if np.isfinite(value) else np.inf,
         )
-        return Candidate(point, float(value), float(violation), {OBJECTIVE: 1.0} | by_name)
+        binding = [(cut, float(price)) for cut, price in zip(cuts, prices, strict=True) if price > 0]
+        return Candidate(point, float(value), float(violation), binding)
+
+
+def _on_planes(origin: np.ndarray, values: np.ndarray, slopes: np.ndarray, point: np.ndarray) -> Linearised:
+    return values + slopes @ (point - origin), slopes
+
+
+def _rank(candidate: Candidate) -> tuple[float, float]:
+    return candidate.rank
 
 
 def _row_scales(jacobian: np.ndarray, farther: Iterator[np.ndarray]) -> np.ndarray:
@@ -171,11 +256,11 @@ def _row_scales(jacobian: np.ndarray, farther: Iterator[np.ndarray]) -> np.ndarr
 
 
 def _nearest_defined(
-    defined: Callable[[np.ndarray], bool], start: np.ndarray, havens: np.ndarray
+    defined: Callable[[np.ndarray], bool], start: np.ndarray, others: np.ndarray
 ) -> np.ndarray:
-    """A point on the way from `start` to the nearest haven, just where the model becomes finite."""
-    for haven in havens[np.abs(havens - start).sum(1).argsort()]:
-        if defined(haven):
-            path = start + 0.5 ** np.arange(30, 0, -1)[:, None] * (haven - start)
-            return next((point for point in path if defined(point)), haven)
+    """A point on the way from `start` to the nearest of `others`, just where the model becomes finite."""
+    for other in others[np.abs(others - start).sum(1).argsort()]:
+        if defined(other):
+            path = start + 0.5 ** np.arange(30, 0, -1)[:, None] * (other - start)
+            return next((point for point in path if defined(point)), other)
     return start

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -22,7 +23,7 @@ CHOICES = {
     "trace": ("probe", "exact", "off"),
     "precision": ("float64", "float32"),
     "compile": ("auto", True, False),
-    "prove": (True, False),
+    "prove": ("auto", True, False),
 }
 
 
@@ -31,7 +32,7 @@ class Options:
     """The keywords of `solve`. One set of defaults serves every problem."""
 
     seed: int = 0
-    prove: bool = False
+    prove: bool | str = "auto"
     time_limit: float | None = None
     device: str | torch.device = "auto"
     particles: int | None = None  # None chooses by the cost of a step
@@ -57,6 +58,11 @@ class Options:
         for name in ("time_limit", "temperature", "tolerance", "feasibility_tolerance", "proof_time_limit"):
             self._check_number(name, numbers.Real, 0)
         self.torch_device()
+
+    @property
+    def proof_required(self) -> bool:
+        """Whether the status rests on a proof."""
+        return self.prove != "auto" and bool(self.prove)
 
     def _check_number(self, name: str, kind: type, least: int) -> None:
         value: Any = getattr(self, name)
@@ -102,3 +108,4 @@ class Hooks:
     interrupted: Callable[[], bool] = lambda: False
     store: StateStore | None = None  # read once at the start; offered the state after every round
     team: Team = field(default_factory=Team)
+    started: float = field(default_factory=time.monotonic)  # when the time limit began to run

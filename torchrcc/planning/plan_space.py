@@ -14,11 +14,14 @@ from torchrcc.diffusion.compiling import PolishKernel
 from torchrcc.graph import derivatives
 from torchrcc.graph.graph import Graph
 from torchrcc.graph.memory import Fixed, key_of, remembered
+from torchrcc.graph.structure import affine_outputs, side_by_side
 from torchrcc.graph.tracing import trace
 from torchrcc.model.layout import entry_names
+from torchrcc.model.problem import OBJECTIVE
 from torchrcc.model.traced import TracedProblem
 
 _NEGLIGIBLE = 1e-9
+_WIDEST = 1e8  # a wider range is more often a way to say "no limit" than a small unit
 
 
 def over_plans(graph: Graph, plans: Tensor, scenario: Tensor) -> list[Tensor]:
@@ -67,7 +70,7 @@ class PlanBox(Fixed):
 
 
 class PlanSpace:
-    """The certain rows are the equalities and then the inequalities, in the user's units."""
+    """The certain rows are the objective, if it is certain, the equalities and then the inequalities."""
 
     def __init__(self, problem: TracedProblem, compiling: bool = False) -> None:
         self.problem, self.compiling = problem, compiling
@@ -83,7 +86,11 @@ class PlanSpace:
         find = partial(PlanBox.linear_outputs, self.box, problem.certain, torch.tensor(self.probes.T.copy()))
         linear = np.array(remembered(key_of(find), find, len), dtype=bool)
         self.is_linear = np.repeat(linear, counts)
-        self.curved = problem.certain.select(np.flatnonzero(~linear).tolist())
+        certain = not problem.uncertain_objective and OBJECTIVE in problem.losses
+        self.objective_rows = int(certain)
+        curved = problem.certain.select(np.flatnonzero(~linear).tolist())
+        self.curved = side_by_side([problem.losses[OBJECTIVE], curved] if certain else [curved])
+        self.all_linear = all(affine_outputs(self.curved, 0))
         offset, matrix = self.box.linearised(
             problem.certain.select(np.flatnonzero(linear).tolist()),
             torch.zeros(self.size, 1, dtype=torch.float64) + 0.5,
@@ -91,6 +98,8 @@ class PlanSpace:
         self.matrix = matrix[..., 0].numpy()
         self.offset = offset[:, 0].numpy() - self.matrix.sum(1) / 2
         self._kernel = PolishKernel(partial(PlanBox.linearised, self.box, self.curved), 0, compiling)
+        self.translated = self._kernel.translated
+        self.certain_rows(self.probes[0])
 
     def plan(self, point: np.ndarray) -> Tensor:
         return torch.lerp(self.lower, self.upper, torch.from_numpy(point)).clamp(self.lower, self.upper)
@@ -98,13 +107,18 @@ class PlanSpace:
     def point(self, plan: Tensor) -> np.ndarray:
         return (plan - self.lower).numpy() / np.where(self.width > 0, self.width, 1)
 
-    def certain(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The certain rows and their Jacobian."""
-        values, jacobian = np.empty(len(self.names)), np.empty((len(self.names), self.size))
-        values[self.is_linear], jacobian[self.is_linear] = self.matrix @ point + self.offset, self.matrix
+    def sizes(self, plan: Tensor) -> np.ndarray:
+        """Of the decisions, in the unit box's lengths."""
+        return plan.abs().numpy() / np.where(self.width > 0, self.width, 1)
+
+    def certain_rows(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In the user's units, with their Jacobian."""
+        linear = np.r_[[False] * self.objective_rows, self.is_linear].astype(bool)
+        values, jacobian = np.empty(len(linear)), np.empty((len(linear), self.size))
+        values[linear], jacobian[linear] = self.matrix @ point + self.offset, self.matrix
         if self.curved.outputs:
             curved, slopes = self._kernel.at(point[:, None])
-            values[~self.is_linear], jacobian[~self.is_linear] = curved[:, 0], slopes[..., 0]
+            values[~linear], jacobian[~linear] = curved[:, 0], slopes[..., 0]
         return values, jacobian
 
     def breaches(self, plan: Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -120,13 +134,21 @@ class PlanSpace:
             return amounts, amounts
         # Only slopes near the plan may judge it: a product or an exponential is vastly steeper elsewhere.
         point = self.point(plan)
-        here, near = (np.abs(self.certain(at)[1]) for at in (point, self.neighbour(point, 1e-3)))
-        sizes = np.minimum(plan.abs().numpy() / np.where(self.width > 0, self.width, 1), 1)
+        here, near = (
+            np.abs(self.certain_rows(at)[1][self.objective_rows :])
+            for at in (point, self.neighbour(point, 1e-3))
+        )
+        sizes = np.minimum(self.sizes(plan), 1)
         # At a root's foot the slope is unbounded, and would excuse any breach.
         slopes = np.where(here > 1e2 * near, near, here)
         # Where a row's terms all vanish, those close by stand in, but only for a breach tiny in itself.
         close_by = np.maximum(slopes, near * 1e-2) @ (sizes + 1e-5)
         return amounts, amounts / (np.maximum(slopes @ sizes, np.minimum(close_by, 1.0)) + 1e-300)
+
+    def unresolved(self, plan: Tensor) -> list[str]:
+        """The variables whose ranges are so wide that the searches cannot tell their values from 0."""
+        lost = (self.width > _WIDEST) & (self.sizes(plan) < 100 * _NEGLIGIBLE)
+        return [name for name, is_lost in zip(self.problem.variables.names, lost, strict=True) if is_lost]
 
     def neighbour(self, point: np.ndarray, share: float) -> np.ndarray:
         """A point of the box that is near `point` and in no special position."""
@@ -137,9 +159,3 @@ class PlanSpace:
         snapped = np.where(point < _NEGLIGIBLE, 0.0, np.where(point > 1 - _NEGLIGIBLE, 1.0, point))
         before, after = (self.breaches(self.plan(each))[1].max(initial=0) for each in (point, snapped))
         return snapped if after <= max(before, 1e-7) else point
-
-
-def typical(slopes: np.ndarray) -> np.ndarray:
-    """The median of each column's positive, finite entries, or 1 where it has none."""
-    usable = np.ma.masked_where(~(np.isfinite(slopes) & (slopes > 0)), slopes)
-    return np.ma.filled(np.ma.median(usable, axis=0), 1.0) if slopes.size else np.ones(slopes.shape[1:])

@@ -13,13 +13,16 @@ import torch
 from torch import Tensor
 
 from torchrcc.errors import InputError
+from torchrcc.graph.state import plain_state
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.model.traced import TracedProblem
-from torchrcc.planning.auditor import Audit
+from torchrcc.planning.auditor import Audit, certain_loss
 from torchrcc.planning.incumbent import Incumbent
 from torchrcc.planning.options import Options
 from torchrcc.planning.plan_space import PlanSpace
-from torchrcc.proof.claim import Claim
+from torchrcc.planning.proofs import holds_objective, unproved_objective
+from torchrcc.planning.verifying import verify_answer
+from torchrcc.proof.claim import Claim, MeanClaim
 from torchrcc.proof.prover import prove
 from torchrcc.results.result import Result, Risk, Status
 
@@ -27,36 +30,44 @@ _CHECKED = (
     "This is a check of stored certificates, with no search. Each upper bound is what the check proved; "
     "the lower bounds and the distributions are the stored ones."
 )
-_UNCERTIFIED = "A worst-case mean has no certificate, so the stored objective was not checked."
+_UNCERTIFIED = "the result holds no certificate"
 
 
+@plain_state()
 def check_result(problem: TracedProblem, result: Result, options: Options) -> Result:
     """`result`, with "solved" only if its plan is feasible and every one of its claims was proved again."""
     plan, loss = problem.variables.pack(result.x), problem.sign * result.objective
     _refuse_another_problem(problem, result)
+    verify_answer(problem, result)
     seconds = min(options.proof_time_limit, math.inf if options.time_limit is None else options.time_limit)
     deadline = time.monotonic() + seconds
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.no_grad():
         risks = {
             name: _checked(problem, name, risk, plan, loss, deadline, options.torch_device())
             for name, risk in result.risks.items()
         }
         space, overstated = PlanSpace(problem), {}
         if not problem.uncertain_objective:
-            stored, loss = loss, _certain_loss(problem, plan)
+            stored, loss = loss, certain_loss(problem, plan)
             if not loss - stored <= options.feasibility_tolerance * abs(loss):
                 overstated = {OBJECTIVE: loss - stored}
-        audit = Audit(plan, loss, loss, risks, result.distribution)
+        audit = Audit(plan, loss, risks, result.distribution)
+        if OBJECTIVE in risks:
+            audit = replace(audit, objective_proved=holds_objective(risks[OBJECTIVE]))
+        elif problem.uncertain_objective:
+            audit = replace(audit, certificate=result.objective_certificate)
+            audit = _checked_mean(problem, audit, deadline, options.torch_device())
+        else:
+            audit = replace(audit, objective_proved=math.isfinite(loss))
         checked = Incumbent.of(audit, space, options.feasibility_tolerance)
     checked = replace(checked, breaches=checked.breaches | overstated)
-    uncertified = problem.uncertain_objective and OBJECTIVE not in risks
     if checked.breaches or not loss < math.inf:
         status = Status.INFEASIBLE
-    elif uncertified or not all(risk.proved for risk in risks.values()):
+    elif not audit.proved:
         status = Status.UNPROVED
     else:
         status = Status.SOLVED
-    return checked.result(space, status, (_CHECKED, _UNCERTIFIED) if uncertified else (_CHECKED,))
+    return checked.result(space, status, (_CHECKED,))
 
 
 def _refuse_another_problem(problem: TracedProblem, result: Result) -> None:
@@ -66,6 +77,8 @@ def _refuse_another_problem(problem: TracedProblem, result: Result) -> None:
         ("the measure", result.measure, problem.measure),
         ("the risks", sorted(result.risks), sorted(needed)),
     ]
+    if problem.uncertain_objective and problem.measure != "var":
+        pairs.append(("a worst distribution for the objective:", result.distribution is not None, True))
     for stored in (*result.risks.values(), *filter(None, [result.distribution])):
         shapes = {name: tuple(rows.shape[1:]) for name, rows in stored.atoms.items()}  # type: ignore[attr-defined]
         pairs.append(("the uncertain parameters", shapes, problem.moments.layout.shapes))
@@ -77,9 +90,14 @@ def _refuse_another_problem(problem: TracedProblem, result: Result) -> None:
             )
 
 
-def _certain_loss(problem: TracedProblem, plan: Tensor) -> float:
-    value = problem.losses[OBJECTIVE](plan, problem.moments.centre)[0].item()
-    return math.inf if math.isnan(value) else value
+def _checked_mean(problem: TracedProblem, audit: Audit, deadline: float, device: torch.device) -> Audit:
+    if audit.certificate is None:
+        return replace(audit, notes=(unproved_objective(_UNCERTIFIED),))
+    loss, share = problem.losses[OBJECTIVE], problem.deltas.get(OBJECTIVE, 1.0)
+    claim = MeanClaim(loss, audit.plan, problem.moments, audit.certificate, audit.loss, share)
+    verdict = prove(claim, seconds=max(deadline - time.monotonic(), 0.0), device=device)
+    notes = () if verdict.closed else (unproved_objective(verdict.cause),)
+    return replace(audit, objective_proved=verdict.closed, notes=notes)
 
 
 def _checked(
@@ -97,7 +115,7 @@ def _checked(
     # A bound that was only searched for leaves a proof no room, so its δ is all that is claimed.
     claimed = min(stored.upper, delta) if stored.proved else delta
     if certificate is None:
-        cause = "the result holds no certificate"
+        cause = _UNCERTIFIED
     elif not certificate.level <= level:
         cause = f"the certificate is for a loss above {certificate.level!r}, but the claim is for {level!r}"
     else:

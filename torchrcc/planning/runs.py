@@ -4,42 +4,48 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from torchrcc.diffusion.engine import Engine
 from torchrcc.errors import InputError
-from torchrcc.model.declarations import to_array
+from torchrcc.graph.state import plain_state
+from torchrcc.model.declarations import ScenarioFunction, Variable, to_array
+from torchrcc.model.layout import Layout
 from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.moment_system import moment_system
 from torchrcc.model.problem import OBJECTIVE
-from torchrcc.model.traced import TracedProblem, trace_event
-from torchrcc.planning.auditor import Auditor
+from torchrcc.model.traced import TracedProblem, trace_verified_event
+from torchrcc.planning.auditor import Audit
 from torchrcc.planning.incumbent import Incumbent
 from torchrcc.planning.options import Hooks, Options
-from torchrcc.planning.plan_space import PlanSpace
-from torchrcc.planning.planner import Planner
-from torchrcc.planning.proofs import Prover, probability_of
-from torchrcc.planning.risks import risk_of
-from torchrcc.results.result import Result, Risk, Status
-from torchrcc.worst_case.adversary import Adversary
-from torchrcc.worst_case.member import MemberSearch
-from torchrcc.worst_case.questions import Probability
-from torchrcc.worst_case.space import ScenarioSpace
+from torchrcc.planning.parts import Parts
+from torchrcc.planning.proofs import Prover
+from torchrcc.planning.verifying import verify_answer
+from torchrcc.results.result import Result, Risk, Round, Status
+
+Answer = TypeVar("Answer", Result, Risk)
+
+EVENT = "event"
+# After a stop, the last audit may take this long: so many seconds, or this share of the time limit.
+_GRACE_SECONDS, _GRACE_SHARE = 2.4, 0.15
 
 
-@contextmanager
-def running(options: Options, hooks: Hooks, solving: bool = False) -> Iterator[Engine]:
-    """An engine for one run, shielded from the caller's autograd mode and default device."""
-    deadline = time.monotonic() + (math.inf if options.time_limit is None else options.time_limit)
-    with torch.inference_mode(False), torch.no_grad():
-        yield Engine(
+def run(
+    problem: TracedProblem,
+    options: Options,
+    hooks: Hooks,
+    work: Callable[[Parts], Answer],
+    solving: bool = False,
+) -> Answer:
+    """Rank 0 does the `work`. The others move their share of its swarms, and are told the answer."""
+    limit, team = math.inf if options.time_limit is None else options.time_limit, hooks.team
+    deadline = hooks.started + limit
+    with plain_state(), torch.no_grad():
+        engine = Engine(
             device=options.torch_device(),
             dtype=getattr(torch, options.precision),
             seed=options.seed,
@@ -49,63 +55,88 @@ def running(options: Options, hooks: Hooks, solving: bool = False) -> Iterator[E
             trace=options.trace,
             compile=options.compile,
             solving=solving,
-            team=hooks.team,
+            team=team,
             listen=hooks.listen,
             should_stop=lambda: hooks.interrupted() or time.monotonic() >= deadline,
+            grace=max(_GRACE_SECONDS, _GRACE_SHARE * (options.time_limit or 0)),
         )
+        if team.rank:
+            Parts(problem, options, hooks, engine)
+            return _obey(engine, hooks)
+
+        def listen(event: Any) -> None:
+            if isinstance(event, Round):
+                team.tell(("round", event))
+            if hooks.listen:
+                hooks.listen(event)
+
+        try:
+            answer = work(Parts(problem, options, replace(hooks, listen=listen), engine))
+            verify_answer(problem, answer)
+        except InputError as error:
+            team.tell(("refusal", error))
+            raise
+        return team.tell(("answer", answer))[1]
 
 
-def run_solve(problem: TracedProblem, options: Options, hooks: Hooks) -> Result:
-    if options.method != "exact":
-        from torchrcc.planning.paper_loop import run_paper_method  # it imports this module
+def _obey(engine: Engine, hooks: Hooks) -> Any:
+    while True:
+        kind, *message = engine.team.tell()
+        if kind == "answer":
+            return message[0]
+        if kind == "refusal":
+            raise message[0]
+        if kind != "round":
+            engine.obey(kind, *message)
+        elif hooks.listen:
+            hooks.listen(message[0])
 
-        return run_paper_method(problem, options, hooks)
-    with running(options, hooks, solving=True) as engine:
-        return Planner(problem, options, hooks, engine).solve()
 
-
-def run_audit(
-    problem: TracedProblem, x: Mapping[str, Any], objective: float | None, options: Options, hooks: Hooks
-) -> Result:
+def audited(parts: Parts, x: Mapping[str, Any], objective: float | None) -> Result:
+    problem, options = parts.problem, parts.options
     plan = problem.variables.pack(x)
     level = None if objective is None else problem.sign * float(to_array("objective", objective, ()))
     if level is not None and not math.isfinite(level):
         raise InputError(f"objective is {objective}; give a finite number.")
-    with running(options, hooks) as engine, engine.uninterrupted():
-        space, auditor = PlanSpace(problem), Auditor(problem, engine, options.prove)
-        prover, learnt = Prover(auditor, options, engine), True
-        while learnt:
-            audit = auditor.audit(plan, level)
-            audit, learnt = prover.prove(audit) if options.prove else (audit, False)
-        audited = Incumbent.of(audit, space, options.feasibility_tolerance)
-        if level is not None and not auditor.has_risk(OBJECTIVE) and audit.loss > level:
-            audited = replace(audited, breaches=audited.breaches | {OBJECTIVE: audit.loss - level})
-        return audited.result(space, _status_of(audited, options.prove, engine.should_stop()))
+    audit, stopped = _with_proofs(parts, lambda: parts.auditor.audit(plan, level), level)
+    outcome = Incumbent.of(audit, parts.space, options.feasibility_tolerance)
+    if level is not None and OBJECTIVE not in audit.risks and audit.loss > level:
+        outcome = replace(outcome, breaches=outcome.breaches | {OBJECTIVE: audit.loss - level})
+    return outcome.result(parts.space, _status_of(outcome, options.proof_required, stopped))
 
 
-def _status_of(audited: Incumbent, proving: bool, stopped: bool) -> Status:
-    risks = audited.audit.risks.values()
-    if (
-        audited.breaches
-        or audited.audit.loss == math.inf
-        or any(risk.lower > (risk.delta or 0) for risk in risks)
-    ):
+def event_problem(event: ScenarioFunction, uncertainty: MomentSet) -> TracedProblem:
+    """No variables and no objective; only a chance constraint, whose δ plays no part."""
+    system = moment_system(uncertainty)
+    graph, verify = trace_verified_event(event, system.layout, system.support)
+    nothing = Layout("variable", {}, Variable)
+    return TracedProblem(
+        nothing, system, {EVENT: graph}, graph.select([]), (), (), {EVENT: 0.5}, False, False, "var", verify
+    )
+
+
+def probability(parts: Parts) -> Risk:
+    """Of an `event_problem`."""
+    plan = parts.space.lower
+    audit, _ = _with_proofs(parts, lambda: Audit(plan, 0.0, {EVENT: parts.auditor.risk(plan, EVENT, 0.0)}))
+    risk = audit.risks[EVENT]
+    return replace(risk, notes=(*parts.problem.moments.notes, *risk.notes))
+
+
+def _with_proofs(parts: Parts, search: Callable[[], Audit], level: float | None = None) -> tuple[Audit, bool]:
+    """What `search` gives once the proof finds nothing more that it missed, and whether it was stopped."""
+    prover, learnt = Prover(parts.auditor, parts.options), True
+    while learnt:
+        audit, stopped = search(), parts.engine.stopped()
+        audit, learnt = prover.prove(audit, level)
+    # A limit that ends a proof which was only tried takes nothing from the answer.
+    return audit, parts.engine.stopped() if prover.required else stopped
+
+
+def _status_of(outcome: Incumbent, proof_required: bool, stopped: bool) -> Status:
+    refuted = any(risk.lower > (risk.delta or 0) for risk in outcome.audit.risks.values())
+    if outcome.breaches or refuted or (outcome.audit.loss == math.inf and not stopped):
         return Status.INFEASIBLE
-    if not audited.feasible or stopped:  # the bounds on some risk lie on both sides of its δ
+    if not outcome.feasible or stopped:  # the bounds on some risk lie on both sides of its δ
         return Status.STOPPED
-    return Status.UNPROVED if proving and not all(risk.proved for risk in risks) else Status.SOLVED
-
-
-def run_probability(
-    event: Callable[[Mapping[str, Tensor]], Any], uncertainty: MomentSet, options: Options, hooks: Hooks
-) -> Risk:
-    with running(options, hooks) as engine, engine.uninterrupted():
-        system = moment_system(uncertainty)
-        graph, space = trace_event(event, system.layout), ScenarioSpace(system, options.seed)
-        adversary = Adversary(graph, space, MemberSearch(space, engine).find(), engine)
-        adversary.set_plan(torch.zeros(0, dtype=torch.float64))
-        question, random = Probability(adversary.loss, 0.0), np.random.default_rng([options.seed, 3])
-        risk = probability_of(
-            adversary, options, lambda: risk_of(question, adversary.answer(question, random), None)
-        )
-        return replace(risk, notes=(*system.notes, *risk.notes))
+    return Status.UNPROVED if proof_required and not outcome.audit.proved else Status.SOLVED

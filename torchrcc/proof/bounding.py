@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from enum import Enum, auto
 
 import torch
 from torch import Tensor
 
+from torchrcc.proof.budget import Budget
 from torchrcc.proof.cases import Cases
 from torchrcc.proof.claim import Claim
 from torchrcc.proof.enclosure import Enclosure, concatenate, scenario_at
@@ -20,6 +22,15 @@ _SLOTS = 12  # a box is divided into cases only if it has at most this many open
 _MOST_CONSTRAINTS = 24
 _MOST_DECISIONS = 12
 _USABLE = 1e90  # larger models are left to their intervals
+_OWN_OPERATIONS = 6  # for q and the constraints, beside those of the recorded functions
+
+
+class Region(Enum):
+    """What is bounded from below, and where."""
+
+    SUPPORT = auto()  # q, on the support
+    FAILING = auto()  # q, on the part of the support where an entry of the loss fails
+    OVER_LOSS = auto()  # q − (loss − level), on the support
 
 
 @dataclass(frozen=True)
@@ -37,6 +48,9 @@ class Boxes:
 
     def __getitem__(self, rows: Tensor) -> Boxes:
         return Boxes(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def with_switches(self, count: int) -> Boxes:
+        return replace(self, signs=torch.nn.functional.pad(self.signs, (0, count - self.signs.shape[1])))
 
     def __add__(self, other: Boxes) -> Boxes:
         return Boxes(
@@ -79,27 +93,35 @@ class DualFunction:
 
 
 class Bounder:
-    """Bounds q on the support or, with `failing`, on the part of it where an entry of the loss fails."""
+    """Bounds q for one `Region`. `unit` is q's usual size; it only guides the splitting of boxes."""
 
-    def __init__(self, claim: Claim, failing: bool, device: torch.device) -> None:
+    def __init__(
+        self,
+        claim: Claim,
+        region: Region,
+        device: torch.device,
+        budget: Budget | None = None,
+        unit: float = 1.0,
+    ) -> None:
+        self.region, self.budget, self.unit = region, budget or Budget(), unit
         self.variables = claim.moments.layout.size
         self.names = claim.moments.layout.names
         self.level = claim.certificate.level
         self.dual = DualFunction(claim, device)
         self.support = Program(claim.moments.support, (), device)
-        self.loss = Program(claim.loss, (claim.plan,), device) if failing else None
+        self.loss = Program(claim.loss, (claim.plan,), device) if region is not Region.SUPPORT else None
         self.entries = math.prod(self.loss.output.shape or ()) if self.loss else 1
-        width = max(
-            self.variables, *(part.width for part in (self.support, self.loss, self.dual.custom) if part)
-        )
+        self.switches: int | None = None
+        self.programs = [part for part in (self.support, self.loss, self.dual.custom) if part]
+        width = max(self.variables, *(part.width for part in self.programs))
         # About how many numbers the largest tensor holds for each box.
         self.cost = max(width * quadratic_length(self.variables), (self.variables + 4) ** 3)
 
-    def count_switches(self, lower: Tensor, upper: Tensor) -> int:
-        cases = Cases(1, 0)
-        entry = torch.zeros(1, dtype=torch.long, device=lower.device)
-        self._enclose(Enclosure.of_boxes(lower[None], upper[None]), entry, cases)
-        return cases.count
+    def charge(self, boxes: int) -> None:
+        """Count the work of enclosing so many boxes."""
+        operations = _OWN_OPERATIONS + sum(part.operations for part in self.programs)
+        entries = _OWN_OPERATIONS * self.variables + sum(part.entries for part in self.programs)
+        self.budget.enclose(operations, boxes * entries, quadratic_length(self.variables))
 
     def _enclose(
         self, scenario: Enclosure, entry: Tensor, cases: Cases
@@ -110,18 +132,22 @@ class Bounder:
         safe = torch.zeros_like(entry, dtype=torch.bool)
         if self.loss is not None:
             loss = _picked(self.loss(scenario, cases), entry[None])
-            safe = loss.span.upper[0, 0] <= self.level
-            constraints.insert(0, -loss + self.level)
+            if self.region is Region.FAILING:
+                safe = loss.span.upper[0, 0] <= self.level
+                constraints.insert(0, -loss + self.level)
+            else:  # a loss that may be NaN has infinite ends, and so leaves no bound
+                dual = dual + (-loss + self.level).map(lambda field: field[0])
         limits = concatenate(constraints + cases.constraints)
         return dual, limits, safe | (limits.span.lower[:, 0] > 0).any(0)
 
     def assess(self, boxes: Boxes, target: float, expired: Callable[[], bool]) -> Assessment:
-        switches = boxes.signs.shape[1]
-        slots = min(_SLOTS, switches)
-        cases = Cases(len(boxes), slots, boxes.signs.T)
+        """The first call counts the switches, and its boxes have no signs."""
+        slots = _SLOTS if self.switches is None else min(_SLOTS, self.switches)
+        cases = Cases(len(boxes), slots, None if self.switches is None else boxes.signs.T)
         scenario = Enclosure.of_boxes(boxes.lower, boxes.upper, slots)
         dual, limits, empty = self._enclose(scenario, boxes.entry, cases)
-        assert cases.count == switches
+        assert self.switches in (None, cases.count)
+        self.switches = cases.count
         bound = torch.where(empty, math.inf, dual.span.lower[0].maximum(boxes.bound))
         rows = (bound < target).nonzero()[:, 0]
         if not len(rows):
@@ -138,24 +164,29 @@ class Bounder:
         limits = _picked(limits, order)
         known = _usable(dual.model)
         usable = _usable(limits.model) & (limits.span.upper >= 0)
+
+        def after_step(unsettled: int) -> bool:
+            self.budget.relax(unsettled * (1 + self.variables + len(order)) * (1 + self.variables) ** 2)
+            return expired()
+
         relaxed = relax(
             dual.model.where(known, dual.lift(0.0).model),
             limits.model.where(usable, dual.lift(-1.0).model),
             target,
             self.variables,
-            expired,
+            after_step,
         )
         counts = known[0] | (relaxed.bound == math.inf)
         bound[rows] = bound[rows].maximum(torch.where(counts, relaxed.bound, -math.inf))
 
-        shortfall = (target - bound[rows]).clamp(max=1.0)
+        shortfall = (target - bound[rows]).clamp(max=self.unit)
         scores = _scores(dual, limits, relaxed.multipliers.T[:, None] * usable, shortfall)
         scores = torch.nn.functional.pad(scores, (0, self.variables + slots - scores.shape[1]))
         by_variable = scores[:, : self.variables] + relaxed.looseness.nan_to_num(0.0).minimum(
             shortfall[:, None]
         )
         switch = torch.full_like(rows, -1)
-        if slots:
+        if cases.count:
             undecided = torch.cat(cases.open)[:, rows]
             worth, slot = scores[:, self.variables :].max(1)
             few = (undecided.sum(0) <= slots) & (count <= _MOST_DECISIONS)

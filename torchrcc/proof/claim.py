@@ -18,6 +18,9 @@ class Certificate:
 
     A scenario fails when some entry of the loss is above `level`, or is NaN. If q ≥ 0 on the support and
     q ≥ 1 where the plan fails, the risk is at most E[q].
+
+    For a mean, q ≥ loss − `level` on the support, and for CVaR also q ≥ 0. The mean of the worst share s is
+    then at most `level` + E[q] / s.
     """
 
     level: float
@@ -37,8 +40,18 @@ class Claim:
 
 
 @dataclass(frozen=True)
+class MeanClaim(Claim):
+    """The loss has one entry, and `bound` is on its mean over the worst `share` of any distribution.
+
+    A share of 1 gives the expectation, and a share of 0 the greatest value.
+    """
+
+    share: float
+
+
+@dataclass(frozen=True)
 class Verdict:
-    """`bound` is always rigorous, and at most 1. The proof closed if it is at most the claim's."""
+    """`bound` is always rigorous, and for a risk at most 1. The proof closed if it is at most the claim's."""
 
     closed: bool
     bound: float

@@ -21,16 +21,16 @@ _MULTIPLES = (1e1, 1e3, 1e5, 1e7)  # the larger, the more boxes the proof needs
 
 
 def steepened(
-    certificate: Certificate, system: MomentSystem, coordinates: Coordinates
+    certificate: Certificate, system: MomentSystem, coordinates: Coordinates, unit: float = 1.0
 ) -> Iterator[Certificate]:
-    """The certificate itself, then ever steeper ones if the set lies at an edge."""
+    """The certificate itself, then ever steeper ones if the set lies at an edge. `unit` is q's size."""
     yield certificate
     if coordinates.plain or not system.layout.size:
         return
     penalty = _penalty(system, coordinates)
     terms = penalty.new_tensor([certificate.constant, *certificate.coefficients])
     for multiple in _MULTIPLES if penalty.any() else ():
-        constant, *coefficients = (terms + multiple * penalty).tolist()
+        constant, *coefficients = (terms + multiple * unit * penalty).tolist()
         yield Certificate(certificate.level, constant, tuple(coefficients))
 
 

@@ -26,6 +26,7 @@ _RULES = POINTWISE | COMPARISONS | REDUCTIONS | MATRIX_PRODUCTS | SYSTEMS | _ON_
 _BOOLEAN_RESULTS = {*COMPARISONS, *_ON_BOOLEANS, *MOVES, "_to_copy", "where", "masked_fill", "mul"}
 _WHOLE_RESULTS = {*MOVES, "_to_copy", "where", "masked_fill", "add", "sub", "rsub", "neg", "mul", "sum"}
 _LARGEST_WHOLE = 2.0**31 - 1
+_OPERATIONS_FOR_AN_EQUATION = 10  # elimination and substitution take a turn for each
 
 
 class Program:
@@ -50,7 +51,9 @@ class Program:
         }
         self.last_use = {parent: node for node in self.steps for parent in node.parents()}
         # The entries that one box needs at once, roughly.
-        self.width = max([1, *(_entries_at_work(node, varying) for node in self.steps)])
+        entries = [_entries_at_work(node, varying) for node in self.steps]
+        self.width, self.entries = max([1, *entries]), sum(entries)
+        self.operations = sum(map(_operations, self.steps))
 
     def __call__(self, scenario: Enclosure, cases: Cases) -> Enclosure:
         values: dict[Node, Any] = {**self.constants, self.scenario: scenario}
@@ -143,6 +146,15 @@ def _checked(node: Node, result: Any) -> Any:
     if largest < math.inf and ((result.span.lower < least) | (result.span.upper > largest)).any():
         raise UncoveredError("whole numbers that may overflow")
     return result
+
+
+def _operations(node: Node) -> int:
+    """The sums and products of enclosures that it costs, roughly."""
+    if node.op is operator.getitem or _name(node) in MOVES:
+        return 0
+    if _name(node) in SYSTEMS:
+        return _OPERATIONS_FOR_AN_EQUATION * max(max((p.shape or ())[-2:], default=1) for p in node.parents())
+    return 1
 
 
 def _entries_at_work(node: Node, varying: set[Node]) -> int:

@@ -8,19 +8,20 @@ from __future__ import annotations
 
 import math
 import sys
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
 
 import torch
-from torch import Tensor
 
-from torchrcc.proof.bounding import Bounder
-from torchrcc.proof.claim import MOST_COUNTEREXAMPLES, Claim, Verdict
+from torchrcc.proof.bounding import Bounder, Region
+from torchrcc.proof.budget import Budget, Limits
+from torchrcc.proof.claim import Certificate, Claim, MeanClaim, Verdict
+from torchrcc.proof.means import bound_mean
 from torchrcc.proof.moments import ExactMoments, float_above, float_below
 from torchrcc.proof.pointwise import UncoveredError
-from torchrcc.proof.search import Finding, minimise
+from torchrcc.proof.refuting import fails, lowest
+from torchrcc.proof.search import Finding
 
 _CPU = torch.device("cpu")
 _REFUTED = "the certificate is false in some scenarios"
@@ -32,24 +33,40 @@ def prove(
     seconds: float,
     interrupted: Callable[[], bool] = lambda: False,
     device: torch.device = _CPU,
+    budget: Budget | None = None,
 ) -> Verdict:
-    """Bound the risk rigorously, within `seconds`. The verdict's bound holds whether or not it closed."""
+    """Bound the risk, or the mean, rigorously. The verdict's bound holds whether or not it closed."""
     nothing = torch.zeros(0, claim.moments.layout.size, dtype=torch.float64)
+    trivial = math.inf if isinstance(claim, MeanClaim) else 1.0
     if cause := _defect(claim):
-        return Verdict(False, 1.0, nothing, cause)
-    if claim.bound >= 1:
-        return Verdict(True, 1.0, nothing)
+        return Verdict(False, trivial, nothing, cause)
+    if claim.bound >= trivial:
+        return Verdict(True, trivial, nothing)
+    limits = Limits(seconds, interrupted, budget)
+    if cause := limits.reached(1.0):
+        return Verdict(False, trivial, nothing, cause)
     try:
         with torch.no_grad():
-            bound, finding = _Proof(claim, seconds, interrupted, device).run()
+            bound, finding = _bound(claim, limits, device)
     except UncoveredError as error:
-        return Verdict(False, 1.0, nothing, f"the prover does not cover the operation {error}")
+        return Verdict(False, trivial, nothing, f"the prover does not cover the operation {error}")
     except (MemoryError, torch.OutOfMemoryError):
-        return Verdict(False, 1.0, nothing, "the proof ran out of memory")
+        return Verdict(False, trivial, nothing, "the proof ran out of memory")
     if bound <= claim.bound:
         return Verdict(True, bound, nothing)
     cause = _REFUTED if len(finding.counterexamples) else finding.cause
     return Verdict(False, bound, finding.counterexamples, cause or "the certificate gives too weak a bound")
+
+
+def _bound(claim: Claim, limits: Limits, device: torch.device) -> tuple[float, Finding]:
+    if not isinstance(claim, MeanClaim):
+        return _Proof(claim, limits, device).run()
+    if claim.share:
+        return bound_mean(claim, limits, device)
+    # The greatest value is at most the bound if no scenario lies above it, which needs no q.
+    no_dual = Certificate(claim.bound, 0.0, (0.0,) * len(claim.moments.lower))
+    risk, finding = _Proof(Claim(claim.loss, claim.plan, claim.moments, no_dual, 0.0), limits, device).run()
+    return math.inf if risk else claim.bound, finding
 
 
 def _defect(claim: Claim) -> str:
@@ -60,7 +77,10 @@ def _defect(claim: Claim) -> str:
             f"but the problem has {len(claim.moments.lower)} moments"
         )
     numbers = (certificate.level, certificate.constant, *certificate.coefficients, *claim.plan.tolist())
-    if not all(map(math.isfinite, numbers)) or not claim.bound >= 0:
+    valid = claim.bound >= 0
+    if isinstance(claim, MeanClaim):
+        valid = math.isfinite(claim.bound) and 0 <= claim.share <= 1
+    if not all(map(math.isfinite, numbers)) or not valid:
         return "the plan, the certificate or the claimed bound holds a number that is not valid"
     if not (torch.tensor([sys.float_info.min], dtype=torch.float64) / 2).view(torch.int64).any():
         return "the processor flushes tiny numbers to zero; call torch.set_flush_denormal(False)"
@@ -68,11 +88,8 @@ def _defect(claim: Claim) -> str:
 
 
 class _Proof:
-    def __init__(
-        self, claim: Claim, seconds: float, interrupted: Callable[[], bool], device: torch.device
-    ) -> None:
-        self.claim, self.seconds, self.interrupted, self.device = claim, seconds, interrupted, device
-        self.start = time.monotonic()
+    def __init__(self, claim: Claim, limits: Limits, device: torch.device) -> None:
+        self.claim, self.limits, self.device = claim, limits, device
         self.moments = ExactMoments(claim.moments)
         self.domain = self.moments.domain(Fraction(0))
         self.nothing = torch.zeros(0, claim.moments.layout.size, dtype=torch.float64)
@@ -81,8 +98,8 @@ class _Proof:
         """The bound on the risk, and the finding that limits it."""
         claim = self.claim
         if claim.moments.layout.size == 0:
-            fails = self._fails(claim.plan.new_zeros(0))
-            return float(fails), Finding(0.0, self.nothing, "the plan fails, and nothing is uncertain")
+            failing = fails(claim, claim.plan.new_zeros(0))
+            return float(failing), Finding(0.0, self.nothing, "the plan fails, and nothing is uncertain")
         mean = self.moments.expectation(claim.certificate)
         if mean is None:
             return 1.0, Finding(0.0, self.nothing, "the certificate uses a moment at an end that is infinite")
@@ -91,7 +108,7 @@ class _Proof:
             goal = mean * Fraction(1001, 1000)  # the claim is out of reach, but a weaker bound may not be
         if goal >= 1:
             return 1.0, Finding(0.0, self.nothing)
-        on_failing = Bounder(claim, True, self.device)
+        on_failing = Bounder(claim, Region.FAILING, self.device, self.limits.budget)
         if goal == 0 or goal <= mean:
             finding = self._search(on_failing, math.inf, 1.0)
             return (0.0 if finding.bound == math.inf else 1.0), finding
@@ -100,10 +117,13 @@ class _Proof:
     def _through_expectation(
         self, on_failing: Bounder, mean: Fraction, goal: Fraction
     ) -> tuple[float, Finding]:
-        on_support = Bounder(self.claim, False, self.device)
+        on_support = Bounder(self.claim, Region.SUPPORT, self.device, self.limits.budget)
         slack = min(goal - mean, goal)
         deepest = self._keep_near_ends(on_support, slack / 16)
-        first = self._search(on_support, float_below(min(mean, Fraction(0)) - slack / 4), 0.5)
+        if any(self.claim.certificate.coefficients):
+            first = self._search(on_support, float_below(min(mean, Fraction(0)) - slack / 4), 0.5)
+        else:  # as for every constraint that never fails
+            first = Finding(self.claim.certificate.constant, self.nothing)
         if len(first.counterexamples) or not math.isfinite(first.bound):
             return 1.0, replace(first, cause=first.cause or "the support is empty")
         floor, leak = Fraction(first.bound), self.domain.leak
@@ -129,37 +149,4 @@ class _Proof:
         return Fraction(deepest)
 
     def _search(self, bounder: Bounder, target: float, share_of_time: float) -> Finding:
-        def halt() -> str:
-            if self.interrupted():
-                return "the proof was interrupted"
-            spent = time.monotonic() - self.start >= share_of_time * self.seconds
-            return "the proof's time budget was spent" if spent else ""
-
-        def refute(scenarios: Tensor) -> Tensor:
-            return self._counterexamples(scenarios, target, bounder.loss is not None)
-
-        return minimise(bounder, self.domain, target, refute, halt, self.device)
-
-    def _fails(self, scenario: Tensor) -> Tensor:
-        return ~(self.claim.loss(self.claim.plan, scenario)[0] <= self.claim.certificate.level).all()
-
-    def _counterexamples(self, scenarios: Tensor, target: float, failing: bool) -> Tensor:
-        """The scenarios that count at which q is lowest, and below the target, in floating point."""
-        system, certificate, domain = self.claim.moments, self.claim.certificate, self.domain
-        coefficients = torch.tensor(certificate.coefficients, dtype=torch.float64)
-        in_gap = (domain.gap_lower < scenarios) & (scenarios < domain.gap_upper)
-        nearer_end = torch.where(
-            scenarios - domain.lower < domain.upper - scenarios, domain.lower, domain.upper
-        )
-        scenarios = torch.where(in_gap, nearer_end, scenarios)
-
-        def dual_where_it_counts(scenario: Tensor) -> Tensor:
-            terms = torch.where(coefficients != 0, coefficients * system.features(scenario), 0.0)
-            counts = (system.support(scenario)[0] <= 0).all()
-            counts = counts & self._fails(scenario) if failing else counts
-            return torch.where(counts, certificate.constant + terms.sum(), math.inf)
-
-        values = torch.vmap(dual_where_it_counts)(scenarios)
-        order = values.argsort()[:MOST_COUNTEREXAMPLES]
-        worst = scenarios[order[values[order] < target]]
-        return worst.unique(dim=0) if len(worst) else worst
+        return lowest(self.claim, bounder, self.domain, target, self.limits, share_of_time, self.device)

@@ -50,9 +50,12 @@ def verified_bound(
 
 
 def relax(
-    objective: Taylor, constraints: Taylor, target: float, variables: int, expired: Callable[[], bool]
+    objective: Taylor, constraints: Taylor, target: float, variables: int, expired: Callable[[int], bool]
 ) -> Relaxation:
-    """Stops for each box once its bound passes `target`, or clearly cannot. Every number must be finite."""
+    """Stops for each box once its bound passes `target`, or clearly cannot. Every number must be finite.
+
+    `expired` is asked after each step, and told how many boxes took part.
+    """
     goal = objective.matrix(variables)
     constant = goal[:, 0, 0] - objective.error[0]
     goal[:, 0, 0] = 0
@@ -80,7 +83,9 @@ def relax(
     return Relaxation(torch.where(empty, math.inf, bound), multipliers, point, looseness)
 
 
-def _solve(goal: Tensor, limits: Tensor, wanted: Tensor, expired: Callable[[], bool]) -> tuple[Tensor, ...]:
+def _solve(
+    goal: Tensor, limits: Tensor, wanted: Tensor, expired: Callable[[int], bool]
+) -> tuple[Tensor, ...]:
     """Maximise y₀ such that S = goal + Σ yₖ Aₖ is positive definite and the other y are positive.
 
     The Aₖ are the matrices of −1, of each tᵢ² − 1, and of the limits. Gives y, the primal matrix of the
@@ -110,7 +115,7 @@ def _solve(goal: Tensor, limits: Tensor, wanted: Tensor, expired: Callable[[], b
         feasible = ((matrices[:, 1:].flatten(2) @ moments.flatten(1)[..., None]) < 1e-13).all(1)[:, 0]
         hopeless = feasible & (value - bound < 0.2 * (wanted - value).clamp(max=0.1) + 1e-14)
         going = (sound & (bound < wanted) & ~hopeless).nonzero()[:, 0]
-        if not len(going) or expired():
+        if expired(len(rows)) or not len(going):
             break
         if len(going) < len(rows):
             state = (rows, goal, matrices, wanted, factor, dual, moments, slack, centring)

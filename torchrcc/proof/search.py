@@ -42,9 +42,10 @@ def minimise(
         return Finding(-math.inf, nothing, "the model is too large for the proof's memory budget")
     waiting = _roots(bounder, domain.lower.to(device), domain.upper.to(device))
     batch = max(1, min(_LARGEST_BATCH, _NUMBERS_IN_A_BATCH // bounder.cost))
-    most_boxes = MOST_WAITING_BYTES // (16 * bounder.variables + waiting.signs.shape[1] + 16)
     settled, found, cause = math.inf, nothing, ""
     while len(waiting) and not len(found):
+        most_boxes = MOST_WAITING_BYTES // (16 * bounder.variables + waiting.signs.shape[1] + 16)
+        bounder.charge(min(batch, len(waiting)))
         if stop := halt() or ("the proof's memory budget was spent" if len(waiting) > most_boxes else ""):
             cause = cause or stop
             break
@@ -52,6 +53,7 @@ def minimise(
         order = waiting.bound.argsort(stable=True)
         boxes, waiting = waiting[order[:batch]], waiting[order[batch:]]
         assessment = bounder.assess(boxes, target, lambda: bool(halt()))
+        boxes, waiting = (part.with_switches(bounder.switches or 0) for part in (boxes, waiting))
         short = assessment.bound < target
         settled = min(settled, _least(assessment.bound[~short]))
         if not short.any():
@@ -84,7 +86,7 @@ def _roots(bounder: Bounder, lower: Tensor, upper: Tensor) -> Boxes:
         lower.repeat(count, 1),
         upper.repeat(count, 1),
         torch.arange(count, device=lower.device),
-        lower.new_zeros(count, bounder.count_switches(lower, upper), dtype=torch.int8),
+        lower.new_zeros(count, bounder.switches or 0, dtype=torch.int8),
         lower.new_full((count,), -math.inf),
     )
 

@@ -15,8 +15,8 @@ from torchrcc.graph.graph import Graph
 from torchrcc.model.problem import OBJECTIVE, Problem
 from torchrcc.model.traced import TracedProblem, trace_problem
 from torchrcc.network.problem import PROFIT, NetworkProblem
+from torchrcc.results.formatting import aligned, number, percent, visible
 from torchrcc.results.result import Result
-from torchrcc.results.summary import aligned, number, percent, visible
 from torchrcc.tables.history import load_history
 from torchrcc.tables.names import listed
 from torchrcc.tables.text import FilePath

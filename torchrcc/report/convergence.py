@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 
 from torchrcc.report.markup import Markup, joined, picture, table, tag
+from torchrcc.results.formatting import number, percent
 from torchrcc.results.result import Round
-from torchrcc.results.summary import number, percent
 
 WIDTH, HEIGHT = 900, 270
 LEFT, RIGHT, TOP, BOTTOM = 90, 880, 40, 225

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torchrcc.network.plant import Arc, Network
 from torchrcc.report.markup import Markup, picture, tag
-from torchrcc.results.summary import exact, number
+from torchrcc.results.formatting import exact, number
 
 WIDTH = 900
 COLUMNS = (190, 445, 700)

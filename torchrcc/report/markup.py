@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 from collections.abc import Iterable, Sequence
 
-from torchrcc.results.summary import visible
+from torchrcc.results.formatting import visible
 
 OPEN_ROWS = 25
 MOST_ROWS = 2000

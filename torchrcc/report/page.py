@@ -17,8 +17,8 @@ from torchrcc.report.markup import Markup, bullets, joined, table, tag
 from torchrcc.report.plant_tables import network_plan
 from torchrcc.report.scenarios import failing_scenarios
 from torchrcc.report.verdict import risk_table, verdict
+from torchrcc.results.formatting import exact, number
 from torchrcc.results.result import Result
-from torchrcc.results.summary import exact, number
 from torchrcc.tables.text import FilePath
 
 _HEAD = Markup(

@@ -7,7 +7,7 @@ from collections import defaultdict
 from torchrcc.network.plant import Network, Product, Value
 from torchrcc.report.flow_diagram import flow_diagram
 from torchrcc.report.markup import Markup, joined, table, tag
-from torchrcc.results.summary import exact, number
+from torchrcc.results.formatting import exact, number
 
 MOST_INGREDIENTS = 6
 

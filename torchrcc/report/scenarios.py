@@ -11,8 +11,8 @@ from torchrcc.model.problem import OBJECTIVE
 from torchrcc.model.traced import TracedProblem
 from torchrcc.report.backtest import largest_entries
 from torchrcc.report.markup import Markup, joined, table, tag
+from torchrcc.results.formatting import number, percent, scenario_table
 from torchrcc.results.result import Distribution, Result, Risk
-from torchrcc.results.summary import number, percent, scenario_table
 
 MOST_PARAMETERS = 12
 MOST_SCENARIOS = 25

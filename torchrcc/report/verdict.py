@@ -7,8 +7,9 @@ from decimal import ROUND_CEILING
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.network.problem import PROFIT
 from torchrcc.report.markup import Markup, joined, table, tag
+from torchrcc.results.formatting import percent
 from torchrcc.results.result import Result, Risk, Status
-from torchrcc.results.summary import at_limits, gap, guarantee, percent
+from torchrcc.results.summary import at_limits, gap, guarantee, invites_proof, is_mean
 
 MOST_NAMED = 4
 PROVED, SEARCHED, UNFINISHED = "proved", "searched", "unfinished proof"
@@ -44,12 +45,11 @@ def _basis(risk: Risk) -> str:
 def _standing(result: Result, quantity: str) -> Markup:
     """Kinds of knowledge that a reader must not confuse."""
     names: dict[str, list[str]] = {PROVED: [], UNFINISHED: [], SEARCHED: []}
-    if result.distribution is not None and OBJECTIVE not in result.risks:
-        names[SEARCHED].append(f"the {quantity}")  # a worst-case mean has no proof
+    if is_mean(result):
+        names[PROVED if result.objective_proved else SEARCHED].append(f"the {quantity}")
     for name, risk in result.risks.items():
         names[_basis(risk)].append(f"the {quantity}" if name == OBJECTIVE else f"“{name}”")
-    untried = any(risk.proved_upper is None and not risk.proved for risk in result.risks.values())
-    advice = " A run with prove=true checks the risks." if untried else ""
+    advice = " A run with prove=true checks that." if invites_proof(result) else ""
     meanings = {
         PROVED: ("Proved", "the bound holds under every distribution that fits what was stated."),
         UNFINISHED: ("Proof unfinished", "only the weaker bound shown could be proved."),

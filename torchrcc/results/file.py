@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrcc.errors import InputError
+from torchrcc.model.problem import OBJECTIVE
 from torchrcc.proof.claim import Certificate
 from torchrcc.results.result import Distribution, Result, Risk, Round, Status
 from torchrcc.tables.text import MEGABYTE, FilePath, read_text
@@ -49,7 +50,9 @@ def read_result(path: FilePath) -> Result:
 def _migrated(document: dict[str, Any]) -> dict[str, Any]:
     """A document of any version, as the current one."""
     if document["format_version"] == 1:
-        return document | {"bound": None}
+        risk = document["risks"].get(OBJECTIVE)
+        proved = bool(risk and risk["proved"] and _number(risk["upper"]) <= (_optional(risk["delta"]) or 0))
+        return document | {"bound": None, "objective_proved": proved, "objective_certificate": None}
     return document
 
 
@@ -120,7 +123,9 @@ def _distribution(stored: Mapping[str, Any]) -> Distribution:
     return Distribution(atoms, weights)
 
 
-def _certificate(stored: Mapping[str, Any]) -> Certificate:
+def _certificate(stored: Mapping[str, Any] | None) -> Certificate | None:
+    if stored is None:
+        return None
     coefficients = tuple(map(_number, stored["coefficients"]))
     return Certificate(_number(stored["level"]), _number(stored["constant"]), coefficients)
 
@@ -138,7 +143,7 @@ def _risk(stored: Mapping[str, Any]) -> Risk:
         weights=distribution.weights,
         failing=failing,
         delta=_optional(stored["delta"]),
-        certificate=None if stored["certificate"] is None else _certificate(stored["certificate"]),
+        certificate=_certificate(stored["certificate"]),
         proved_upper=_optional(stored["proved_upper"]),
         notes=_notes(stored),
     )
@@ -168,4 +173,6 @@ def _result(stored: Mapping[str, Any]) -> Result:
         notes=_notes(stored),
         rounds=tuple(map(_round, stored["rounds"])),
         bound=_optional(stored["bound"]),
+        objective_proved=_exactly(bool, stored["objective_proved"]),
+        objective_certificate=_certificate(stored["objective_certificate"]),
     )

@@ -63,6 +63,8 @@ class Result:
     notes: tuple[str, ...] = ()
     rounds: tuple[Round, ...] = ()
     bound: float | None = None  # a relaxation's value: no plan does better, as far as the search was global
+    objective_proved: bool = False
+    objective_certificate: Certificate | None = None  # of an expectation or a CVaR; a risk holds its own
 
     def __str__(self) -> str:
         return summarise(self)

@@ -5,14 +5,22 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import TYPE_CHECKING
 
-import torch
 from torch import Tensor
 
 from torchrcc.model.layout import entry_names
 from torchrcc.model.problem import OBJECTIVE
+from torchrcc.results.formatting import (
+    aligned,
+    exact,
+    number,
+    percent,
+    scenario_table,
+    telling_columns,
+    visible,
+)
 from torchrcc.results.status import Status
 
 if TYPE_CHECKING:  # a result prints itself through this module
@@ -44,6 +52,7 @@ _STATUS_WITHOUT_ROUNDS = _STATUS | {
     Status.STOPPED: "The answer is not settled: a limit or a signal ended the run early.",
     Status.INFEASIBLE: "This plan does not meet its constraints. No other plan was searched for.",
 }
+_PARTLY = "only partly proved"
 _UNDECIDED = (
     "The audit could not decide whether this plan is safe: a risk's bounds lie on both sides of its limit. "
     "If a time limit cut it short, raise that; otherwise give the plan more room."
@@ -83,6 +92,8 @@ def guarantee(result: Result, quantity: str = "objective") -> str:
         claims.append(f"the {quantity}'s mean over its worst outcomes (CVaR) is {side} {value}")
     else:
         claims.append(f"the {quantity}'s expected value is {side} {value}")
+    if is_mean(result) and _basis(result) == _PARTLY:  # the table of risks does not show this one
+        claims[0] += " by proof" if result.objective_proved else " by the search"
     chance = {name: risk for name, risk in result.risks.items() if name != OBJECTIVE}
     if len(chance) > 3:
         worst = max(risk.upper for risk in chance.values())
@@ -151,30 +162,6 @@ def at_limits(result: Result, quantity: str = "objective") -> list[str]:
     return sentences[:MOST_RISKS]
 
 
-def visible(text: str) -> str:
-    """The text with its control characters spelt out, so that it cannot steer a terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
-
-
-def number(value: float, digits: int = 6, rounding: str = ROUND_HALF_EVEN) -> str:
-    if not math.isfinite(value):
-        return "undefined" if math.isnan(value) else str(value)
-    rounded = Context(digits, rounding).create_decimal(repr(float(value) + 0.0)).normalize()
-    return f"{rounded:,f}" if value == 0 or 1e-5 <= abs(value) < 1e12 else f"{rounded:e}"
-
-
-def exact(value: float) -> str:
-    """A decision, to be typed back in: the fewest digits that give the same number, with no separators.
-
-    A best plan lies on its limits, so no rounding is safe.
-    """
-    return repr(float(value) + 0.0).removesuffix(".0") if math.isfinite(value) else number(value)
-
-
-def percent(probability: float, rounding: str = ROUND_HALF_EVEN) -> str:
-    return f"{number(float(Decimal(repr(float(probability))) * 100), 4, rounding)}%"
-
-
 def _confidence(risk: float) -> str:
     rounded = Context(3, ROUND_CEILING).create_decimal(repr(min(1.0, max(float(risk), 1e-9))))
     return (
@@ -207,31 +194,39 @@ def _searched(risk: Risk) -> bool:
     return not risk.proved and (risk.proved_upper is None or risk.proved_upper > risk.upper)
 
 
+def proofs(result: Result) -> list[bool]:
+    """For each claim about the uncertainty, whether it is proved."""
+    return [risk.proved for risk in result.risks.values()] + [result.objective_proved] * is_mean(result)
+
+
 def _basis(result: Result) -> str:
-    proved = [risk.proved for risk in result.risks.values()]
-    if _is_mean(result):
-        proved.append(False)  # a worst-case mean has no proof
+    proved = proofs(result)
     if all(proved):
         return "proved"
     if any(proved):
-        return "only partly proved"
+        return _PARTLY
     return "as far as the search found; not proved" if _rests_on_search(result) else "not proved"
 
 
-def _is_mean(result: Result) -> bool:
+def is_mean(result: Result) -> bool:
     return result.distribution is not None and OBJECTIVE not in result.risks
 
 
 def _rests_on_search(result: Result) -> bool:
-    return _is_mean(result) or any(map(_searched, result.risks.values()))
+    return (is_mean(result) and not result.objective_proved) or any(map(_searched, result.risks.values()))
+
+
+def invites_proof(result: Result) -> bool:
+    """Whether something rests on the search, and no proof of it was asked for in vain."""
+    mean = is_mean(result) and not result.objective_proved and result.status is not Status.UNPROVED
+    return mean or any(risk.proved_upper is None and not risk.proved for risk in result.risks.values())
 
 
 def _standing(result: Result) -> str:
     optimality = "That no better plan exists is never proved."
     if not _rests_on_search(result):
         return optimality
-    untried = any(risk.proved_upper is None and not risk.proved for risk in result.risks.values())
-    advice = "; prove=True checks that" if untried else ""
+    advice = "; prove=True checks that" if invites_proof(result) else ""
     return f"A bound from the search holds if it missed no scenario{advice}. {optimality}"
 
 
@@ -239,16 +234,6 @@ def _paragraph(text: str, first: str = "") -> str:
     return textwrap.fill(
         text, WIDTH, initial_indent=first, subsequent_indent=" " * len(first), break_on_hyphens=False
     )
-
-
-def aligned(rows: Sequence[Sequence[str]], names: int = 1) -> list[str]:
-    """Aligned columns: the first `names` to the left, the rest to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  "
-        + "  ".join((str.ljust if at < names else str.rjust)(cell, widths[at]) for at, cell in enumerate(row))
-        for row in rows
-    ]
 
 
 def _short(name: str, most: int = 48) -> str:
@@ -333,20 +318,6 @@ def _failures(result: Result, quantity: str) -> list[list[str]]:
             [f"The worst distribution for the {quantity}", *_scenarios(atoms, weights, weights > 0)]
         )
     return sections
-
-
-def scenario_table(atoms: Mapping[str, Tensor], weights: Tensor) -> tuple[list[str], Tensor]:
-    """The name of each number in a scenario, and the scenarios, one a row."""
-    names = [entry for name, rows in atoms.items() for entry in entry_names(name, tuple(rows.shape[1:]))]
-    columns = [rows.reshape(len(weights), math.prod(rows.shape[1:])) for rows in atoms.values()]
-    return names, torch.cat([weights.new_zeros(len(weights), 0), *columns], 1)
-
-
-def telling_columns(values: Tensor, weights: Tensor, chosen: Tensor, most: int) -> list[int]:
-    """The parameters in which the chosen scenarios stand furthest from the mean, in standard deviations."""
-    squares = (values - weights @ values) ** 2
-    oddness = ((weights * chosen) @ squares / (weights @ squares)).nan_to_num(0)
-    return sorted(oddness.argsort(descending=True, stable=True)[:most].tolist())
 
 
 def _scenarios(atoms: Mapping[str, Tensor], weights: Tensor, chosen: Tensor) -> list[str]:

@@ -26,8 +26,8 @@ from torchrcc.errors import InputError
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.model.traced import TracedProblem
 from torchrcc.planning.options import Event, Options
+from torchrcc.results.formatting import visible
 from torchrcc.results.result import Result, Risk, Round, Status
-from torchrcc.results.summary import visible
 from torchrcc.running.files import cause
 from torchrcc.running.picture import distribution_picture
 

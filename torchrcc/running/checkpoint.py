@@ -1,4 +1,4 @@
-"""The solver's state on disk: a zip file of `header.json` and one `torch.save` archive for each rank."""
+"""The solver's state on disk: a zip file of `header.json` and a `torch.save` archive, `rank0.pt`."""
 
 from __future__ import annotations
 
@@ -15,16 +15,23 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchrcc.errors import InputError
 from torchrcc.running.files import cause, replacing
 from torchrcc.running.fingerprint import differences
-from torchrcc.running.ranks import OneRank
 
 log = logging.getLogger("torchrcc")
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+# Format 2 may hold NumPy's own numbers. Building one runs no code from the file.
+_NUMPY_NUMBERS: list[Any] = [
+    np.float64().__reduce__()[0],
+    np.dtype,
+    *(type(np.dtype(kind)) for kind in "?qd"),
+    type(np.dtype(int)),
+]
 
 
 class _DamagedError(Exception):
@@ -32,28 +39,21 @@ class _DamagedError(Exception):
 
 
 class Checkpoint:
-    """A `StateStore` that writes at most once every `period` seconds. All ranks call it; rank 0 writes."""
+    """A `StateStore` that writes at most once every `period` seconds. Only rank 0 has one."""
 
-    def __init__(self, path: Path, identity: dict[str, str], period: float, team: OneRank) -> None:
-        self.path, self.identity, self.period, self.team = path, identity, period, team
+    def __init__(self, path: Path, identity: dict[str, str], period: float) -> None:
+        self.path, self.identity, self.period = path, identity, period
         self._unwritten: bytes | None = None
         self._written_at = -math.inf
         self._failing = False
 
     def load(self) -> dict[str, Any] | None:
-        parts: list[Any] = []
-        if self.team.rank == 0:
-            try:
-                parts = self._read_newest() or [None] * self.team.size
-            except InputError as error:
-                parts = [error] * self.team.size
-        part = self.team.deal(parts)
-        if isinstance(part, InputError):
-            raise part
+        part = self._read_newest()
         if part is None:
             return None
         try:
-            state = torch.load(io.BytesIO(part), map_location="cpu", weights_only=True)
+            with torch.serialization.safe_globals(_NUMPY_NUMBERS):
+                state = torch.load(io.BytesIO(part), map_location="cpu", weights_only=True)
         except (pickle.UnpicklingError, RuntimeError, EOFError):
             raise self._refusal("holds something other than tensors and plain values") from None
         log.info("Resumed from the checkpoint %s.", self.path)
@@ -63,17 +63,15 @@ class Checkpoint:
         buffer = io.BytesIO()
         torch.save(state, buffer)
         self._unwritten = buffer.getvalue()
-        if self.team.any(time.monotonic() - self._written_at >= self.period):
+        if time.monotonic() - self._written_at >= self.period:
             self.flush()
 
     def flush(self) -> None:
         """Write the last state offered, if it is not on disk yet. A failure warns, and the run goes on."""
         if self._unwritten is None:
             return
-        parts = self.team.collect(self._unwritten)
         try:
-            if self.team.rank == 0:
-                self._write(parts)
+            self._write(self._unwritten)
             self._failing = False
         except OSError as error:
             if not self._failing:
@@ -85,38 +83,37 @@ class Checkpoint:
             self._failing = True
         self._unwritten, self._written_at = None, time.monotonic()
 
-    def _write(self, parts: list[bytes]) -> None:
+    def _write(self, state: bytes) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(self.path) as scratch:
             with zipfile.ZipFile(scratch, "w") as archive:
                 header = {"format_version": FORMAT_VERSION, "run": self.identity}
                 archive.writestr("header.json", json.dumps(header))
-                for rank, part in enumerate(parts):
-                    archive.writestr(f"rank{rank}.pt", part)
+                archive.writestr("rank0.pt", state)
             if self.path.exists():
                 with suppress(OSError):  # not every file system has hard links
                     _previous(self.path).unlink(missing_ok=True)
                     os.link(self.path, _previous(self.path))
 
-    def _read_newest(self) -> list[bytes] | None:
+    def _read_newest(self) -> bytes | None:
         if not self.path.exists():
             return None
         with suppress(_DamagedError):
             return self._read(self.path)
-        parts = None
+        state = None
         with suppress(_DamagedError, InputError):
-            parts = self._read(_previous(self.path))
+            state = self._read(_previous(self.path))
         aside = self.path.with_name(f"{self.path.name}.damaged")
         with suppress(OSError):
             os.replace(self.path, aside)
         warnings.warn(
             f"The checkpoint {self.path} is cut short or corrupt, and is now {aside.name}. "
-            + ("Resuming from the one before it." if parts else "Starting from the beginning."),
+            + ("Resuming from the one before it." if state else "Starting from the beginning."),
             stacklevel=1,
         )
-        return parts
+        return state
 
-    def _read(self, path: Path) -> list[bytes]:
+    def _read(self, path: Path) -> bytes:
         try:
             content = path.read_bytes()
         except OSError as error:
@@ -127,7 +124,7 @@ class Checkpoint:
         try:
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
                 self._check(json.loads(archive.read("header.json")))
-                return [archive.read(f"rank{rank}.pt") for rank in range(self.team.size)]
+                return archive.read("rank0.pt")
         except InputError:
             raise
         except Exception as error:  # a corrupt archive raises errors of many kinds

@@ -18,9 +18,13 @@ from torchrcc.planning.options import Options
 _SETTINGS = "seed prove particles schedule temperature method start trace precision"
 _TOLERANCES = "tolerance feasibility_tolerance"
 _DIGEST = "sha256:"
+_SAME_SEARCH = "prove", {"False", "auto"}  # they differ only once the search has ended
 
 
-def fingerprint(problem: TracedProblem, options: Options, ranks: int) -> dict[str, str]:
+def fingerprint(
+    problem: TracedProblem, options: Options, ranks: int, constants: bool = True
+) -> dict[str, str]:
+    """`constants` are the formulas' tensors, which another processor may have rounded otherwise."""
     moments = problem.moments
     items = _bounds(problem.variables) | _bounds(moments.layout)
     # Means are stored as offsets from the centre.
@@ -37,7 +41,7 @@ def fingerprint(problem: TracedProblem, options: Options, ranks: int) -> dict[st
     for index, name in enumerate(problem.equalities + problem.inequalities):
         graphs[f"{kinds[index]} {name!r}"] = problem.certain.select([index])
     graphs |= {"the moments' functions": moments.custom, "the support": moments.support}
-    items |= {f"the formula of {name}": _graph_digest(graph) for name, graph in graphs.items()}
+    items |= {f"the formula of {name}": _graph_digest(graph, constants) for name, graph in graphs.items()}
     items["the order of the declarations"] = _digest(repr(list(items)).encode())
     for name in f"{_SETTINGS} {_TOLERANCES}".split():
         value = getattr(options, name)
@@ -51,7 +55,7 @@ def differences(before: Mapping[str, str], now: Mapping[str, str], most: int = 3
     for name in {**now, **before}:
         if name not in before or name not in now:
             found.append(f"{name} is {'new' if name in now else 'gone'}")
-        elif before[name] != now[name]:
+        elif before[name] != now[name] and (name, {before[name], now[name]}) != _SAME_SEARCH:
             opaque = now[name].startswith(_DIGEST)
             found.append(f"{name} differs" if opaque else f"{name} was {before[name]} and is {now[name]}")
     return "; ".join(found[:most]) + (f"; and {len(found) - most} more" if len(found) > most else "")
@@ -69,9 +73,9 @@ def _ranges(names: list[str], lower: Tensor, upper: Tensor) -> dict[str, str]:
     }
 
 
-def _graph_digest(graph: Graph) -> str:
+def _graph_digest(graph: Graph, constants: bool) -> str:
     parts = [graph.source()[0].encode()]
-    for constant in graph.constants:
+    for constant in graph.constants if constants else ():
         # A requeued job may land on another processor, whose exp or log differs in the last bits.
         mantissa, exponent = torch.frexp(constant.to(torch.float64))
         parts += [(mantissa * 2**40).round().numpy().tobytes(), exponent.numpy().tobytes()]

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from torchrcc.results.summary import number, percent, scenario_table, telling_columns
+from torchrcc.results.formatting import number, percent, scenario_table, telling_columns
 
 MOST_ROWS = 10
 # No wider than TensorBoard's cards, which shrink a picture by dropping pixels.

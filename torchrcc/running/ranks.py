@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -10,67 +11,36 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
 
 from torchrcc.diffusion.team import Team
 from torchrcc.errors import InputError
+from torchrcc.graph.capture import map_tensors
 
 
 class RankLostError(RuntimeError):
     """Another rank died, or did not answer in time."""
 
 
-class OneRank(Team):
-    """A team that can also pass Python values to and from rank 0, which alone touches files."""
-
-    def collect(self, value: Any) -> list[Any]:
-        """On rank 0, every rank's value. Elsewhere, nothing."""
-        return [value]
-
-    def deal(self, values: list[Any]) -> Any:
-        """This rank's item of rank 0's list."""
-        return values[0]
-
-
-class Ranks(OneRank):
+class Ranks(Team):
     """Every rank of the default process group. Counts what it sends."""
 
     def __init__(self) -> None:
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
         self.exchanges = 0
         self.bytes_sent = 0
-        backend = dist.get_backend_config()
-        self._on_cpu, self._on_cuda = "cpu:" in backend, "nccl" in backend
 
-    def gather(self, rows: Tensor) -> Tensor:
-        mine = self._carried(rows)
-        parts = [torch.empty_like(mine) for _ in range(self.size)]
-        with self._exchange(mine.nbytes):
-            dist.all_gather(parts, mine)
-        return torch.cat(parts).to(rows.device)
-
-    def any(self, flag: bool) -> bool:
-        count = self._carried(torch.tensor([int(flag)]))
-        with self._exchange(count.nbytes):
-            dist.all_reduce(count)
-        return bool(count.item())
+    def tell(self, message: Any = None) -> Any:
+        box = [_packed(message) if self.rank == 0 else b""]
+        with self._exchange(len(box[0])):
+            dist.broadcast_object_list(box, src=0)
+        return message if self.rank == 0 else pickle.loads(box[0])
 
     def collect(self, value: Any) -> list[Any]:
-        values = [None] * self.size if self.rank == 0 else None
-        with self._exchange(len(value) if isinstance(value, bytes) else 0):
-            dist.gather_object(value, values, dst=0)
-        return values or []
-
-    def deal(self, values: list[Any]) -> Any:
-        mine = [None]
-        with self._exchange(0):
-            dist.scatter_object_list(mine, values if self.rank == 0 else None, src=0)
-        return mine[0]
-
-    def _carried(self, tensor: Tensor) -> Tensor:
-        """The tensor on a device that the group's backend serves."""
-        to_cuda = self._on_cuda and (tensor.is_cuda or not self._on_cpu)
-        return tensor.detach().to("cuda" if to_cuda else "cpu").contiguous()
+        mine = _packed(value)
+        parts = [b""] * self.size if self.rank == 0 else None
+        with self._exchange(len(mine)):
+            dist.gather_object(mine, parts, dst=0)
+        return [pickle.loads(part) for part in parts or ()]
 
     @contextmanager
     def _exchange(self, size: int) -> Iterator[None]:
@@ -83,6 +53,11 @@ class Ranks(OneRank):
                 f"Rank {self.rank} of {self.size} lost another rank, which died or stopped answering. "
                 "Start the job again with the same checkpoint to resume."
             ) from error
+
+
+def _packed(value: Any) -> bytes:
+    """Each rank has a device of its own, so tensors travel as the host's."""
+    return pickle.dumps(map_tensors(lambda tensor: tensor.cpu().contiguous(), value))
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import logging
 import math
 import numbers
 import os
+import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -17,16 +18,20 @@ from typing import Any, TypeVar
 
 import torch
 
+from torchrcc.diffusion.team import Team
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import ScenarioFunction
 from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.traced import TracedProblem
+from torchrcc.paper.loops import PaperLoop
 from torchrcc.planning.options import Event, Hooks, Options
-from torchrcc.planning.runs import run_audit, run_probability, run_solve
+from torchrcc.planning.parts import Parts
+from torchrcc.planning.planner import Planner
+from torchrcc.planning.runs import audited, event_problem, probability, run
 from torchrcc.results.result import Result, Risk
 from torchrcc.running.checkpoint import Checkpoint
 from torchrcc.running.fingerprint import differences, fingerprint
-from torchrcc.running.ranks import OneRank, Ranks, joined_ranks
+from torchrcc.running.ranks import Ranks, joined_ranks
 from torchrcc.running.signals import catching_signals
 from torchrcc.running.threads import one_thread
 
@@ -46,6 +51,9 @@ class Session:
     cancelled: Callable[[], bool] | None = None
     labels: Mapping[str, Any] = field(default_factory=dict)  # further hyperparameters for TensorBoard
     signals: set[int] = field(default_factory=set)  # those that arrived
+    started: float = field(
+        default_factory=time.monotonic
+    )  # recording the problem counts towards the time limit
 
     def __post_init__(self) -> None:
         for name in ("log_dir", "checkpoint"):
@@ -56,7 +64,8 @@ class Session:
                 raise InputError(f"{name} is {getattr(self, name)!r}; give a number of seconds, at least 0.")
 
     def solve(self, problem: TracedProblem) -> Result:
-        return self._run(problem, lambda options, hooks: run_solve(problem, options, hooks))
+        loop = Planner if self.options.method == "exact" else PaperLoop
+        return self._run(problem, lambda parts: loop(parts).solve(), solving=True)
 
     def audit(self, problem: TracedProblem, x: Mapping[str, Any], objective: Any) -> Result:
         if isinstance(objective, torch.Tensor) and objective.numel() == 1:
@@ -64,12 +73,12 @@ class Session:
         if objective is not None and not _is_number(objective):
             raise InputError(f"objective is {objective!r}; give a finite number, or leave it out.")
         level = None if objective is None else float(objective)
-        return self._run(problem, lambda options, hooks: run_audit(problem, x, level, options, hooks))
+        return self._run(problem, lambda parts: audited(parts, x, level))
 
     def probability(self, event: ScenarioFunction, uncertainty: MomentSet) -> Risk:
-        return self._run(None, lambda options, hooks: run_probability(event, uncertainty, options, hooks))
+        return self._run(event_problem(event, uncertainty), probability)
 
-    def _run(self, problem: TracedProblem | None, work: Callable[[Options, Hooks], Answer]) -> Answer:
+    def _run(self, problem: TracedProblem, work: Callable[[Parts], Answer], solving: bool = False) -> Answer:
         with ExitStack() as stack:
             stack.enter_context(one_thread())
             stack.enter_context(catching_signals(self.signals.add))
@@ -80,7 +89,9 @@ class Session:
             if self.log_dir is not None and team.rank == 0:
                 from torchrcc.running.board import Board  # TensorBoard is slow to import
 
-                board = Board(Path(self.log_dir), problem, options, self.labels)
+                board = Board(
+                    Path(self.log_dir), problem if problem.variables.size else None, options, self.labels
+                )
                 stack.callback(board.close)
                 listeners.append(board.listen)
 
@@ -88,10 +99,10 @@ class Session:
                 for listener in listeners:
                     listener(event)
 
-            if store and team.size == 1:
-                # Pre-emption arrives as an exception. Many ranks cannot be sure to meet after one.
-                stack.callback(store.flush)
-            answer = work(options, Hooks(listen if listeners else None, self._interrupted, store, team))
+            if store:
+                stack.callback(store.flush)  # pre-emption arrives as an exception
+            hooks = Hooks(listen if listeners else None, self._interrupted, store, team, self.started)
+            answer = run(problem, options, hooks, work, solving)
             if store:
                 store.flush()
             if board:
@@ -103,28 +114,28 @@ class Session:
     def _interrupted(self) -> bool:
         return bool(self.signals) or (self.cancelled is not None and self.cancelled())
 
-    def _join(self, stack: ExitStack) -> tuple[Options, OneRank]:
+    def _join(self, stack: ExitStack) -> tuple[Options, Team]:
         if not self.distributed:
-            return self.options, OneRank()
+            return self.options, Team()
         device = self.options.torch_device()
         team = stack.enter_context(joined_ranks(device, self.rank_timeout))
         if device.type == "cuda" and device.index is None:
             device = torch.device("cuda", torch.cuda.current_device())
         return replace(self.options, device=device), team
 
-    def _store(self, problem: TracedProblem | None, options: Options, team: OneRank) -> Checkpoint | None:
-        if problem is None or (self.checkpoint is None and team.size == 1):
+    def _store(self, problem: TracedProblem, options: Options, team: Team) -> Checkpoint | None:
+        if self.checkpoint is None and team.size == 1:
             return None
-        identity = fingerprint(problem, options, team.size)
-        # Ranks with different problems would mix their particles, or wait for each other for ever.
-        changes = differences(team.deal([identity] * team.size), identity)
-        if team.any(bool(changes)):
-            raise InputError(
-                f"Every rank must run the same problem and settings: {changes or 'one differs'}."
-            )
-        if self.checkpoint is None:
+        outline = fingerprint(problem, options, team.size, constants=False)
+        # A rank with another problem would only waste its particles.
+        others = (differences(outline, other) for other in team.collect(outline))
+        if changes := team.tell(next(filter(None, others), "")):
+            raise InputError(f"Every rank must run the same problem and settings: {changes}.")
+        if self.checkpoint is None or team.rank:
             return None
-        return Checkpoint(Path(self.checkpoint), identity, self.checkpoint_every, team)
+        return Checkpoint(
+            Path(self.checkpoint), fingerprint(problem, options, team.size), self.checkpoint_every
+        )
 
 
 def _is_number(value: Any) -> bool:

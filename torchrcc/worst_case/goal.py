@@ -1,52 +1,59 @@
-"""What one search of M_k looks for."""
+"""What the searches of M_k look for, given a dual function q."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torchrcc.worst_case.loss import UNDEFINED
-from torchrcc.worst_case.space import Points
+from torchrcc.worst_case.questions import Batch, Sample
+from torchrcc.worst_case.space import ScenarioSpace
 
 
 class Role(IntEnum):
-    LOWEST = 0  # the least q on the support
-    CHEAPEST_FAILURE = 1  # the least q where the loss is above the level
-    WORST_LOSS = 2  # the greatest loss where q is at most the ceiling
-    BEST_BARGAIN = 3  # the least of q less the scaled loss
+    """The pricing problems. Each minimises one mix of q and the shortfall −excess, with another mix ≤ 0."""
+
+    LEAST_Q = 0  # on the support
+    LEAST_Q_FAILING = 1  # where the excess is positive
+    GREATEST_LOSS = 2  # where q ≤ 0
+    LEAST_Q_LESS_LOSS = 3
 
 
-# See `Objectives`: each role's objective and constraint, as mixes of q and the scaled loss.
-_MIXES = np.array([[[1, 0], [0, 0]], [[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 1], [0, 0]]], dtype=float)
+# [role, objective or constraint, q or shortfall]
+MIXES = np.array([[[1, 0], [0, 0]], [[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 1], [0, 0]]], dtype=float)
 
 
-@dataclass(frozen=True)
-class Goal:
-    dual: np.ndarray
-    level: float
-    ceiling: float
-    roles: tuple[Role, ...]  # a role that is listed twice gets twice the particles
-    margin: float = 0.0  # a failure by less than this is no use as an atom
+class Goal(NamedTuple):
+    """One row of each tensor for each question."""
 
-    mixes = _MIXES
+    batch: Batch
+    duals: Tensor
+    low: Tensor  # the box of z
+    high: Tensor
+    roles: tuple[Role, ...]  # one that is listed twice gets twice the particles
+
+    @staticmethod
+    def on_support(space: ScenarioSpace, batch: Batch, duals: np.ndarray, roles: tuple[Role, ...]) -> Goal:
+        low, high = (space.tensor(end).expand(len(duals), -1) for end in (space.low, space.high))
+        return Goal(batch, space.tensor(duals), low, high, roles)
+
+    def take(self, index: Tensor) -> Goal:
+        return Goal(self.batch.take(index), self.duals[index], self.low[index], self.high[index], self.roles)
 
     @property
-    def finite_level(self) -> float:
-        return self.level if abs(self.level) < UNDEFINED else 0.0
+    def distinct_roles(self) -> list[Role]:
+        return sorted(set(self.roles))
 
-    def scores(self, points: Points, role: int, scale: float, slack: float = 0.0) -> np.ndarray:
-        """The role's objective at each point; infinite where its constraint is broken."""
-        q = points.features @ self.dual - self.ceiling
-        if role == Role.LOWEST:
-            return q
-        if role == Role.CHEAPEST_FAILURE:
-            return np.where(points.losses > self.level + self.margin - slack * scale, q, np.inf)
-        below = (self.finite_level - points.losses) / scale
-        return np.where(q <= slack, below, np.inf) if role == Role.WORST_LOSS else q + below
-
-    def leaders(self, points: Points, scale: float) -> np.ndarray:
-        """The index of the best point for each role."""
-        roles = set(self.roles) if len(points.z) else ()
-        return np.array([self.scores(points, role, scale).argmin() for role in roles], dtype=int)
+    def scores(self, sample: Sample, role: Role, slack: float = 0.0) -> Tensor:
+        """The role's objective at each point; infinite where its constraint is broken by over `slack`."""
+        q, allowed = sample.q(self.duals), sample.inside
+        if role == Role.LEAST_Q_FAILING:
+            allowed = allowed & (sample.excess > self.batch.margins - slack)
+        elif role == Role.GREATEST_LOSS:
+            allowed, q = allowed & (q <= slack), -sample.excess
+        elif role == Role.LEAST_Q_LESS_LOSS:
+            q = q - sample.excess
+        return torch.where(allowed, q, torch.inf)

@@ -1,180 +1,137 @@
-"""The global search of M_k: where does a dual function q break its conditions?"""
+"""The global search of M_k, for all questions at once: the pricing step of column generation."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchrcc.diffusion.engine import Diffuser, Engine, Swarm
-from torchrcc.diffusion.landscape import Landscape
-from torchrcc.diffusion.schedules import cooling
-from torchrcc.diffusion.selection import distinct_best
-from torchrcc.worst_case.goal import Goal
-from torchrcc.worst_case.lines import with_neighbours
-from torchrcc.worst_case.loss import Loss, chosen_entry
-from torchrcc.worst_case.objectives import FAR_ABOVE
-from torchrcc.worst_case.refine import refine
-from torchrcc.worst_case.space import Points, SetFunctions, over_columns
-
-_STAGES = 3
-_STEPS_PER_STAGE = 4
+from torchrcc.diffusion.engine import Engine
+from torchrcc.diffusion.selection import distinct_in_groups
+from torchrcc.worst_case.goal import MIXES, Goal
+from torchrcc.worst_case.landscape import ScenarioSwarm
+from torchrcc.worst_case.lines import other_basins
+from torchrcc.worst_case.local_search import LocalSearch, Starts
+from torchrcc.worst_case.nonsmooth import at_borders_of_nan, finished
+from torchrcc.worst_case.questions import AtPlan, Sample
 
 
-class OnSupport(Landscape):
-    """Scenarios in standard units, with one inequality and then the support's."""
+class Effort(NamedTuple):
+    """What one search spends, over all its questions. Each entry of each question gets a least share."""
 
-    def __init__(self, loss: Loss, engine: Engine) -> None:
-        space = loss.space
-        self.graph = loss.graph.to(engine.device, engine.dtype)
-        self.functions = SetFunctions(space, engine.device, engine.dtype)
-        self.has_support = space.support_count > 0
-        equality = torch.zeros(1 + space.support_count, dtype=torch.bool, device=engine.device)
-        super().__init__(engine.tensor(space.low), engine.tensor(space.high), equality)
+    particles: int
+    particles_an_entry: int
+    newton_starts: int  # for each role
+    generations: int  # of the search along the axes
 
 
-class ScenarioLandscape(OnSupport):
-    """Rows a and b of `Objectives`, mixed by each particle for its own role, then the support."""
+LOCAL = Effort(0, 0, 8, 0)
+USUAL = Effort(512, 32, 16, 0)
+THOROUGH = Effort(4096, 64, 48, 2)
 
-    def outputs(self, points: Tensor, *data: Tensor) -> Sequence[Tensor]:
-        plan, constant, linear, square, custom, level, scale, entries, _ = data
-        coordinates = self.functions.coordinates
-        offsets = coordinates.offsets(points)
-        q = ((square @ offsets + linear[:, None]) * offsets).sum(0, keepdim=True) + constant
-        if len(custom):
-            q = q + custom[None] @ self.functions.custom(points)
-        loss = chosen_entry(over_columns(self.graph, coordinates.scenarios(points), plan), entries)
-        below = ((level - loss) / scale).nan_to_num(-FAR_ABOVE, FAR_ABOVE, -FAR_ABOVE)
-        return [q, below, self.functions.support(points)] if self.has_support else [q, below]
-
-    def arrange(self, rows: Tensor, *data: Tensor) -> Tensor:
-        mixes = data[-1] if rows.dim() == 2 else data[-1][:, :, None]
-        mixed = mixes[:, 0] * rows[0] + mixes[:, 1] * rows[1]
-        return torch.cat([mixed, rows[2:]]) if self.has_support else mixed
+_FEWEST_STARTS, _MOST_STARTS = 2, 24  # for one role of one question
+_NEWTON_WORK = 2_000_000  # starts, times the cube of their dimension
+_DISTINCT = 0.1  # in z
 
 
-class Found(NamedTuple):
-    everything: Points
-    optima: Points  # the local optima among them
+class Search:
+    def __init__(self, swarm: ScenarioSwarm, local: LocalSearch, engine: Engine) -> None:
+        self.swarm, self.local, self.engine, self.space = swarm, local, engine, local.newton.space
 
+    def run(self, at: AtPlan, goal: Goal, known: list[Sample], effort: Effort) -> Sample:
+        """The best `known` points for each role, and the local optima that they and a swarm lead to."""
+        questions, width = goal.batch.entries.shape
+        affordable = min(effort.newton_starts * 2 // (1 + questions**0.5), _NEWTON_WORK // self.space.size**3)
+        count = int(np.clip(affordable, _FEWEST_STARTS, _MOST_STARTS))
+        groups, leaders = [], []
+        for role in goal.distinct_roles:
+            for sample in known:
+                best = distinct_in_groups(sample.z, goal.scores(sample, role), min(count, 4), _DISTINCT)
+                leaders.append(sample.take(best))
+                groups.append(Starts(leaders[-1].z, leaders[-1].places, [role] * best.shape[1]))
+            if role and width > 1 and not effort.particles:  # so that no entry is overlooked
+                places = torch.arange(width, device=goal.low.device).expand(questions, -1)
+                groups.append(
+                    Starts(goal.low.new_zeros(questions, width, self.space.size), places, [role] * width)
+                )
+        if effort.particles:
+            groups += self._diffused(goal, Sample.joined(*leaders), known[-1], effort, count)
+        found = self._refined(at, goal, groups, Sample.joined(*leaders), effort)
+        # In a plane the cloud is dense, and a linear loss has no plateaus.
+        for _ in range(effort.generations * (self.space.size > 2 and not at.losses.linear_in_scenario)):
+            found = self._refined(at, goal, other_basins(at, goal, found, self.local, count), found, effort)
+        return found
 
-class ScenarioSearch:
-    def __init__(self, loss: Loss, engine: Engine) -> None:
-        self.loss, self.engine = loss, engine
-        self.diffuser = Diffuser(engine, ScenarioLandscape(loss, engine), "scenario")
-        space = loss.space
-        self._cost = (3 + space.support_count) * space.size + loss.graph.largest_tensor + 4 * loss.entry_count
-        # Swarms in a thorough search. In one or two dimensions the cloud alone is dense.
-        self.full_effort = 1 if space.size <= 2 else min(2 * space.size, 16)
-
-    def run(
-        self,
-        goal: Goal,
-        known: Points,
-        atoms: Points,
-        random: np.random.Generator,
-        suspects: Points | None = None,
-        effort: int = 1,
-    ) -> Found:
-        """Diffuse `effort` swarms; then refine their best points, and the `atoms`."""
-        space = self.loss.space
-        suspects = self.loss.scored(suspects) if suspects is not None and len(suspects.z) else None
-        ends = np.vstack([self._swarm(goal, known, suspects, random, not turn) for turn in range(effort)])
-        z, merits, roles, entries = (
-            ends[:, :-3].clip(space.low, space.high),
-            ends[:, -3],
-            *ends[:, -2:].T.astype(int),
-        )
-        swarm = self.loss.points(z)
-        everything = Points.joined(swarm, known.take(goal.leaders(known, self.loss.scale)))
-
-        starts = []
-        per_role = 12 if space.size > 32 else 20
-        for role in np.unique(goal.roles):
-            group = np.flatnonzero(roles == role)
-            radius = 0.02 * np.sqrt(np.minimum(z[group].var(0), 25).sum()) + 1e-4
-            chosen = group[distinct_best(z[group], merits[group], per_role, radius)]
-            if role and self.loss.entry_count > 1:  # the best of each entry, so that none is overlooked
-                order = group[merits[group].argsort()]
-                firsts = np.sort(np.unique(entries[order], return_index=True)[1])[:64]
-                chosen = np.union1d(chosen, order[firsts])
-            starts.append((z[chosen], entries[chosen], roles[chosen]))
-            for source, most in ((everything, 1), (atoms, 4)):
-                scores = goal.scores(source, role, self.loss.scale, slack=1e-6)
-                best = distinct_best(source.z, scores, most, radius)
-                starts.append((source.z[best], source.entries[best], np.full(len(best), role)))
-        z, entries, roles = (np.concatenate(part) for part in zip(*starts, strict=True))
-        optima = refine(self.loss, goal, z, entries, roles, everything, random)
-        if self.full_effort > 1:
-            optima = with_neighbours(self.loss, goal, atoms, optima, effort > 1, random)
-        return Found(Points.joined(swarm, optima), optima)
-
-    def _swarm(
-        self, goal: Goal, known: Points, suspects: Points | None, random: np.random.Generator, first: bool
-    ) -> np.ndarray:
-        """The first swarm starts half from the best `known` points. The others explore."""
-        engine = self.engine
-        count = engine.particle_count(self._cost) * engine.team.size
-        z, entries, roles, spreads = self._starts(goal, known, count, random, 2 if first else 8)
-        ladder = spreads * 10 ** random.uniform(-4, -1, count) / z.shape[1] * engine.temperature
-        reach = 0.3 * (1 + np.abs(z).max(1))
-        if suspects is not None:
-            last = slice(count - count // 8, None)
-            picks = random.permutation(np.resize(random.permutation(len(suspects.z)), count // 8))
-            z[last], entries[last], roles[last] = suspects.z[picks], suspects.entries[picks], goal.roles[-1]
-            reach[last] *= 10 ** random.uniform(-2, 0, count // 8)
-        mine = slice(engine.team.rank, None, engine.team.size)
-        return engine.gathered(
-            self._diffuse(goal, *(part[mine] for part in (z, entries, roles, ladder, reach)))
+    def _refined(self, at: AtPlan, goal: Goal, groups: list[Starts], found: Sample, effort: Effort) -> Sample:
+        starts = Starts.joined(*groups)
+        ends = self.local.run(goal, starts)
+        optima = at.sample(goal.batch, ends.z)
+        found = Sample.joined(found, at.sample(goal.batch, starts.z), optima)
+        found = at_borders_of_nan(at, goal, found, self.engine)
+        if not effort.particles:
+            return found
+        return finished(
+            at, goal, found, optima._replace(inside=optima.inside & ends.settled), self.local, self.engine
         )
 
-    def _starts(
-        self, goal: Goal, known: Points, count: int, random: np.random.Generator, one_in: int
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Each particle's position, entry and role, and the spread of its objective."""
-        space = self.loss.space
-        z, entries = space.draw(count, random), random.permutation(count) % self.loss.entry_count
+    def _diffused(
+        self, goal: Goal, leaders: Sample, remembered: Sample, effort: Effort, count: int
+    ) -> list[Starts]:
+        """One swarm, with a block of particles for each question. Gives its best for each role and entry."""
+        engine, space, batch = self.engine, self.space, goal.batch
+        (questions, width), random = batch.entries.shape, engine.random
+        usual = max(
+            effort.particles // (8 if space.size <= 2 else 1), effort.particles_an_entry * questions * width
+        )
+        each = max(engine.swarm_size(usual) // questions, 4 * len(goal.roles) * width)
+        roles, places = np.resize(goal.roles, each), np.arange(each) // len(goal.roles) % width
+        low, high = goal.low[:, None], goal.high[:, None]
+        z = space.tensor(space.draw(questions * each, random)[random.permutation(questions * each)])
+        z, kinds = z.reshape(questions, each, -1), space.tensor(random.random((questions, each, 1)))
         # The worst case is often in a corner, and few random points in many dimensions are near one.
-        z[::5] = np.where(random.random(z[::5].shape) < 0.5, space.low, space.high)
-        roles = random.permutation(np.resize(goal.roles, count))
-        spreads = np.ones(count)
-        for role in np.unique(goal.roles):
-            scores = goal.scores(known, role, self.loss.scale)
-            ranked = np.flatnonzero(np.isfinite(scores))
-            if not len(ranked):
-                continue
-            ranked = ranked[scores[ranked].argsort()]
-            group = np.flatnonzero(roles == role)
-            # Ranks are drawn on a logarithmic scale: the very best points, and some from every other basin.
-            picks = ranked[(len(ranked) ** random.random(len(group) // one_in) - 1).astype(int)]
-            z[group[: len(picks)]], entries[group[: len(picks)]] = known.z[picks], known.entries[picks]
-            spreads[group] = min(scores[ranked[len(ranked) // 4]] - scores[ranked[0]], 1e3)
-        return z, entries, roles, spreads
+        z = torch.where(kinds < 0.2, torch.where(space.tensor(random.random(z.shape) < 0.5), low, high), z)
+        for sample, share in ((leaders, kinds > 0.75), (remembered, kinds > 0.875)):
+            picks = space.tensor(random.integers(sample.z.shape[1], size=each))
+            z = torch.where(share, sample.z[:, picks], z)
+        z = z.clamp(low, high)
+        reach = (
+            0.3 * (1 + z.abs().amax(2)) * torch.where(kinds > 0.75, 100 ** (8 * kinds % 1 - 1), 1.0)[..., 0]
+        )
+        temperature = (
+            space.tensor(10 ** random.uniform(-4, -1, (questions, each))) * engine.temperature / space.size
+        )
 
-    def _diffuse(
-        self,
-        goal: Goal,
-        z: np.ndarray,
-        entries: np.ndarray,
-        roles: np.ndarray,
-        ladder: np.ndarray,
-        reach: np.ndarray,
-    ) -> Tensor:
-        """Rows of position, merit, role and entry."""
-        engine, loss = self.engine, self.loss
-        constant, linear, square, custom = loss.space.polynomial(goal.dual)
-        numbers = (loss.plan, constant - goal.ceiling, linear, square, custom, goal.finite_level, loss.scale)
-        shared = [engine.tensor(number) for number in numbers]
-        own = [engine.tensor(entries), engine.tensor(goal.mixes[roles].transpose(1, 2, 0))]
-        position, temperature = engine.tensor(z.T), engine.tensor(ladder)
-        swarm = Swarm.born_at(position, engine.tensor(reach))
-        for fraction in cooling(engine.schedule, _STAGES, _STEPS_PER_STAGE)[:-1]:
-            swarm = self.diffuser.run(
-                swarm, fraction * temperature, _STEPS_PER_STAGE, self._cost, shared, own
-            )
-        swarm = self.diffuser.run(swarm, 0 * temperature, 3 * _STEPS_PER_STAGE, self._cost, shared, own)
-        merit = (swarm.value + 10 * swarm.violation).nan_to_num(torch.inf, torch.inf)
-        return torch.cat([swarm.position, merit[None], engine.tensor(np.stack([roles, entries]) * 1.0)]).T
+        box_low, box_high = space.tensor(space.low), space.tensor(space.high)
+        stretch = ((high - low) / (box_high - box_low)).clamp_min(1e-12)
+        origin, own = low - stretch * box_low, space.tensor(places)
+        table = (
+            ((z - origin) / stretch).clamp(box_low, box_high),
+            temperature / stretch.mean(2),
+            reach / stretch.mean(2),
+            origin,
+            stretch,
+            space.raw_duals(goal.duals)[:, None],
+            *(part[:, own] for part in (batch.entries, batch.levels, batch.scales)),
+            space.tensor(MIXES[roles])[None],
+        )
+        columns = [
+            part.expand(questions, each, *part.shape[2:]).flatten(0, 1).movedim(0, -1) for part in table
+        ]
+        ends = self.swarm.run(batch.plan, *columns).T.reshape(questions, each, -1).to(z.dtype)
+        z, merits = (origin + stretch * ends[..., :-1]).clamp(low, high), ends[..., -1]
+
+        groups = []
+        for role in goal.distinct_roles:
+            scores = torch.where(space.tensor(roles == role), merits, torch.inf)
+            best = distinct_in_groups(z, scores, count, _DISTINCT)
+            if role and width > 1:
+                of_entry = own == torch.arange(width, device=own.device)[:, None]
+                best = torch.cat([best, torch.where(of_entry, scores[:, None], torch.inf).argmin(2)], 1)
+            groups.append(Starts(_rows(z, best), own[best], [role] * best.shape[1]))
+        return groups
+
+
+def _rows(z: Tensor, index: Tensor) -> Tensor:
+    return z.take_along_dim(index[..., None], 1)

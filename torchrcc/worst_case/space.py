@@ -1,10 +1,8 @@
-"""The support and the moment conditions in standard units, and a fixed cloud of points that covers them."""
+"""The moment conditions in standard units, and a fixed cloud of points that covers the support."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
@@ -12,113 +10,44 @@ import torch
 from torch import Tensor
 
 from torchrcc.errors import EmptyMomentSetError
-from torchrcc.graph import derivatives
-from torchrcc.graph.graph import Graph
-from torchrcc.graph.kernel import Kernel
-from torchrcc.graph.memory import Fixed
-from torchrcc.model.moment_system import MomentSystem
-from torchrcc.worst_case.coordinates import Coordinates, coordinates_of
+from torchrcc.worst_case.functions import SetFunctions
 
-_BATCH_SIZES = (64, 512, 4096)
-
-
-class Points(NamedTuple):
-    """Scenarios inside the support, one a row. `losses` is the largest entry of the loss at some plan."""
-
-    z: np.ndarray
-    features: np.ndarray
-    losses: np.ndarray
-    entries: np.ndarray
-
-    def take(self, index: np.ndarray | slice) -> Points:
-        return Points(*(part[index] for part in self))
-
-    @staticmethod
-    def joined(*groups: Points) -> Points:
-        return Points(*(np.concatenate(parts) for parts in zip(*groups, strict=True)))
-
-
-def over_columns(graph: Graph, scenarios: Tensor, *shared: Tensor) -> Tensor:
-    """A graph of (*shared, scenario) at each column of `scenarios`, as [rows, B]."""
-    if graph.outputs[0].shape == (0,):
-        return scenarios[:0]
-    return torch.vmap(lambda scenario: graph(*shared, scenario)[0], in_dims=1, out_dims=1)(scenarios)
-
-
-def in_batches(kernel: Callable[..., Sequence[Tensor]], z: np.ndarray, *shared: Tensor) -> list[np.ndarray]:
-    """Run a kernel of (columns, *shared) on the rows of `z`, in a few fixed shapes and bounded memory."""
-    size = next((size for size in _BATCH_SIZES if size >= len(z)), _BATCH_SIZES[-1])
-    columns = np.zeros((z.shape[1], max(-(-len(z) // size), 1) * size))
-    columns[:, : len(z)] = z.T
-    parts = [kernel(batch, *shared) for batch in torch.from_numpy(columns).split(size, 1)]
-    return [
-        np.concatenate([piece.numpy().T for piece in pieces])[: len(z)] for pieces in zip(*parts, strict=True)
-    ]
-
-
-class SetFunctions(Fixed):
-    """The user's moment functions and support as functions of z, on one device."""
-
-    def __init__(self, space: ScenarioSpace, device: torch.device, dtype: torch.dtype) -> None:
-        self.coordinates = space.coordinates.to(device, dtype)
-        self._custom, self._support = (
-            graph.to(device, dtype) for graph in (space.system.custom, space.system.support)
-        )
-        self._support_scale = space.support_scale.to(device, dtype)
-
-    def custom(self, z: Tensor) -> Tensor:
-        return over_columns(self._custom, self.coordinates.scenarios(z))
-
-    def support(self, z: Tensor) -> Tensor:
-        rows = over_columns(self._support, self.coordinates.scenarios(z)) / self._support_scale
-        if len(self.coordinates.dependent):
-            return torch.cat([rows, self.coordinates.beyond_box(z)])
-        return rows
-
-    def everything(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self.coordinates.offsets(z), self.custom(z), self.support(z)
+_CLOUD, _PLANE_CLOUD = 1 << 14, 1 << 16  # in two dimensions a cloud can still be dense
+_WELL_COVERED = 512  # points in the support, from which a relation among the features is believed
+_THICKNESS = 1e-11  # without it, a support with no interior (a circle, a plane) would hold no point at all
 
 
 class ScenarioSpace:
     """Feature 0 is the constant 1. The others are the system's, less those that are redundant, each
     centred and scaled so that `lower` ≤ E[features] ≤ `upper` is a condition on numbers of about 1.
+
+    A dual is the coefficients of q(z) = dual · features(z).
     """
 
-    def __init__(self, system: MomentSystem, seed: int) -> None:
-        self.system = system
-        self.coordinates: Coordinates = coordinates_of(system)
-        self.low, self.high = self.coordinates.lower.numpy(), self.coordinates.upper.numpy()
-        self.size = len(self.low)
-        self.slope = self.coordinates.slope.numpy()
-        self.movable = np.abs(self.slope).sum(0) > 0
-        self.unit = self.coordinates.unit.numpy()[:, 0]
-        self.shift = (self.coordinates.origin.numpy()[:, 0] - system.centre.numpy()) / self.unit
-        self.means, self.pairs = system.means.numpy(), system.pairs.numpy()
-        self.polynomial_count = len(self.means) + self.pairs.shape[1]
-        self.custom_count = len(system.names) - self.polynomial_count
-        random = np.random.default_rng([seed, 1])
-        count = max(1 << 16 if self.size == 2 else 1 << 14, 8 * len(system.names))
-        z = self.draw(count, random)
-        self.support_scale = self._typical_support_slopes(z[:256])
-        self.functions = SetFunctions(self, torch.device("cpu"), torch.float64)
-        self.support_count = len(self.functions.support(torch.from_numpy(z[:1].T)))
-        self._kernel = Kernel(partial(SetFunctions.everything, self.functions))
-        self.on_edge = False
+    def __init__(self, functions: SetFunctions, seed: int) -> None:
+        self.functions, self.size = functions, functions.size
+        self.low, self.high = functions.host.lower.numpy(), functions.host.upper.numpy()
+        self.on_edge = False  # of what is possible: then the set has no interior
+        count = max(_PLANE_CLOUD if self.size == 2 else _CLOUD, 8 * len(functions.system.names))
+        z = self.tensor(self.draw(count, np.random.default_rng([seed, 1])))
+        slopes = functions.side_jacobian(z[:256])[:, functions.custom_count :].norm(dim=2)
+        self.support_scale = torch.where(slopes > 0, slopes, torch.nan).nanmedian(0).values.nan_to_num(1.0)
         self.cover(z)
 
-    def cover(self, z: np.ndarray) -> None:
+    def tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(array)).to(self.functions.device)
+
+    def cover(self, z: Tensor) -> None:
         """Take the rows of `z` that lie in the support as the cloud, and standardise the features over it."""
-        raw, inside = self._raw_features(z)
-        if inside.any():
-            self._standardise(raw[inside])
-        else:
-            self._standardise(np.zeros((0, raw.shape[1])))
-        self.cloud = self._points(z[inside], raw[inside])
+        raw, inside = self._raw(z)
+        self.cloud, raw = z[inside], raw[inside]
+        self._standardise(raw[:, 1:].cpu().numpy())
+        self.cloud_features = self._standard(raw)
 
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Rows of four kinds in turn: near the mean, wider, uniform, and far out in a few coordinates."""
         quarter, width = -(-count // 4), self.high - self.low
-        noise = random.standard_normal((3, quarter, self.size)) @ self.coordinates.mixing.numpy()
+        noise = random.standard_normal((3, quarter, self.size)) @ self.functions.host.mixing.numpy()
         near = noise[0] * random.uniform(0.5, 1.6, (quarter, 1))
         wider = noise[1] * np.exp(random.uniform(np.log(0.03), np.log(width.max()), (quarter, 1)))
         sobol = torch.quasirandom.SobolEngine(self.size, scramble=True, seed=int(random.integers(1 << 30)))
@@ -133,58 +62,64 @@ class ScenarioSpace:
             .clip(self.low, self.high)
         )
 
-    def _typical_support_slopes(self, z: np.ndarray) -> Tensor:
-        def support(at: Tensor) -> list[Tensor]:
-            return [over_columns(self.system.support, self.coordinates.scenarios(at))]
+    def _raw(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        sides = self.functions.sides(z)
+        custom, support = sides.tensor_split([self.functions.custom_count], -1)
+        inside = (support <= _THICKNESS * self.support_scale).all(-1) & custom.isfinite().all(-1)
+        return self._products(self.functions.lifted(z), custom), inside
 
-        slopes = derivatives.linearise(support, torch.from_numpy(z.T.copy()))[1].norm(dim=1)
-        typical = torch.where(slopes > 0, slopes, torch.nan).nanmedian(1, keepdim=True).values
-        return typical.nan_to_num(1.0)
+    def _products(self, lifted: Tensor, custom: Tensor) -> Tensor:
+        return torch.cat([lifted[..., self.functions.first] * lifted[..., self.functions.second], custom], -1)
 
-    def _raw_features(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        offsets, custom, support = in_batches(self._kernel, z)
-        # Without some slack, a support with no interior (a circle, a plane) would hold no point at all.
-        inside = (support <= 1e-11).all(1) & np.isfinite(custom).all(1)
-        return self.raw_features(offsets, custom), inside
+    def _standard(self, raw: Tensor) -> Tensor:
+        return (raw[..., self._kept] - self._reference) / self._scale
 
-    def raw_features(self, offsets: np.ndarray, custom: np.ndarray) -> np.ndarray:
-        offsets = offsets + self.shift
-        return np.hstack(
-            [offsets[:, self.means], offsets[:, self.pairs[0]] * offsets[:, self.pairs[1]], custom]
-        )
+    def features(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The features, and whether each point lies in the support."""
+        raw, inside = self._raw(z)
+        return self._standard(raw), inside
 
-    def standard_features(self, raw: np.ndarray) -> np.ndarray:
-        features = np.ones((len(raw), len(self.lower)))
-        features[:, 1:] = (raw[:, self.kept] - self._reference) / self.scale
-        return features
+    def linearised(self, lifted: Tensor, custom: Tensor, custom_slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """The features, and their Jacobian [..., features, z]."""
+        first, second, slope = self.functions.first, self.functions.second, self.functions.slope
+        slopes = lifted[..., first, None] * slope[second] + lifted[..., second, None] * slope[first]
+        if self.functions.custom_count or len(self._kept) < len(first):
+            slopes = torch.cat([slopes, custom_slopes], -2)[..., self._kept, :] / self._scale[:, None]
+        return self._standard(self._products(lifted, custom)), slopes
 
-    def _points(self, z: np.ndarray, raw: np.ndarray) -> Points:
-        return Points(z, self.standard_features(raw), np.zeros(len(z)), np.zeros(len(z), dtype=int))
+    def raw_duals(self, duals: Tensor) -> Tensor:
+        """The coefficients on the constant and on all of the system's features, in the units of o."""
+        scaled = duals / self._scale
+        raw = duals.new_zeros(len(duals), len(self._units)).index_copy(1, self._kept, scaled)
+        return torch.cat([raw[:, :1] - scaled @ self._reference[:, None], raw[:, 1:]], 1)
 
-    def points(self, z: np.ndarray) -> tuple[Points, np.ndarray]:
-        """The rows of `z` that lie in the support, and which those are."""
-        raw, inside = self._raw_features(z)
-        return self._points(z[inside], raw[inside]), inside
-
-    def scenarios(self, z: np.ndarray) -> Tensor:
-        return self.coordinates.scenarios(torch.from_numpy(z.T.copy())).T.contiguous()
+    def declared(self, dual: np.ndarray) -> list[float]:
+        """q's constant, and its coefficients on the system's own features."""
+        return (self.raw_duals(self.tensor(dual[None]))[0].cpu().numpy() / self._units).tolist()
 
     def _standardise(self, raw: np.ndarray) -> None:
-        units = np.r_[self.unit[self.means], self.unit[self.pairs].prod(0), np.ones(self.custom_count)]
-        lower, upper = self.system.lower.numpy() / units, self.system.upper.numpy() / units
+        functions, system = self.functions, self.functions.system
+        unit = np.r_[1.0, functions.host.unit.numpy()[:, 0]]
+        products = unit[functions.first.cpu().numpy()] * unit[functions.second.cpu().numpy()]
+        self._units = np.r_[products, np.ones(functions.custom_count)]
+        lower, upper = system.lower.numpy() / self._units[1:], system.upper.numpy() / self._units[1:]
         ends = np.where(np.isfinite(lower), lower, upper), np.where(np.isfinite(upper), upper, lower)
         stated = np.isfinite(ends[0])
         reference = (np.where(stated, ends[0], 0) + np.where(stated, ends[1], 0)) / 2
-        scale = np.ones(len(units))
-        for index in range(self.polynomial_count, len(units)):
+        scale = np.ones(len(lower))
+        for index in range(len(products) - 1, len(lower)):
             scale[index] = _typical_size(raw[:, index], reference[index])
         lower, upper = (lower - reference) / scale, (upper - reference) / scale
         kept = np.flatnonzero(stated) if len(raw) else np.zeros(0, dtype=int)
-        if len(raw) and (self.custom_count or self.support_count or not self.coordinates.plain):
+        if len(raw) and (functions.side_count or not functions.host.plain):
             kept = self._without_redundant((raw - reference) / scale, lower, upper, kept)
-        self.kept, self._reference, self.scale, self._units = kept, reference[kept], scale[kept], units[kept]
+        self._kept = self.tensor(np.r_[0, 1 + kept])
+        self._reference, self._scale = (
+            self.tensor(np.r_[0, reference[kept]]),
+            self.tensor(np.r_[1, scale[kept]]),
+        )
         self.lower, self.upper = np.r_[1.0, lower[kept]], np.r_[1.0, upper[kept]]
-        self.names = [self.system.names[index] for index in kept]
+        self.names = [system.names[index] for index in kept]
 
     def _without_redundant(
         self, features: np.ndarray, lower: np.ndarray, upper: np.ndarray, kept: np.ndarray
@@ -204,7 +139,8 @@ class ScenarioSpace:
                 involved = [
                     column for column, part in zip(basis[1:], fit[1:], strict=True) if abs(part) > 1e-6
                 ]
-                raise conflict([self.system.names[equal[column - 1]] for column in (*involved, index)])
+                names = [self.functions.system.names[equal[column - 1]] for column in (*involved, index)]
+                raise conflict(names, shown=len(features) >= _WELL_COVERED)
         return np.sort(np.r_[np.setdiff1d(kept, equal), equal[np.array(basis[1:], dtype=int) - 1]])
 
     def admissible(self, dual: np.ndarray) -> np.ndarray:
@@ -214,39 +150,13 @@ class ScenarioSpace:
         )
 
     def expectation(self, dual: np.ndarray) -> float:
-        """The largest E[q] in the set, for q = dual · features."""
+        """The largest E[q] in the set."""
         return float(dual @ np.where(dual > 0, self.upper, np.where(dual < 0, self.lower, 0)))
 
-    def declared(self, dual: np.ndarray) -> tuple[float, np.ndarray]:
-        """q's constant, and its coefficients on the system's own features."""
-        constant, raw = self._on_raw_features(dual)
-        raw[self.kept] /= self._units
-        return constant, raw
-
-    def _on_raw_features(self, dual: np.ndarray) -> tuple[float, np.ndarray]:
-        raw = np.zeros(len(self.system.names))
-        raw[self.kept] = dual[1:] / self.scale
-        return float(dual[0] - raw[self.kept] @ self._reference), raw
-
-    def polynomial(self, dual: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        """(c, b, A, k) such that q = c + b·o + oᵀAo + k·custom, in the offsets o."""
-        constant, raw = self._on_raw_features(dual)
-        linear, square = np.zeros(len(self.unit)), np.zeros((len(self.unit),) * 2)
-        linear[self.means] = raw[: len(self.means)]
-        square[self.pairs[0], self.pairs[1]] = raw[len(self.means) : self.polynomial_count] / 2
-        square = square + square.T
-        constant += self.shift @ (linear + square @ self.shift)
-        return constant, linear + 2 * square @ self.shift, square, raw[self.polynomial_count :]
-
-    def feature_slopes(self, offsets: np.ndarray, custom_slopes: np.ndarray) -> np.ndarray:
-        """The Jacobian [points, features, z] of the standard features."""
-        offsets, (first, second) = offsets + self.shift, self.pairs
-        linear = np.broadcast_to(self.slope[self.means], (len(offsets), len(self.means), self.size))
-        products = offsets[:, first, None] * self.slope[second] + offsets[:, second, None] * self.slope[first]
-        raw = np.concatenate([np.zeros((len(offsets), 1, self.size)), linear, products, custom_slopes], 1)
-        if len(self.kept) < raw.shape[1] - 1:
-            raw = raw[:, np.r_[0, 1 + self.kept]]
-        return raw / np.r_[1.0, self.scale][:, None] if self.custom_count else raw
+    def misfit(self, features: np.ndarray, weights: np.ndarray) -> float:
+        """How far a distribution's moments are from those of the set."""
+        moments = weights @ features
+        return float(np.maximum(self.lower - moments, moments - self.upper).max())
 
 
 def _typical_size(values: np.ndarray, reference: float) -> float:
@@ -259,11 +169,16 @@ def _typical_size(values: np.ndarray, reference: float) -> float:
     return min(typical, abs(reference)) if abs(reference) > 1e-9 * typical else typical
 
 
-def conflict(names: Sequence[str]) -> EmptyMomentSetError:
+def conflict(names: Sequence[str], shown: bool = True) -> EmptyMomentSetError:
     listed = (
         " and ".join(names) if len(names) < 3 else ", ".join(names[:8]) + (", …" if len(names) > 8 else "")
     )
     verb = "cannot hold together" if len(names) > 1 else "cannot hold"
+    if not shown:
+        return EmptyMomentSetError(
+            f"No distribution was found, though one may exist: {listed} {verb} on the few scenarios "
+            "found in the support. If it is a set of separate points, give each of them some width."
+        )
     return EmptyMomentSetError(
         f"No distribution fits the moment set: {listed} {verb} on this support. "
         "Correct the values, widen them with Between, or widen the support."

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.model.traced import TracedProblem
 from torchrcc.planning.auditor import Audit
+from torchrcc.results.formatting import number
 from torchrcc.results.result import Risk
-from torchrcc.results.summary import number
 
 _NAMES = {"one_atom": "one-atom loop", "all_atoms": "all-atoms loop", "indicator": "indicator loop"}
 _REMEDIES = {

@@ -1,0 +1,60 @@
+"""Numbers, names and tables, as every summary and page shows them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from decimal import ROUND_HALF_EVEN, Context, Decimal
+
+import torch
+from torch import Tensor
+
+from torchrcc.model.layout import entry_names
+
+
+def visible(text: str) -> str:
+    """The text with its control characters spelt out, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def number(value: float, digits: int = 6, rounding: str = ROUND_HALF_EVEN) -> str:
+    if not math.isfinite(value):
+        return "undefined" if math.isnan(value) else str(value)
+    rounded = Context(digits, rounding).create_decimal(repr(float(value) + 0.0)).normalize()
+    return f"{rounded:,f}" if value == 0 or 1e-5 <= abs(value) < 1e12 else f"{rounded:e}"
+
+
+def exact(value: float) -> str:
+    """A decision, to be typed back in: the fewest digits that give the same number, with no separators.
+
+    A best plan lies on its limits, so no rounding is safe.
+    """
+    return repr(float(value) + 0.0).removesuffix(".0") if math.isfinite(value) else number(value)
+
+
+def percent(probability: float, rounding: str = ROUND_HALF_EVEN) -> str:
+    return f"{number(float(Decimal(repr(float(probability))) * 100), 4, rounding)}%"
+
+
+def aligned(rows: Sequence[Sequence[str]], names: int = 1) -> list[str]:
+    """Aligned columns: the first `names` to the left, the rest to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  "
+        + "  ".join((str.ljust if at < names else str.rjust)(cell, widths[at]) for at, cell in enumerate(row))
+        for row in rows
+    ]
+
+
+def scenario_table(atoms: Mapping[str, Tensor], weights: Tensor) -> tuple[list[str], Tensor]:
+    """The name of each number in a scenario, and the scenarios, one a row."""
+    names = [entry for name, rows in atoms.items() for entry in entry_names(name, tuple(rows.shape[1:]))]
+    columns = [rows.reshape(len(weights), math.prod(rows.shape[1:])) for rows in atoms.values()]
+    return names, torch.cat([weights.new_zeros(len(weights), 0), *columns], 1)
+
+
+def telling_columns(values: Tensor, weights: Tensor, chosen: Tensor, most: int) -> list[int]:
+    """The parameters in which the chosen scenarios stand furthest from the mean, in standard deviations."""
+    squares = (values - weights @ values) ** 2
+    oddness = ((weights * chosen) @ squares / (weights @ squares)).nan_to_num(0)
+    return sorted(oddness.argsort(descending=True, stable=True)[:most].tolist())
