@@ -7,7 +7,7 @@ import numpy as np
 from torchrcc.diffusion.linear_programme import LinearProgramme
 from torchrcc.diffusion.local_problem import LocalProblem, Polished
 
-_PLANES_A_VARIABLE = 30  # a corner of Σ|z| ≤ Γ takes about ten
+_PLANES_A_VARIABLE = 30  # enough for a corner of Σ|z| ≤ Γ in 24 dimensions
 _CLOSED = 1e-12
 
 

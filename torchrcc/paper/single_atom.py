@@ -36,9 +36,9 @@ def worst_single_atom(adversary: Adversary, at: AtPlan, worst: Branch) -> tuple[
         start = witness._replace(tail=alone, weights=np.where(alone, question.mass, witness.weights))
         end = None if adversary.space.on_edge else _deepest(adversary, at, question, start)
         carried += [end.atoms.take(end.tail)] if end else []
-        settled &= end is not None or adversary.space.on_edge or _too_heavy(adversary, at, question)
+        settled &= end is not None or adversary.space.on_edge
     found = Points.joined(*carried)
-    return found.take(np.argsort(-found.excess)[:1]), settled
+    return found.take(np.argsort(-found.excess)[:1]), settled or _too_heavy(adversary, at, question)
 
 
 def _too_heavy(adversary: Adversary, at: AtPlan, question: Question) -> bool:

@@ -80,9 +80,8 @@ class Auditor:
     def __init__(self, problem: TracedProblem, adversary: Adversary | None, room: Room) -> None:
         self.problem, self.adversary, self.room = problem, adversary, room
         self.chance = [name for name in problem.losses if name != OBJECTIVE]
-        self.counterexamples = np.zeros(
-            (0, problem.moments.layout.size)
-        )  # scenarios that a search had missed
+        # The scenarios that a search had missed.
+        self.counterexamples = np.zeros((0, problem.moments.layout.size))
         # The share of the probability for which plans are made.
         self.masses = {name: delta * (1 - room.risk) for name, delta in problem.deltas.items()}
         if problem.uncertain_objective and problem.measure != "var":
@@ -185,25 +184,17 @@ class Auditor:
         adversary, deltas, findings = self.adversary, self.problem.deltas, []
         assert adversary is not None
         refuted = {name: case for name, case in cases.items() if case.refutes(deltas[name])}
-        for name, case in list(refuted.items()):
-            branch = Branch(name, False, case.question, case.best)
-            near = (
-                case.question.mass > 0 and case.best.value < (1 + case.question.mass) / 2
-            )  # far from certain
-            if (
-                near
-                and not deep
-                and branch.tangent(adversary)
-                and len(_plainest(adversary, branch).tail()[0]) > 1
-            ):
-                findings.append(Finding(branch._replace(witness=case.with_every_entry()), True))
-        others = {
-            name: case for name, case in refuted.items() if all(name != each.branch.name for each in findings)
-        }
+        following = [
+            name for name, case in refuted.items() if not deep and _can_follow(adversary, name, case)
+        ]
+        for name in following:
+            findings.append(
+                Finding(Branch(name, False, cases[name].question, cases[name].with_every_entry()), True)
+            )
+        others = {name: case for name, case in refuted.items() if name not in following}
         depths = dict(zip(others, deepened(adversary, at, [*others.values()]), strict=True))
-        for name, case in (
-            others if refuted else {n: c for n, c in cases.items() if c.certified is not None}
-        ).items():
+        undecided = {name: case for name, case in cases.items() if case.certified is not None}
+        for name, case in (others if refuted else undecided).items():
             depth, doubt = depths.get(name), 0.0
             if depth is None or (not depth.solved and case.question.mass and depth.witness.value < UNDEFINED):
                 z = np.vstack([starts[name], case.best.atoms.z])
@@ -234,6 +225,14 @@ class Auditor:
         risk = risk_of(adversary, case, delta)
         evidence = risk if self.problem.measure == "var" else risk.certificate
         return loss, evidence, _finding(adversary, OBJECTIVE, depth)
+
+
+def _can_follow(adversary: Adversary, name: str, case: Probability) -> bool:
+    """Whether its worst distribution has a tangent and many atoms. Near a risk of 1 a tangent misleads."""
+    branch, mass = Branch(name, False, case.question, case.best), case.question.mass
+    if not mass or case.best.value >= (1 + mass) / 2:
+        return False
+    return branch.tangent(adversary) is not None and len(_plainest(adversary, branch).tail()[0]) > 1
 
 
 def _finding(adversary: Adversary, name: str, depth: Depth, doubt: float = 0.0) -> Finding:

@@ -16,11 +16,11 @@ import numpy as np
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.planning.cuts import Cut, straightened
 from torchrcc.worst_case.adversary import Adversary
+from torchrcc.worst_case.arrangement import TWINS, merged
 from torchrcc.worst_case.moving_atoms import Kind
 from torchrcc.worst_case.questions import AtPlan, Question, Witness
 from torchrcc.worst_case.value_at_risk import weighty
 
-_SAME = 1e-3  # atoms this close, in z, are one
 _WITHIN_REACH = 1e-4  # the excess that an atom's peak must have, for Newton's method to have room
 _FARTHER = 1.2  # times an atom's distance from the mean
 _MOST_WAITING = 12
@@ -42,13 +42,8 @@ class Branch(NamedTuple):
     def tail(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The z, the entry and the probability of each distinct atom of the tail, the likeliest first."""
         tail = weighty(self.witness, self.witness.weights @ self.witness.tail)
-        atoms, weights = self.witness.atoms.take(tail), self.witness.weights[tail]
-        order = np.argsort(-weights, kind="stable")
-        z, entries = atoms.z[order], self.question.entries[atoms.places[order]]
-        twins = (np.abs(z[:, None] - z).max(2) < _SAME) & (entries[:, None] == entries)
-        leaders = twins.argmax(1) if len(z) else order
-        kept = np.unique(leaders)
-        return z[kept], entries[kept], np.bincount(leaders, weights[order])[kept]
+        z, places, weights = merged(self.witness, tail, TWINS)
+        return z, self.question.entries[places], weights
 
     def beside(self, older: Branch) -> Branch:
         """With the tail atoms of an earlier branch, the likeliest first, waiting."""

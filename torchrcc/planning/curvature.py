@@ -36,9 +36,8 @@ def disjoint_tails(
 
 def bfgs_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     least, most = np.linalg.eigvalsh(curvature)[[0, -1]]
-    if (
-        least <= _SINGULAR * most
-    ):  # an update never raises the rank, and rounding would soon make it indefinite
+    # An update never raises the rank, and rounding would soon make a singular matrix indefinite.
+    if least <= _SINGULAR * most:
         first = _FIRST_SHARE * max(step @ change, 0) / (step @ step + 1e-300)
         curvature = curvature + max(first, -2 * least) * np.eye(len(step))
     image = curvature @ step

@@ -20,11 +20,12 @@ from torchrcc.planning.cuts import Cut
 from torchrcc.planning.master import Candidate, Proximal
 from torchrcc.planning.model import Model
 
-_MOST_STEPS = 200  # a linear decision rule of 78 variables takes about 30
+_MOST_STEPS = 200  # 200 limits on 20 variables take about 25
 _PENALTY = 1.5  # on a breach, in its prices. Over 1 it is exact, and under 2 a full Newton step passes.
 _PRECISION = 0.1  # the share of the solve's tolerance, and of its room, that a descent may leave
 _HOPE = 4  # times what one step promises: the most that the later ones are expected to gain
 _HOLD = 10  # on the curvature, once the value has settled: the steps that are left only restore safety
+_NO_STEP = 1e-10  # in the unit box
 _BUNDLE = 8  # earlier tangents of one branch
 
 
@@ -40,6 +41,10 @@ class Centre(NamedTuple):
     @property
     def tangents(self) -> list[Cut]:
         return [each.tangent for each in self.branches.values() if each.tangent is not None]
+
+    def is_tangent(self, cut: Cut) -> bool:
+        """At this plan or at an earlier one."""
+        return any(cut is own for own in (*self.tangents, *self.bundle))
 
     @property
     def has_tilt(self) -> bool:
@@ -112,15 +117,15 @@ class Descent:
             sliding, added = self._climbed(candidate)
             trial = self._followed(centre, candidate)._replace(sliding=sliding)
             lost = any(each.lost and not centre.branches[name].lost for name, each in trial.branches.items())
-            unused = self._unused(centre, trial, candidate)
-            settled = max(promised, unused) <= enough and (lost or not self._exceeds(trial, candidate))
-            if not added and (settled or np.abs(step).max() < 1e-10):
+            spent = max(promised, self._unused(centre, trial, candidate)) <= enough
+            settled = spent and (lost or not self._exceeds(trial, candidate))
+            if not added and (settled or np.abs(step).max() < _NO_STEP):
                 centre = trial
                 break
             if lost:
                 curvature = stiffened(curvature, step, max(3 * promised, enough))
                 continue
-            if max(promised, unused) <= enough and curvature.any() and not added:
+            if spent and curvature.any() and not added:
                 curvature, centre = _HOLD * curvature, self._bundled(trial, centre)
                 continue
             curvature = bfgs_update(curvature, step, self._change_of_slope(centre, trial, candidate))
@@ -201,14 +206,14 @@ class Descent:
 
     def _unused(self, centre: Centre, trial: Centre, candidate: Candidate) -> float:
         """The worth of the room that the step has left, where the tangents were too cautious."""
-        owner, nearby = self.model.owner, set(map(id, [*centre.tangents, *centre.bundle]))
+        owner = self.model.owner
         if trial.has_tilt and not centre.has_tilt:
             return math.inf  # the step may have ended on a kink that only the tangent has
         heights = dict(zip(map(owner, trial.tangents), self._heights(trial, candidate.value), strict=False))
         return sum(
             price * max(-heights.get(owner(cut), 0), 0)
             for cut, price in candidate.binding
-            if id(cut) in nearby
+            if centre.is_tangent(cut)
         )
 
     def _cost(self, at: Centre, candidate: Candidate) -> float:
@@ -235,11 +240,11 @@ class Descent:
 
     def _change_of_slope(self, centre: Centre, trial: Centre, candidate: Candidate) -> np.ndarray:
         """Of the Lagrangian at the trial plan, from the atoms' moving alone."""
-        nearby, pairs = set(map(id, [*centre.tangents, *centre.bundle])), []
+        pairs = []
         for cut, price in candidate.binding:
             entry, name = int(cut.entries[0]), self.model.owner(cut)
             before, after = centre.branches.get(name), trial.branches.get(name)
-            if before and after and (id(cut) in nearby or before.branch.is_mean):
+            if before and after and (centre.is_tangent(cut) or before.branch.is_mean):
                 pairs += [(before.tangent, after.tangent, price)] * before.reaches_as(after)
             else:
                 pairs.append((centre.sliding.get(entry), trial.sliding.get(entry), price))

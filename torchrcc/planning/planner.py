@@ -46,9 +46,8 @@ class Planner(Loop):
 
     def _round(self) -> Result | None:
         progress = self.memory
-        survey = self.master.survey(
-            progress.effort if self.rounds or not self.descent else _FIRST_EFFORT
-        )  # D_k, by the diffusion
+        effort = progress.effort if self.rounds or not self.descent else _FIRST_EFFORT
+        survey = self.master.survey(effort)  # D_k, by the diffusion
         progress.spread, self.latest = progress.spread or survey.spread, survey.candidates[0].point
         optima: list[Candidate] = []
         news = False
@@ -60,9 +59,8 @@ class Planner(Loop):
                 and not self._is_among(candidate, progress.pursued)
             ):
                 optimum = self.descent.relaxed(candidate)  # layer 1: M_k with one atom, until D_k survives it
-                news |= not optima and not self._is_among(
-                    candidate, [optimum.candidate.rank]
-                )  # D_k must search again
+                # If that has cut off the survey's best plan, D_k must search again.
+                news |= not optima and not self._is_among(candidate, [optimum.candidate.rank])
             optima.append(optimum.candidate)
             if self._is_new(optimum.candidate):
                 news = self._pursue(optimum) or bool(self.descent) or news

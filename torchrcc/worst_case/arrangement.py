@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrcc.worst_case.questions import AtPlan, Witness, stacked
 
+TWINS = 1e-3  # atoms this close, in z, are one
 _ON_BOUND = 4e-3  # in z
 _SLIVER = 0.05  # of the way from a bound to the mean
 
@@ -36,9 +37,9 @@ def arranged(
     starts: Sequence[Witness], with_body: bool, reach: float
 ) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
     """The number of body atoms, and every atom's z, place and weight. Copies fill the shorter lists."""
-    groups = [[_merged(start, start.tail, reach) for start in starts]]
+    groups = [[merged(start, start.tail, reach) for start in starts]]
     if with_body and not starts[0].tail.all():
-        groups.insert(0, [_merged(start, ~start.tail, 0.0) for start in starts])
+        groups.insert(0, [merged(start, ~start.tail, 0.0) for start in starts])
     tables = []
     for group in groups:
         indices = stacked([np.arange(len(z)) for z, _, _ in group])
@@ -51,10 +52,11 @@ def arranged(
     return z.shape[1] - tables[-1][0].shape[1], z, places, weights
 
 
-def _merged(start: Witness, chosen: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def merged(start: Witness, chosen: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Atoms of one entry within `reach` of a heavier one give it their weight."""
     order = np.flatnonzero(chosen)[np.argsort(-start.weights[chosen], kind="stable")]
     z, places = start.atoms.z[order], start.atoms.places[order]
-    leaders = ((np.abs(z[:, None] - z).max(2) <= reach) & (places[:, None] == places)).argmax(1)
+    twins = (np.abs(z[:, None] - z).max(2) <= reach) & (places[:, None] == places)
+    leaders = twins.argmax(1) if len(z) else order
     kept = np.unique(leaders)
     return z[kept], places[kept], np.bincount(leaders, start.weights[order])[kept]

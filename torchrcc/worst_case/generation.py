@@ -36,8 +36,7 @@ def opened(
 ) -> list[Case]:
     """Each question with the member's atoms, its own `hints`, and the cloud's nearest and worst failures."""
     space, member = adversary.space, adversary.member
-    cloud = at.cloud(at.batch(questions))
-    distances = space.tensor(space.functions.distances(space.cloud.cpu().numpy()))
+    cloud, distances = at.cloud(at.batch(questions)), space.cloud_distances
     scores = torch.where(cloud.excess > 0, distances, torch.inf), 0.1 * distances - cloud.excess
     seeds = cloud.take(
         torch.cat([distinct_in_groups(cloud.z, each, _SEEDS, 0.3) for each in scores], 1)

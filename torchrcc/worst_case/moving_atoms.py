@@ -23,7 +23,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrcc.graph.capture import Captured
-from torchrcc.worst_case.arrangement import arranged, boxes
+from torchrcc.worst_case.arrangement import TWINS, arranged, boxes
 from torchrcc.worst_case.body import ConicBody, Matrices
 from torchrcc.worst_case.newton import KEPT, Aim, Atoms, Newton, Prices, dot, snapped, times
 from torchrcc.worst_case.questions import AtPlan, Question, Witness
@@ -39,7 +39,6 @@ _TO_BOUNDARY = 0.98
 _GIVE = 0.01  # of a complementary product
 _ATOM_SHARE = 0.3  # of the gap, in the barrier of the atoms' own constraints
 _LEAST_SHARE = 0.1  # of the tail's mass, and of the body's, in a start
-_TWINS = 1e-3  # in z
 _LEAST_DAMPING = 1e-4
 _DAMPING = 0.1  # as a share of the gap
 _STIFF = 30.0  # in its place, for atoms that are nearly right
@@ -101,7 +100,7 @@ class MovingAtoms:
             and newton.losses.linear_in_scenario
             and max(each.value for each in starts) * (kind is Kind.PROBABILITY) < 0.5
         )
-        reach = np.inf if as_one else _TWINS
+        reach = np.inf if as_one else TWINS
         bodies, *tables = arranged(starts, self._body is None, reach)
         batch, (z, places, weights) = at.batch(questions), map(tensor, tables)
         values = tensor(np.array([[start.value] for start in starts]))

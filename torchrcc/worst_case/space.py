@@ -43,6 +43,7 @@ class ScenarioSpace:
         self.cloud, raw = z[inside], raw[inside]
         self._standardise(raw[:, 1:].cpu().numpy())
         self.cloud_features = self._standard(raw)
+        self.cloud_distances = self.tensor(self.functions.distances(self.cloud.cpu().numpy()))
 
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Rows of four kinds in turn: near the mean, wider, uniform, and far out in a few coordinates."""
