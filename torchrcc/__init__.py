@@ -4,7 +4,7 @@ from torchrcc.api import audit, solve, worst_case_probability
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import Between, Moment, Uncertain, Variable
 from torchrcc.model.moment_set import MomentSet
-from torchrcc.model.problem import Outcome, Problem
+from torchrcc.model.problem import Hints, Outcome, Problem
 from torchrcc.network.problem import NetworkProblem
 from torchrcc.results.file import read_result
 from torchrcc.results.result import Result, Risk, Status
@@ -12,6 +12,7 @@ from torchrcc.tables.history import read_history
 
 __all__ = [
     "Between",
+    "Hints",
     "InputError",
     "Moment",
     "MomentSet",

@@ -21,11 +21,12 @@ ScenarioFunction = Callable[[Mapping[str, Tensor]], Any]
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A decision. Its bounds are finite numbers or arrays."""
+    """A decision. Its bounds are finite numbers or arrays. With `integer`, it takes whole numbers only."""
 
     lower: Numbers
     upper: Numbers
     shape: Shape = ()
+    integer: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,7 @@ class Uncertain:
     mean: Numbers | Between | None = None
     variance: Numbers | Between | None = None
     shape: Shape = ()
+    integer: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from torchrcc.model.labels import Axes, axes_of, check_one_order, shared_axes
 MAX_VARIABLES = 20_000
 # A moment set keeps several matrices over all pairs of parameters. At this size each takes 200 MB.
 MAX_PARAMETERS = 5_000
+_ROUNDING = 1e-9  # a bound such as 0.3 / 0.1 means the whole number beside it
 
 
 class _Named(dict[str, Tensor]):
@@ -43,6 +44,7 @@ class Layout:
         self.axes: dict[str, Axes] = {}  # the labels of an array's entries, where it was declared with any
         lowers, uppers = [torch.zeros(0, dtype=torch.float64)], [torch.zeros(0, dtype=torch.float64)]
         size = 0
+        whole: list[bool] = []
         for name, item in declared.items():
             label = f"{kind} {name!r}"
             if not isinstance(name, str) or not isinstance(item, expected):
@@ -57,8 +59,14 @@ class Layout:
             lowers.append(to_array(f"The lower bound of {label}", item.lower, shape, namings).reshape(-1))
             uppers.append(to_array(f"The upper bound of {label}", item.upper, shape, namings).reshape(-1))
             _check_bounds(kind, entry_names(name, shape), lowers[-1], uppers[-1])
+            if item.integer not in (True, False):
+                raise InputError(f"integer is {item.integer!r} for the {label}; give True or False.")
+            if item.integer:
+                lowers[-1], uppers[-1] = _whole_bounds(kind, entry_names(name, shape), lowers[-1], uppers[-1])
+            whole += [bool(item.integer)] * math.prod(shape)
         check_one_order(self.labelled)
         self.lower, self.upper = torch.cat(lowers), torch.cat(uppers)
+        self.integer = torch.tensor(whole, dtype=torch.bool)
         self.size = len(self.lower)
 
     @property
@@ -169,6 +177,17 @@ def _shape_of(label: str, item: Variable | Uncertain) -> tuple[int, ...]:
     if any(length < 1 for length in shape):
         raise InputError(f"The shape of {label} is {tuple(shape)}; every length must be at least 1.")
     return tuple(shape)
+
+
+def _whole_bounds(kind: str, names: list[str], lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the greatest whole number in each range."""
+    least, most = (lower - _ROUNDING).ceil() + 0.0, (upper + _ROUNDING).floor() + 0.0
+    for index in (least > most).nonzero().flatten().tolist():
+        raise InputError(
+            f"The {kind} {names[index]!r} takes whole numbers, but there is none between "
+            f"{lower[index]:g} and {upper[index]:g}."
+        )
+    return least, most
 
 
 def _check_bounds(kind: str, names: list[str], lower: Tensor, upper: Tensor) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -33,6 +33,18 @@ class Outcome:
     equalities: Mapping[str, Tensor] = field(default_factory=dict)
     inequalities: Mapping[str, Tensor] = field(default_factory=dict)
     chance: Mapping[str, Tensor] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a problem knows of itself, and the solver could not find as cheaply.
+
+    Each of `starts` is a plan by name, which is polished before any search. No plan has a better objective
+    than `bound`, which is the value of a relaxation that was solved exactly.
+    """
+
+    starts: Sequence[Mapping[str, Any]] = ()
+    bound: float | None = None
 
 
 class Problem(torch.nn.Module):
@@ -82,6 +94,10 @@ class Problem(torch.nn.Module):
 
     def forward(self, x: Mapping[str, Tensor], w: Mapping[str, Tensor]) -> Outcome:
         raise InputError(f"{type(self).__name__} must define forward(self, x, w) and return an Outcome.")
+
+    def solver_hints(self) -> Hints:
+        """Override this to help `solve`, which calls it once."""
+        return Hints()
 
 
 def checked_delta(label: str, risk: Any) -> float:

@@ -15,7 +15,7 @@ from torchrcc.model.declarations import Variable
 from torchrcc.model.layout import Layout
 from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.moment_system import MomentSystem, moment_system
-from torchrcc.model.problem import OBJECTIVE, Outcome, Problem, checked_delta
+from torchrcc.model.problem import OBJECTIVE, Hints, Outcome, Problem, checked_delta
 from torchrcc.model.recording import as_margin, as_tensor, record_unchecked
 from torchrcc.model.verifier import Verifier
 
@@ -45,6 +45,7 @@ class TracedProblem:
     maximize: bool
     measure: str
     verify: Callable[[Tensor, Tensor], None]
+    hints: Callable[[], Hints] = Hints
 
     @property
     def sign(self) -> float:
@@ -103,6 +104,7 @@ def trace_problem(problem: Problem) -> TracedProblem:
         maximize=bool(problem.maximize),
         measure=problem.measure,
         verify=verifier,
+        hints=problem.solver_hints,
     )
 
 

@@ -65,6 +65,11 @@ class Result:
     bound: float | None = None  # a relaxation's value: no plan does better, as far as the search was global
     objective_proved: bool = False
     objective_certificate: Certificate | None = None  # of an expectation or a CVaR; a risk holds its own
+    # The slope of `objective` in ["delta"][name], ["mean"][parameter], ["variance"][parameter] and
+    # ["constraint"][name]: a float, or a tensor shaped like an array's entries.
+    sensitivities: dict[str, dict[str, float | Tensor]] = field(default_factory=dict)
+    kinks: tuple[tuple[str, str], ...] = ()  # the keys of those sensitivities that have two sides
+    bound_exact: bool = False  # whether the relaxation was solved exactly, or only searched
 
     def __str__(self) -> str:
         return summarise(self)
