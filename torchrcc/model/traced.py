@@ -46,6 +46,7 @@ class TracedProblem:
     measure: str
     verify: Callable[[Tensor, Tensor], None]
     hints: Callable[[], Hints] = Hints
+    x0: Tensor | None = None  # a flat plan that a solve starts from, and does no worse than
 
     @property
     def sign(self) -> float:
@@ -54,7 +55,7 @@ class TracedProblem:
 
 
 @plain_state()
-def trace_problem(problem: Problem) -> TracedProblem:
+def trace_problem(problem: Problem, x0: Mapping[str, Any] | None = None) -> TracedProblem:
     if not isinstance(problem, Problem):
         raise InputError(
             f"The problem must be an instance of a subclass of torchrcc.Problem, not {problem!r}."
@@ -105,6 +106,7 @@ def trace_problem(problem: Problem) -> TracedProblem:
         measure=problem.measure,
         verify=verifier,
         hints=problem.solver_hints,
+        x0=None if x0 is None else variables.pack(x0),
     )
 
 
