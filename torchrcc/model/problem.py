@@ -16,6 +16,7 @@ from torchrcc.model.declarations import Variable
 from torchrcc.model.labels import check_one_order
 from torchrcc.model.layout import Layout
 from torchrcc.model.moment_set import MomentSet
+from torchrcc.model.sample_set import SampleSet
 
 OBJECTIVE = "objective"
 MEASURES = ("var", "cvar", "expectation")
@@ -61,7 +62,7 @@ class Problem(torch.nn.Module):
     def __init__(
         self,
         variables: Mapping[str, Variable],
-        uncertainty: MomentSet | None = None,
+        uncertainty: MomentSet | SampleSet | None = None,
         delta: float | Mapping[str, float] = 0.05,
         maximize: bool = False,
         measure: str = "var",
@@ -70,9 +71,8 @@ class Problem(torch.nn.Module):
         layout = Layout("variable", variables, Variable)
         if layout.size == 0:
             raise InputError("variables is empty; declare at least one Variable.")
-        if uncertainty is not None and not isinstance(uncertainty, MomentSet):
-            raise InputError("uncertainty must be a MomentSet, such as MomentSet({'w': Uncertain(0, 1)}).")
         if uncertainty is not None:
+            check_uncertainty(uncertainty)
             check_one_order([*layout.labelled, *uncertainty._layout.labelled])
         if measure not in MEASURES:
             raise InputError(f"measure is {measure!r}; choose one of {', '.join(MEASURES)}.")
@@ -98,6 +98,13 @@ class Problem(torch.nn.Module):
     def solver_hints(self) -> Hints:
         """Override this to help `solve`, which calls it once."""
         return Hints()
+
+
+def check_uncertainty(uncertainty: Any) -> None:
+    if not isinstance(uncertainty, MomentSet | SampleSet):
+        raise InputError(
+            "uncertainty must be a MomentSet, such as MomentSet({'w': Uncertain(0, 1)}), or a SampleSet."
+        )
 
 
 def checked_delta(label: str, risk: Any) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -15,8 +15,9 @@ from torchrcc.model.declarations import Variable
 from torchrcc.model.layout import Layout
 from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.moment_system import MomentSystem, moment_system
-from torchrcc.model.problem import OBJECTIVE, Hints, Outcome, Problem, checked_delta
+from torchrcc.model.problem import OBJECTIVE, Hints, Outcome, Problem, check_uncertainty, checked_delta
 from torchrcc.model.recording import as_margin, as_tensor, record_unchecked
+from torchrcc.model.sample_set import Samples, SampleSet
 from torchrcc.model.verifier import Verifier
 
 _GROUPS = ("equalities", "inequalities", "chance")
@@ -47,6 +48,7 @@ class TracedProblem:
     verify: Callable[[Tensor, Tensor], None]
     hints: Callable[[], Hints] = Hints
     x0: Tensor | None = None  # a flat plan that a solve starts from, and does no worse than
+    samples: Samples | None = None  # of a SampleSet. `moments` then has only its box, centre and notes.
 
     @property
     def sign(self) -> float:
@@ -63,7 +65,7 @@ def trace_problem(problem: Problem, x0: Mapping[str, Any] | None = None) -> Trac
     if not hasattr(problem, "variables"):
         raise InputError(f"{type(problem).__name__}.__init__ must call super().__init__(variables=...).")
     variables = Layout("variable", problem.variables, Variable)
-    moments = moment_system(problem.uncertainty or MomentSet({}))
+    moments, samples = traced_set(problem.uncertainty or MomentSet({}))
     latest_names: dict[str, tuple[str, ...]] = {}
 
     def flat_forward(plan: Tensor, scenario: Tensor) -> list[Tensor]:
@@ -107,7 +109,19 @@ def trace_problem(problem: Problem, x0: Mapping[str, Any] | None = None) -> Trac
         verify=verifier,
         hints=problem.solver_hints,
         x0=None if x0 is None else variables.pack(x0),
+        samples=samples,
     )
+
+
+def traced_set(uncertainty: MomentSet | SampleSet) -> tuple[MomentSystem, Samples | None]:
+    check_uncertainty(uncertainty)
+    if isinstance(uncertainty, MomentSet):
+        return moment_system(uncertainty), None
+    box = moment_system(uncertainty._ranges)
+    system = replace(
+        box, layout=uncertainty._layout, centre=uncertainty._mean.lower, notes=uncertainty._notes
+    )
+    return system, uncertainty._samples
 
 
 def trace_event(event: Callable[[Mapping[str, Tensor]], Any], parameters: Layout) -> Graph:

@@ -16,9 +16,9 @@ from torchrcc.graph.state import plain_state
 from torchrcc.model.declarations import ScenarioFunction, Variable, to_array
 from torchrcc.model.layout import Layout
 from torchrcc.model.moment_set import MomentSet
-from torchrcc.model.moment_system import moment_system
 from torchrcc.model.problem import OBJECTIVE
-from torchrcc.model.traced import TracedProblem, trace_verified_event
+from torchrcc.model.sample_set import SampleSet
+from torchrcc.model.traced import TracedProblem, trace_verified_event, traced_set
 from torchrcc.planning.auditor import Audit
 from torchrcc.planning.incumbent import Incumbent
 from torchrcc.planning.options import Hooks, Options
@@ -105,14 +105,15 @@ def audited(parts: Parts, x: Mapping[str, Any], objective: float | None) -> Resu
     return outcome.result(parts.space, _status_of(outcome, options.proof_required, stopped))
 
 
-def event_problem(event: ScenarioFunction, uncertainty: MomentSet) -> TracedProblem:
+def event_problem(event: ScenarioFunction, uncertainty: MomentSet | SampleSet) -> TracedProblem:
     """No variables and no objective; only a chance constraint, whose δ plays no part."""
-    system = moment_system(uncertainty)
+    system, samples = traced_set(uncertainty)
     graph, verify = trace_verified_event(event, system.layout, system.support)
     nothing = Layout("variable", {}, Variable)
-    return TracedProblem(
+    problem = TracedProblem(
         nothing, system, {EVENT: graph}, graph.select([]), (), (), {EVENT: 0.5}, False, False, "var", verify
     )
+    return replace(problem, samples=samples)
 
 
 def probability(parts: Parts) -> Risk:

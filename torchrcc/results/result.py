@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from torchrcc.proof.claim import Certificate
+from torchrcc.results.sample_use import SampleUse
 from torchrcc.results.status import Status
 from torchrcc.results.summary import summarise
 
@@ -70,6 +71,7 @@ class Result:
     sensitivities: dict[str, dict[str, float | Tensor]] = field(default_factory=dict)
     kinks: tuple[tuple[str, str], ...] = ()  # the keys of those sensitivities that have two sides
     bound_exact: bool = False  # whether the relaxation was solved exactly, or only searched
+    samples: SampleUse | None = None  # how the rows of a SampleSet were used
 
     def __str__(self) -> str:
         return summarise(self)

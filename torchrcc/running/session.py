@@ -22,6 +22,7 @@ from torchrcc.diffusion.team import Team
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import ScenarioFunction
 from torchrcc.model.moment_set import MomentSet
+from torchrcc.model.sample_set import SampleSet
 from torchrcc.model.traced import TracedProblem
 from torchrcc.paper.loops import PaperLoop
 from torchrcc.planning.options import Event, Hooks, Options
@@ -75,7 +76,7 @@ class Session:
         level = None if objective is None else float(objective)
         return self._run(problem, lambda parts: audited(parts, x, level))
 
-    def probability(self, event: ScenarioFunction, uncertainty: MomentSet) -> Risk:
+    def probability(self, event: ScenarioFunction, uncertainty: MomentSet | SampleSet) -> Risk:
         return self._run(event_problem(event, uncertainty), probability)
 
     def _run(self, problem: TracedProblem, work: Callable[[Parts], Answer], solving: bool = False) -> Answer:
