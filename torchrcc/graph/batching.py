@@ -45,7 +45,7 @@ def check_batching(graph: Graph, point: Sequence[Tensor]) -> None:
 
 
 def _is_uncommon(node: Node) -> bool:
-    if node.value is not None or node.op is operator.getitem:
+    if node.value is not None or node.op is operator.getitem or node.op.namespace == "torchrcc":
         return False
     return node.op.overloadpacket.__name__ not in COMMON
 

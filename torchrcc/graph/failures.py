@@ -48,6 +48,10 @@ def _solve(a: Tensor, b: Tensor, *, left: bool = True, check_errors: bool = Fals
     return solution[..., 0] if vectors else solution, lu, pivots, info
 
 
+def solution_or_nan(matrix: Tensor, columns: Tensor) -> Tensor:
+    return _solve(matrix, columns)[0]
+
+
 def _with_error_code(op: Any, a: Tensor, *, check_errors: bool = False, **options: Any) -> tuple[Tensor, ...]:
     result, info = op(a, **options)
     return _nan_where(info != 0, result), info

@@ -17,6 +17,7 @@ FUNCTIONS = {  # of the C library, with their numbers of arguments
 }
 _EXPRESSIONS = {
     "copy": (1, "a"),
+    "after": (2, "a"),  # once the loop b has ended
     "neg": (1, "-a"),
     "abs": (1, "F(fabs)(a)"),
     "finite": (1, "a - a == 0 ? a : 0"),
@@ -38,7 +39,7 @@ _EXPRESSIONS = {
     "sub_product": (3, "a - b * c"),
     **{name: (count, f"F({name})({', '.join('ab'[:count])})") for name, count in FUNCTIONS.items()},
 }
-OPCODES = {name: code for code, name in enumerate(("end", "dot", "pick", *_EXPRESSIONS))}
+OPCODES = {name: code for code, name in enumerate(("end", "dot", "pick", "again", *_EXPRESSIONS))}
 
 _SOURCE = r"""
 #include <math.h>
@@ -128,6 +129,12 @@ void execute(const int32_t *code, char *memory, int32_t shared_end, const int li
                 }
             }
             break;
+        case 3: { /* again: a register, and the jump back that is taken while any particle has it set */
+            int any = 0;
+            for (int l = 0; l < lines * WIDTH; l++) any |= AT(code[0])[l] != 0;
+            code += any ? code[1] : 2;
+            break;
+        }
 CASES
         }
     }

@@ -51,6 +51,17 @@ def below_autograd() -> AbstractContextManager[Any]:
     return torch._C._AutoDispatchBelowADInplaceOrView()
 
 
+def ordinary_dispatch() -> AbstractContextManager[Any]:
+    """Inside an operation's own code, where PyTorch may have switched `vmap` off."""
+    keys = torch._C.DispatchKey
+    excluded = torch._C._dispatch_tls_local_exclude_set()
+    for key in (keys.FuncTorchBatched, keys.FuncTorchVmapMode):
+        excluded = excluded.remove(key)
+    for key in (keys.FuncTorchDynamicLayerFrontMode, keys.FuncTorchDynamicLayerBackMode):
+        excluded = excluded.remove(key)
+    return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)
+
+
 @contextmanager
 def without_function_modes() -> Iterator[None]:
     """A default device is such a mode."""
@@ -85,6 +96,11 @@ def copy_all(targets: list[Tensor], sources: list[Tensor]) -> None:
 def is_transformed(tensor: Tensor) -> bool:
     """Whether the tensor belongs to a `vmap`, or to one of its kin."""
     return torch._C._functorch.maybe_get_level(tensor) >= 0
+
+
+def in_transform() -> bool:
+    """Whether this code runs under a `vmap`, or under one of its kin."""
+    return torch._C._are_functorch_transforms_active()
 
 
 def definition_of(op: Any) -> Callable[..., Any] | None:

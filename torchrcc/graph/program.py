@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ import torch
 from torchrcc.graph.graph import Graph
 from torchrcc.graph.machine import LINE_BYTES, LINES, OPCODES
 from torchrcc.graph.scalarise import scalarise
-from torchrcc.graph.scalars import NUMBER, READ, Operation, Scalars
+from torchrcc.graph.scalars import AGAIN, LOOP, NUMBER, READ, Operation, Scalars
 
 _END_OF_TRANSFERS = -1
 
@@ -65,6 +65,19 @@ def _needed(scalars: Scalars, results: Sequence[int]) -> dict[int, Operation]:
     return dict(reversed(needed.items()))
 
 
+def _last_uses(operations: dict[int, Operation]) -> dict[int, int]:
+    """What a loop reads from before its head is needed until its end."""
+    last_use = {operand: value for value, operation in operations.items() for operand in _operands(operation)}
+    for end, operation in operations.items():
+        if operation[0] == AGAIN:
+            head = operation[1]
+            for value in range(head, end):
+                for operand in _operands(operations.get(value, (LOOP,))):
+                    if operand < head:
+                        last_use[operand] = max(last_use[operand], end)
+    return last_use
+
+
 class _Code:
     """Instructions, gathered into runs of one opcode."""
 
@@ -79,6 +92,18 @@ class _Code:
         self.words[self._run + 1] += 1
         counts = [len(operands) // 2] if name == "dot" else [len(operands) - 1] if name == "pick" else []
         self.words += [out, *counts, *operands]
+
+    def label(self) -> int:
+        """A place to jump to."""
+        self._run = -1
+        return len(self.words)
+
+    def again(self, label: int, going: int, moves: Iterable[tuple[int, int]]) -> None:
+        """The end of a loop, with the copies from each source to its place in the state."""
+        for target, source in moves:
+            self.add("copy", target, [source])
+        self.words += [OPCODES[AGAIN], 1]
+        self.words += [going, label - self.label()]
 
     def ended(self) -> list[int]:
         return [*self.words, OPCODES["end"], 0]
@@ -96,17 +121,16 @@ class _Assembly:
         places = {value: LINE_BYTES * index for index, value in enumerate(shared)}
         self.shared_end = self.end = LINE_BYTES * len(shared)
         self.numbers: list[float] = []
-        last_use = {
-            operand: value for value, operation in operations.items() for operand in _operands(operation)
-        }
-        last_use |= dict.fromkeys(results, -1)
+        dying = defaultdict(list)
+        for operand, user in (_last_uses(operations) | dict.fromkeys(results, -1)).items():
+            dying[user].append(operand)
+        labels: dict[int, int] = {}
         reads: tuple[list[int], list[int]] = [], []
         codes, free = (_Code(), _Code()), []
         for value, operation in operations.items():
             varies, operands = scalars.varies[value], _operands(operation)
             if varies:
-                dead = dict.fromkeys(operand for operand in operands if last_use[operand] == value)
-                free += [places[operand] for operand in dead if scalars.varies[operand]]
+                free += [places[operand] for operand in dying.get(value, ()) if scalars.varies[operand]]
                 # Arguments are all read at the start, so they take no register that was in use.
                 places[value] = free.pop() if free and operands else self._new_register()
             if operation[0] == NUMBER:
@@ -114,6 +138,12 @@ class _Assembly:
                 self.numbers.append(operation[1])
             elif operation[0] == READ:
                 reads[varies].extend((*operation[1:], places[value]))
+            elif operation[0] == LOOP:
+                labels[value] = codes[True].label()
+            elif operation[0] == AGAIN:
+                going, *ends = (places[operand] for operand in operands[1:])
+                moves = zip(ends[: len(ends) // 2], ends[len(ends) // 2 :], strict=True)
+                codes[True].again(labels[operands[0]], going, moves)
             else:
                 codes[varies].add(operation[0], places[value], [places[operand] for operand in operands])
         writes = [

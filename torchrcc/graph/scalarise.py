@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Sequence
-from functools import cache, partial, reduce
+from functools import cache, partial
 from itertools import accumulate
 from typing import Any
 
@@ -24,8 +24,11 @@ from torchrcc.graph.elimination import Elimination
 from torchrcc.graph.graph import Graph, Node, map_nested
 from torchrcc.graph.linear_maps import is_linear, matrix_of
 from torchrcc.graph.lookups import LOOKUPS, look_up, search_sorted
+from torchrcc.graph.loops import root_as_loop
 from torchrcc.graph.private import definition_of, overload_of
-from torchrcc.graph.scalars import ONE, ZERO, NotCompilable, Scalars, TooLarge
+from torchrcc.graph.reducers import reducers, variance_of
+from torchrcc.graph.roots import ROOT
+from torchrcc.graph.scalars import ZERO, NotCompilable, Scalars, TooLarge
 from torchrcc.graph.state import plain_state
 from torchrcc.graph.tracing import trace
 
@@ -74,21 +77,13 @@ def _table(values: Any, shape: Sequence[int]) -> Tensor:
 
 class _Translator:
     def __init__(self, scalars: Scalars, dtype: torch.dtype) -> None:
-        self.scalars = scalars
+        self.scalars, self._epsilon = scalars, torch.finfo(dtype).eps
         self.rules = elementwise_rules(scalars, torch.finfo(dtype).max)
         self._eliminations = Elimination(scalars).rules
         self._complex = Complex(scalars, self.rules)
         self._expanding: set[Any] = set()
         self._products = 0
-        self._reducers: dict[str, Rule] = {
-            "sum": scalars.total,
-            "mean": lambda *row: scalars.div(scalars.total(*row), scalars.number(len(row))),
-            "prod": lambda *row: reduce(scalars.mul, row, ONE),
-            "any": lambda *row: reduce(self.rules["logical_or"], row, ZERO),
-            "all": lambda *row: reduce(self.rules["logical_and"], row, ONE),
-            **{f"a{end}": partial(self._extreme, end) for end in ("max", "min")},
-            **{f"arg{end}": partial(self._place_of_extreme, end) for end in ("max", "min")},
-        }
+        self._reducers = reducers(scalars, self.rules)
 
     def run(self, graph: Graph, inputs: Sequence[Tensor]) -> list[Tensor]:
         tables: dict[Node, Any] = dict(zip(graph.inputs, inputs, strict=True))
@@ -120,6 +115,8 @@ class _Translator:
             return self._each(self.rules[name], args, kwargs)
         if node.op is torch.ops.aten.as_strided.default:
             return quickest_call(node.op)(*args, **kwargs)
+        if node.op is ROOT:
+            return root_as_loop(self.scalars, self.run, self._epsilon, *args)
         if node.op.namespace not in ("aten", "prims") or "strided" in name or overload == "dtype":
             raise NotCompilable(f"it uses {node.op}")
         if name in ("view", "_unsafe_view", "_reshape_alias"):
@@ -204,7 +201,7 @@ class _Translator:
             return both if overload == "dim" else both[0]
         if name in ("var", "var_mean") and overload == "correction":
             lost = 1 if kwargs.get("correction") is None else kwargs["correction"]
-            variance = self._reduce(partial(self._variance, lost), *args, **kwargs)
+            variance = self._reduce(partial(variance_of, self.scalars, lost), *args, **kwargs)
             return (
                 variance
                 if name == "var"
@@ -298,22 +295,6 @@ class _Translator:
         ]
         rows = table.permute([*kept, *axes]).reshape(math.prod(shape), table.numel() // math.prod(shape))
         return _table([rule(*row) for row in rows.tolist()], shape)
-
-    def _variance(self, correction: float, *row: int) -> int:
-        scalars, mean = self.scalars, self._reducers["mean"](*row)
-        gaps = [scalars.sub(value, mean) for value in row]
-        return scalars.div(scalars.dot(zip(gaps, gaps, strict=True)), scalars.number(len(row) - correction))
-
-    def _extreme(self, end: str, *row: int) -> int:
-        return reduce(partial(self.scalars.apply, end), row)
-
-    def _place_of_extreme(self, end: str, *row: int) -> int:
-        """The first, or the first NaN, as in PyTorch."""
-        scalars, extreme = self.scalars, self._extreme(end, *row)
-        place = scalars.number(len(row) - 1)
-        for index in reversed(range(len(row) - 1)):
-            place = scalars.where(scalars.apply("reaches", row[index], extreme), scalars.number(index), place)
-        return place
 
     def _expand(self, node: Node, args: list[Any], kwargs: dict[str, Any]) -> Any:
         """Any other operation, by PyTorch's own definition of it in simpler ones."""

@@ -8,11 +8,11 @@ values are translated `strictly`: there such a product stays, if the factor may 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 ZERO, ONE = 0, 1
-NUMBER, READ = "number", "read"
+NUMBER, READ, LOOP, AGAIN = "number", "read", "loop", "again"
 
 _MOST_OPERANDS = 3_000_000  # each takes about a microsecond to translate
 _KEEP_ZERO = frozenset(("abs", "sqrt", "sin", "tanh", "finite"))
@@ -34,7 +34,7 @@ class Scalars:
     """A value is its place in `operations`. Truth values and whole numbers are held as reals."""
 
     def __init__(self, strictly: bool = False) -> None:
-        self._strictly = strictly
+        self.strictly = self._keeps_nan = strictly
         self._doubtful: set[int] = set()  # may be NaN or infinite
         self.operations: list[Operation] = []
         self.varies: list[bool] = []  # from one particle to the next
@@ -48,7 +48,7 @@ class Scalars:
         number = float(number) + 0.0  # no negative zero
         value = self._place((NUMBER, math.nan if math.isnan(number) else number), False)
         self.numbers[value] = number
-        if self._strictly and not math.isfinite(number):
+        if self.strictly and not math.isfinite(number):
             self._doubtful.add(value)
         return value
 
@@ -58,15 +58,39 @@ class Scalars:
     def _place(self, operation: Operation, varies: bool | None = None) -> int:
         value = self._known.get(operation)
         if value is None:
-            value = self._known[operation] = len(self.operations)
-            self.operations.append(operation)
-            self.varies.append(any(map(self.varies.__getitem__, operation[1:])) if varies is None else varies)
-            if self._strictly and varies is None and self._may_be_undefined(operation):
+            inherited = any(map(self.varies.__getitem__, operation[1:])) if varies is None else varies
+            value = self._known[operation] = self._append(operation, inherited)
+            if self.strictly and varies is None and self._may_be_undefined(operation):
                 self._doubtful.add(value)
-            self._operands += len(operation)
-            if self._operands > _MOST_OPERANDS:
-                raise TooLarge
         return value
+
+    def _append(self, operation: Operation, varies: bool = True) -> int:
+        self.operations.append(operation)
+        self.varies.append(varies)
+        self._operands += len(operation)
+        if self._operands > _MOST_OPERANDS:
+            raise TooLarge
+        return len(self.operations) - 1
+
+    def loop(self, first: Sequence[int], step: Callable[[list[int]], list[int]], going: int) -> list[int]:
+        """Repeat `step` until entry `going` of the state is 0 for every particle of a tile.
+
+        Gives the last state. A step is never translated strictly, so that its Jacobians stay sparse.
+        """
+        state = [self._append(("copy", value)) for value in first]
+        head = self._append((LOOP,))
+        keeps_nan, self._keeps_nan = self._keeps_nan, False
+        following = step(state)
+        self._keeps_nan = keeps_nan
+        # One that is another entry of the state would be overwritten before it is read.
+        following = [self._append(("copy", value)) if value < head else value for value in following]
+        end = self._append((AGAIN, head, state[going], *state, *following))
+        last = [self._append(("after", value, end)) for value in state]
+        self._doubtful.update(last if self.strictly else ())
+        return last
+
+    def _spoils_zero(self, value: int) -> bool:
+        return self._keeps_nan and value in self._doubtful
 
     def _may_be_undefined(self, operation: Operation) -> bool:
         return operation[0].startswith(_PARTIAL) or not self._doubtful.isdisjoint(operation[1:])
@@ -108,7 +132,7 @@ class Scalars:
     def mul(self, a: int, b: int) -> int:
         if a > b:
             a, b = b, a
-        if a == ONE or (a == ZERO and b not in self._doubtful):
+        if a == ONE or (a == ZERO and not self._spoils_zero(b)):
             return b if a == ONE else ZERO
         if a in self.numbers and b in self.numbers:
             return self.number(self.numbers[a] * self.numbers[b])
@@ -117,7 +141,7 @@ class Scalars:
         return self._place(("mul", a, b))
 
     def div(self, a: int, b: int) -> int:
-        if b == ONE or (a == ZERO and b != ZERO and (b in self.numbers or not self._strictly)):
+        if b == ONE or (a == ZERO and b != ZERO and (b in self.numbers or not self._keeps_nan)):
             return a
         if abs(math.frexp(self.numbers.get(b, 0.0))[0]) == 0.5:  # a power of two has an exact inverse
             return self.mul(a, self.number(1 / self.numbers[b]))
@@ -144,7 +168,7 @@ class Scalars:
         return self.dot(pairs)
 
     def dot(self, pairs: Iterable[tuple[int, ...]]) -> int:
-        kept = [(a, b) for a, b in pairs if (a != ZERO and b != ZERO) or a + b in self._doubtful]
+        kept = [(a, b) for a, b in pairs if (a != ZERO and b != ZERO) or self._spoils_zero(a + b)]
         if len(kept) > 2:
             # A factor that all particles share goes second, where the machine loads it once.
             return self._place(("dot", *(c for a, b in kept for c in ((a, b) if self.varies[a] else (b, a)))))

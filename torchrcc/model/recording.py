@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchrcc.errors import InputError
 from torchrcc.graph.batching import check_batching
+from torchrcc.graph.closures import marking_roots, with_roots
 from torchrcc.graph.graph import Graph
 from torchrcc.graph.kernel import without_collection
 from torchrcc.graph.state import plain_state
@@ -92,10 +93,11 @@ def record_unchecked(label: str, function: Function, boxes: Sequence[Box], modul
     guard = EscapeGuard(recorder)
     with model_settings(module):
         try:
-            with recorder, guard:
+            with recorder, guard, marking_roots(inputs[-1]):
                 outputs = [output.to(torch.float64).clone() for output in function(*inputs)]
             graph = recorder.graph(outputs, point)
             check_batching(graph, point)
+            graph = with_roots(graph, point)
         except InputError:
             raise
         except UntraceableError as error:
