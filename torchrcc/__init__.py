@@ -5,6 +5,7 @@ from torchrcc.errors import InputError
 from torchrcc.model.declarations import Between, Moment, Uncertain, Variable
 from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.problem import Hints, Outcome, Problem
+from torchrcc.model.sample_set import SampleSet
 from torchrcc.network.problem import NetworkProblem
 from torchrcc.results.file import read_result
 from torchrcc.results.result import Result, Risk, Status
@@ -21,6 +22,7 @@ __all__ = [
     "Problem",
     "Result",
     "Risk",
+    "SampleSet",
     "Status",
     "Uncertain",
     "Variable",
