@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchrcc.diffusion.jumps import jumped, on_grid
 from torchrcc.diffusion.schedules import cooling
 from torchrcc.diffusion.swarm import Diffuser, Swarm
 
@@ -39,7 +41,7 @@ def anneal(diffuser: Diffuser, data: Sequence[Tensor], cost: int, stages: int, w
     count, size = engine.particle_count(cost), len(landscape.lower)
     position = _scattered(diffuser, count)
     kept = engine.tensor(warm[engine.team.rank :: engine.team.size][: count // 16].T)
-    position[:, : kept.shape[1]] = kept
+    position[:, : kept.shape[1]] = on_grid(landscape, kept)
     cold = position.new_zeros(count)
     swarm = Swarm.born_at(position, _BIRTH_REACH * landscape.diameter)
     swarm.reach[: kept.shape[1]] *= 0.01  # a first long move would throw them out of their basins
@@ -54,7 +56,9 @@ def anneal(diffuser: Diffuser, data: Sequence[Tensor], cost: int, stages: int, w
     young, births = torch.zeros_like(is_free), (count - free) // 4
     for stage, fraction in enumerate(cooling(engine.schedule, stages, _STEPS_PER_STAGE)):
         swarm = diffuser.run(swarm, hottest * fraction * heated, _STEPS_PER_STAGE, cost, data)
-        merit = _merits(swarm, middle, spread)
+        judge = partial(_merits, _penalty(swarm, middle, spread))
+        swarm = jumped(diffuser, swarm, hottest * fraction * heated, judge, cost, data)
+        merit = judge(swarm)
         swarm = _with_lost_reborn(diffuser, swarm, is_free & merit.isinf())
         # Until late the free particles, the warm among them, have no children: each search finds its own way.
         barren = is_free & (stage < 0.6 * stages)
@@ -67,9 +71,10 @@ def anneal(diffuser: Diffuser, data: Sequence[Tensor], cost: int, stages: int, w
     swarm = diffuser.run(swarm, cold, 3 * _STEPS_PER_STAGE, cost, data)
     # A last few steps with no drift leave the particles on their constraints, so that values compare.
     swarm = diffuser.run(swarm._replace(step_size=swarm.step_size * 1e-3), cold, 3, cost, data)
-    merit = _merits(swarm, middle, spread)
+    penalty = _penalty(swarm, middle, spread)
+    merit = _merits(penalty, swarm)
     best = merit.argsort(stable=True)[:1024]
-    strict = _merits(swarm._replace(violation=100 * swarm.violation), middle, spread)
+    strict = _merits(penalty, swarm._replace(violation=100 * swarm.violation))
     safest = swarm.position.T[strict.argmin()[None]]
     unselected = torch.cat([swarm.position, merit[None]]).T[count // 16 : free][:1024]
     parts = swarm.position.T[best], merit[best], safest, unselected
@@ -85,10 +90,13 @@ def _middle_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:
     return middle, torch.where(high > low, (high - low) / 2, torch.where(most > least, most - least, 1.0))
 
 
-def _merits(swarm: Swarm, middle: Tensor, spread: Tensor) -> Tensor:
+def _penalty(swarm: Swarm, middle: Tensor, spread: Tensor) -> Tensor:
     """Far below the box's usual values the objective is steeper, and breaking a constraint gains more."""
     depth = middle - swarm.value.kthvalue(len(swarm.value) // 8 + 1).values
-    penalty = 10 * spread.maximum(depth / 2) / math.sqrt(len(swarm.position))
+    return 10 * spread.maximum(depth / 2) / math.sqrt(len(swarm.position))
+
+
+def _merits(penalty: Tensor, swarm: Swarm) -> Tensor:
     # A small violation is a move's leftover. A large one is a particle that gains by staying outside.
     charged = swarm.violation * (1 + swarm.violation / _LARGE_VIOLATION)
     return (swarm.value + penalty * charged).nan_to_num(torch.inf, torch.inf)
@@ -97,7 +105,7 @@ def _merits(swarm: Swarm, middle: Tensor, spread: Tensor) -> Tensor:
 def _renew(diffuser: Diffuser, swarm: Swarm, replaced: Tensor, children: Tensor, step_size: Tensor) -> Swarm:
     landscape = diffuser.landscape
     renewed = Swarm(*(part.clone() for part in swarm))
-    renewed.position[:, replaced] = children.clamp(landscape.lower, landscape.upper)
+    renewed.position[:, replaced] = on_grid(landscape, children.clamp(landscape.lower, landscape.upper))
     renewed.step_size[replaced] = step_size
     renewed.reach[replaced] = _BIRTH_REACH * landscape.diameter
     return renewed
@@ -105,7 +113,7 @@ def _renew(diffuser: Diffuser, swarm: Swarm, replaced: Tensor, children: Tensor,
 
 def _scattered(diffuser: Diffuser, count: int) -> Tensor:
     lower, upper = diffuser.landscape.lower, diffuser.landscape.upper
-    return lower + (upper - lower) * diffuser.engine.uniform(len(lower), count)
+    return on_grid(diffuser.landscape, lower + (upper - lower) * diffuser.engine.uniform(len(lower), count))
 
 
 def _children(diffuser: Diffuser, position: Tensor, better: Tensor, births: int) -> tuple[Tensor, Tensor]:

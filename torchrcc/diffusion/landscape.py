@@ -30,6 +30,9 @@ class Landscape(Fixed, ABC):
     """
 
     translated = False  # whether `linearise` calls a model that is translated already
+    # In a unit box with whole numbers: the steps from end to end of each, and 0 for other coordinates.
+    grid: Tensor | None = None
+    whole_count = 0
 
     def __init__(
         self, lower: Tensor, upper: Tensor, equality: Tensor, linear: LinearRows | None = None

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchrcc.diffusion.augmented_lagrangian import augmented_lagrangian
 from torchrcc.diffusion.cutting_planes import cutting_planes
-from torchrcc.diffusion.local_problem import FEASIBLE, LocalProblem, Polished, restored
+from torchrcc.diffusion.local_problem import FEASIBLE, LocalProblem, Polished, Rows, restored
 from torchrcc.diffusion.slsqp import slsqp
 
 # SLSQP's dense algebra is cubic in the number of variables.
@@ -39,6 +39,31 @@ def polish(problem: LocalProblem, start: np.ndarray, thorough: bool = True, line
         _PLANE_STEPS // (1 if thorough else 5) // (5 if np.count_nonzero(rows.jacobian) > 30_000 else 1)
     )
     return _better(restored(problem, cutting_planes(problem, best, iterations)), best)
+
+
+def polish_holding(
+    held: np.ndarray, problem: LocalProblem, start: np.ndarray, thorough: bool, linear: bool
+) -> Polished:
+    """`polish` of the coordinates that are not `held`."""
+    if not held.any():
+        return polish(problem, start, thorough, linear)
+    if held.all():
+        rows = problem(start)
+        return Polished(
+            start, rows, 1.0 * (np.arange(len(rows.values)) == rows.values[: rows.pieces].argmax())
+        )
+
+    def whole(part: np.ndarray) -> np.ndarray:
+        point = start.copy()
+        point[~held] = part
+        return point
+
+    def reduced(part: np.ndarray) -> Rows:
+        rows = problem(whole(part))
+        return rows._replace(jacobian=rows.jacobian[:, ~held])
+
+    found = polish(reduced, start[~held], thorough, linear)
+    return found._replace(point=whole(found.point))
 
 
 def _better(new: Polished, old: Polished) -> Polished:

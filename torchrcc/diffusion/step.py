@@ -33,10 +33,15 @@ def length_of(vectors: Tensor) -> Tensor:
     return (vectors * vectors).sum(0).sqrt()
 
 
+def _slope(landscape: Landscape, jacobian: Tensor) -> Tensor:
+    """Of the objective, in the coordinates that diffuse."""
+    return length_of(jacobian[0] if landscape.grid is None else jacobian[0] * (landscape.grid == 0))
+
+
 def start(landscape: Landscape, position: Tensor, reach: Tensor, data: Sequence[Tensor]) -> Particles:
     """Particles whose first drift is about `reach` long."""
     values, jacobian = landscape.linearise(position, *data)
-    slope = length_of(jacobian[0])
+    slope = _slope(landscape, jacobian)
     step_size = reach / torch.where(slope > 0, slope, 1.0)
     multipliers = position.new_zeros(len(landscape.equality), position.shape[1])
     return Particles(position, values, jacobian, multipliers, step_size, reach)
@@ -60,6 +65,8 @@ def propose(
     position, variance = particles.position, temperature * particles.step_size
     wish = variance.sqrt() * noise - particles.step_size * particles.jacobian[0]
     low, high = landscape.lower - position, landscape.upper - position
+    if landscape.grid is not None:
+        low, high = (torch.where(landscape.grid > 0, 0.0, end) for end in (low, high))
     normals = Normals(landscape, particles.jacobian[1:])
     if not normals.count:
         return wish.clamp(low, high), particles.multipliers
@@ -103,7 +110,7 @@ def step(
     accepted = strain <= 1.6  # false for NaN too
 
     growth = torch.where(accepted, (0.8 / strain.clamp_min(0.4)).clamp_min(0.6), 0.4)
-    slope = length_of(particles.jacobian[0])
+    slope = _slope(landscape, particles.jacobian)
     # Drift may overshoot the box, since constraints absorb most of it; noise may not.
     widest = landscape.diameter**2 / len(position) / 16
     largest = (4 * landscape.diameter / (slope + tiny)).minimum(widest / (temperature + tiny))

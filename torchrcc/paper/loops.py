@@ -54,6 +54,11 @@ class PaperLoop(Loop):
                 f"method is {options.method!r}, which needs measure='var', but the problem's measure is "
                 f"{problem.measure!r}. Use method='exact'."
             )
+        if problem.x0 is not None:
+            raise InputError(
+                f"method is {options.method!r}, which returns its own plan, so it takes no x0. "
+                "Use method='exact'."
+            )
         super().__init__(parts, _Memory())
         self._top: Candidate | None = None
         self.adversary = self.auditor.adversary if self.auditor.masses else None

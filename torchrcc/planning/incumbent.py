@@ -8,12 +8,18 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchrcc.planning.auditor import Audit
 from torchrcc.planning.plan_space import PlanSpace
 from torchrcc.planning.risks import UNDEFINED_NOTE
 from torchrcc.proof.claim import Certificate
 from torchrcc.results.result import Distribution, Result, Risk, Round, Status
+
+
+def _fractions(space: PlanSpace, plan: Tensor) -> np.ndarray:
+    """How far each variable that must be whole is from being so."""
+    return ((plan - plan.round()).abs() * space.problem.variables.integer).numpy()
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,10 @@ class Incumbent:
     def of(audit: Audit, space: PlanSpace, tolerance: float) -> Incumbent:
         amounts, relative = space.breaches(audit.plan)
         outside = (space.lower - audit.plan).maximum(audit.plan - space.upper).clamp_min(0).numpy()
-        sizes = np.maximum(np.minimum(space.width, audit.plan.abs().numpy()), 1e-4 * space.width) + 1e-300
+        least = np.minimum(1e-4 * space.width, 1.0)  # a range that stands for "no limit" excuses nothing
+        sizes = np.maximum(np.minimum(space.width, audit.plan.abs().numpy()), least) + 1e-300
+        fractions = _fractions(space, audit.plan)
+        outside, sizes = np.maximum(outside, fractions), np.where(fractions > outside, 1.0, sizes)
         amounts, relative = np.r_[amounts, outside], np.r_[relative, outside / sizes]
         names = space.names + space.problem.variables.names
         broken = np.flatnonzero(relative > tolerance)
@@ -60,6 +69,10 @@ class Incumbent:
     ) -> Result:
         problem, audit = space.problem, self.audit
         notes = (*notes, *audit.notes)
+        fractions = zip(problem.variables.names, _fractions(space, audit.plan), strict=True)
+        if broken := [name for name, part in fractions if part and name in self.breaches]:
+            listed = ", ".join(broken[:5]) + ", …" * (len(broken) > 5)
+            notes = (*notes, f"{listed} must be a whole number, and the plan gives a fraction.")
         if audit.cut_short:
             notes = (*notes, "The audit was cut short, so its bounds are wider than they need be.")
         elif audit.loss == math.inf and not any(

@@ -14,7 +14,7 @@ from torchrcc.diffusion.landscape import Landscape, LinearRows
 from torchrcc.diffusion.swarm import Diffuser
 from torchrcc.graph.derivatives import linearise
 from torchrcc.planning.cuts import CutTable
-from torchrcc.planning.plan_space import PlanBox, PlanSpace
+from torchrcc.planning.plan_space import PlanSpace
 from torchrcc.worst_case.functions import Losses
 
 _EAGER_STEP = 40  # numbers, for each row and variable, when the step runs operation by operation
@@ -25,7 +25,10 @@ class CertainLandscape(Landscape):
 
     def __init__(self, space: PlanSpace, engine: Engine, more: int = 0) -> None:
         self.curved = space.curved.to(engine.device, engine.dtype)
-        self.box = PlanBox(*map(engine.tensor, (space.lower, space.upper, space.problem.moments.centre)))
+        self.box = space.box.to(engine.tensor)
+        if space.whole.any():
+            self.grid = engine.tensor(space.whole * space.width)[:, None]
+            self.whole_count = int(space.whole.sum())
         equality = np.arange(len(space.names)) < space.equalities
         matrix, offset, is_equal = _linear_rows(space.matrix, space.offset, equality[space.is_linear])
         orthonormal = np.allclose(matrix @ matrix.T, np.eye(len(matrix)))

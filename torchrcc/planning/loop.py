@@ -9,12 +9,14 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchrcc.diffusion.engine import Interrupted
 from torchrcc.planning.incumbent import Incumbent
 from torchrcc.planning.master import Master
 from torchrcc.planning.parts import Parts
 from torchrcc.planning.proofs import Prover
+from torchrcc.planning.starts import Starts
 from torchrcc.planning.stored import cuts_from, handed_over, plain
 from torchrcc.proof.budget import Budget
 from torchrcc.results.result import Result, Risk, Round, Status
@@ -35,6 +37,9 @@ class Loop(ABC):
         self.rounds: list[Round] = []
         self.best: Incumbent | None = None
         self.latest: np.ndarray | None = None  # the plan that was being worked on
+        self.starts = Starts.of(self.space)
+        # The user's plan does not steer the search as a best plan would. It only competes at the end.
+        self.fallback: Incumbent | None = None
 
     @abstractmethod
     def _round(self) -> Result | None:
@@ -52,6 +57,10 @@ class Loop(ABC):
         stored = self.hooks.store.load() if self.hooks.store else None
         if stored is not None:
             self._restore(stored)
+        else:
+            self.master.warm = np.vstack([self.starts.points, self.master.warm])
+        if self.starts.x0 is not None:
+            self.fallback = self._judged(self.starts.x0)
         try:
             while len(self.rounds) < self.options.max_rounds:
                 self.engine.reseed(len(self.rounds) + 1)
@@ -68,14 +77,24 @@ class Loop(ABC):
         spread = self.memory.spread
         return self.options.tolerance * min(abs(value), spread) + 1e-9 * spread
 
+    def _judged(
+        self, plan: Tensor, deciding: bool = False, explaining: bool = False, hoped: float = np.inf
+    ) -> Incumbent:
+        audit = self.auditor.audit(
+            plan, None, self.hints(self.space.point(plan)), deciding, explaining, hoped
+        )
+        return Incumbent.of(audit, self.space, self.options.feasibility_tolerance)
+
+    def _take_fallback(self) -> None:
+        fallback, self.fallback = self.fallback, None
+        if fallback and fallback.feasible and (self.best is None or fallback.rank < self.best.rank):
+            self.best = fallback
+
     def _consider(
         self, point: np.ndarray, deciding: bool = False, explaining: bool = False, hoped: float = np.inf
     ) -> Incumbent:
         """Audit a plan, and keep it if it is the best."""
-        audit = self.auditor.audit(
-            self.space.plan(point), None, self.hints(point), deciding, explaining, hoped
-        )
-        new = Incumbent.of(audit, self.space, self.options.feasibility_tolerance)
+        new = self._judged(self.space.plan(point), deciding, explaining, hoped)
         if self.best is None or new.rank < self.best.rank:
             self.best = new
             self.master.warm = np.vstack([point, self.master.warm])
@@ -90,6 +109,7 @@ class Loop(ABC):
 
     def _settle_for_latest(self) -> None:
         """With no safe plan in hand, audit the one that was being worked on."""
+        self._take_fallback()
         if self.latest is None and self.best is None:
             self.latest = self.space.probes[0]
             with self.engine.finishing(), suppress(Interrupted):
@@ -100,6 +120,7 @@ class Loop(ABC):
 
     def _conclude(self) -> Status | None:
         """The search has converged. A proof may still find what it missed, and then it goes on."""
+        self._take_fallback()
         best = latest = self._fully_audited()
         self.engine.check()  # an audit that was cut short must not pass for convergence
         if not best.feasible:

@@ -13,9 +13,10 @@ import torch
 from torchrcc.diffusion.annealing import Findings
 from torchrcc.diffusion.engine import usual_swarm
 from torchrcc.diffusion.local_problem import Rows
-from torchrcc.diffusion.polish import polish
+from torchrcc.diffusion.polish import polish_holding
 from torchrcc.diffusion.selection import distinct_best
 from torchrcc.model.problem import OBJECTIVE
+from torchrcc.planning.assignments import Assignment, Assignments
 from torchrcc.planning.cuts import Cut, CutTable
 from torchrcc.planning.landscape import PlanSwarm
 
@@ -117,28 +118,39 @@ class Master:
         """Search globally, and polish the best distinct particles."""
         size, radius = self.space.size, 0.03 * self.space.size**0.5
         # A linear programme has no other optimum for the swarm to find, so there a few cuts serve as a start.
-        most = min(_SWARM_CUTS + size * (not self._is_linear(self.cuts)), _MOST_SWARM_CUTS)
+        most = min(_SWARM_CUTS + size * (not self.is_linear(self.cuts)), _MOST_SWARM_CUTS)
         cuts = self._nearest(self.cuts, np.vstack([self.warm, self.space.probes])[:4], most)
         table = CutTable.of(cuts) if cuts else None
         stages, cost = int(6 + 1.5 * size**0.5), self.swarm.cost(table)
         work = stages * usual_swarm(cost) * (cost + self.space.matrix.size // 4)
-        effort = min(effort, _LINEAR_EFFORT if self._is_linear(self.cuts) else max(_MOST_WORK // work, 1))
+        effort = min(effort, _LINEAR_EFFORT if self.is_linear(self.cuts) else max(_MOST_WORK // work, 1))
         findings = self.swarm.run(
             table, sum(not self.is_objective(cut) for cut in cuts), int(effort * stages), self.warm
         )
-        linear = self._is_linear(self.cuts)
+        linear = self.is_linear(self.cuts)
         count = 1 if linear else max(int((4 if size <= 64 else 2) * min(effort, 3)), 1)
         chosen = distinct_best(findings.points, findings.merits, count, radius)
         starts = findings.points[chosen] if len(chosen) else findings.points[:1]
         if count > 1 and np.linalg.norm(starts - findings.safest[0], axis=1).min() > radius:
             starts = np.vstack([starts, findings.safest[0]])
         candidates = sorted((self.polish(start.clip(0, 1), thorough=False) for start in starts), key=_rank)
+        if self.space.whole.any():
+            candidates = sorted(self._reassigned(candidates), key=_rank)
         candidates[0] = min(self.polish(candidates[0].point), candidates[0], key=_rank)
         kept = distinct_best(findings.points, findings.merits, 16, radius / 3)
         self.warm = np.vstack([*(candidate.point for candidate in candidates), findings.points[kept]])
         return Survey(
             candidates, linear or effort < 1 or self._agreed(findings, candidates[0]), findings.spread
         )
+
+    def _reassigned(self, candidates: list[Candidate]) -> Iterator[Candidate]:
+        """Each distinct assignment of the whole numbers, after a local search of them."""
+        seen: set[Assignment] = set()
+        for candidate in candidates:
+            if (assignment := self.space.assignment(candidate.point)) not in seen:
+                candidate = Assignments(self).best(candidate, thorough=not seen) or candidate
+                seen |= {assignment, self.space.assignment(candidate.point)}
+            yield candidate
 
     def _agreed(self, findings: Findings, best: Candidate) -> bool:
         # An objective with steep walls has a vast spread, beside which all its minima look alike.
@@ -158,7 +170,7 @@ class Master:
         losses = self.losses
         return losses is not None and losses.linear_in_plan and all(cut.weights is not None for cut in cuts)
 
-    def _is_linear(self, cuts: Sequence[Cut]) -> bool:
+    def is_linear(self, cuts: Sequence[Cut]) -> bool:
         return self.space.all_linear and self._are_linear(cuts)
 
     def polish(
@@ -169,11 +181,15 @@ class Master:
         more: Sequence[Cut] = (),
         proximal: Proximal | None = None,
     ) -> Candidate:
-        """A local optimum under the cuts and `more`, with each entry raised by its margin."""
+        """A local optimum under the cuts and `more`, with each entry raised by its margin.
+
+        Whole numbers are rounded, and held.
+        """
         cuts, most = [*more, *self.cuts], _POLISH_CUTS + 4 * self.space.size
+        start = self.space.rounded(start)
         chosen = self._nearest(cuts, start[None], most)
         while True:
-            candidate = self._polished(start, thorough, chosen, margins, proximal)
+            candidate = self._polished(start, thorough, chosen, margins, proximal, self.space.whole)
             known = set(map(id, chosen))
             others = [cut for cut in cuts if id(cut) not in known]
             levels = np.array([candidate.value if self.is_objective(cut) else 0.0 for cut in others])
@@ -183,6 +199,36 @@ class Master:
             start = candidate.point
             chosen += self._nearest([others[index] for index in broken], start[None], most)
 
+    def fractional(self, start: np.ndarray, more: Sequence[Cut] = ()) -> Candidate:
+        """A rough local optimum with the whole numbers free to take fractions."""
+        cuts = self._nearest([*more, *self.cuts], start[None], _POLISH_CUTS + 4 * self.space.size)
+        return self._polished(start, False, cuts, None, None, np.zeros(self.space.size, dtype=bool))
+
+    def _order(self, cuts: Sequence[Cut]) -> tuple[np.ndarray, int]:
+        """Puts the objective's pieces first among the certain rows and the cuts, and counts them."""
+        certain = np.arange(self.space.objective_rows + len(self.space.names)) < self.space.objective_rows
+        is_piece = np.r_[certain, [*map(self.is_objective, cuts)]].astype(bool)
+        return np.argsort(~is_piece, kind="stable"), int(is_piece.sum())
+
+    def linearised(
+        self, cuts: Sequence[Cut], margins: np.ndarray | None = None, near: np.ndarray | None = None
+    ) -> tuple[Callable[[np.ndarray], Linearised], int]:
+        """All of D_k's rows at a point, and how many are the objective's pieces. The equalities follow those.
+
+        Linear cuts are evaluated once, at `near`.
+        """
+        cut_rows, (order, pieces) = self._function(cuts, margins), self._order(cuts)
+        if near is not None and self._are_linear(cuts):
+            cut_rows = partial(_on_planes, near, *cut_rows(near))
+
+        def rows(point: np.ndarray) -> Linearised:
+            self.engine.check()
+            parts = self.space.certain_rows(point), cut_rows(point)
+            values, slopes = (np.concatenate(column)[order] for column in zip(*parts, strict=True))
+            return values, slopes
+
+        return rows, pieces
+
     def _polished(
         self,
         start: np.ndarray,
@@ -190,24 +236,13 @@ class Master:
         cuts: list[Cut],
         margins: np.ndarray | None,
         proximal: Proximal | None,
+        held: np.ndarray,
     ) -> Candidate:
-        space, cut_rows = self.space, self._function(cuts, margins)
-        if self._are_linear(cuts):
-            cut_rows = partial(_on_planes, start, *cut_rows(start))
-        # The certain rows and then the cuts, put in the polish's order: the objective's pieces first.
-        own = space.objective_rows + len(space.names)
-        is_piece = np.r_[np.arange(own) < space.objective_rows, [*map(self.is_objective, cuts)]].astype(bool)
-        order, pieces = np.argsort(~is_piece, kind="stable"), int(is_piece.sum())
-
-        def unscaled(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            self.engine.check()
-            parts = space.certain_rows(point), cut_rows(point)
-            values, slopes = (np.concatenate(column)[order] for column in zip(*parts, strict=True))
-            return values, slopes
-
+        space, (unscaled, pieces) = self.space, self.linearised(cuts, margins, start)
+        own, order = space.objective_rows + len(space.names), self._order(cuts)[0]
         values, jacobian = unscaled(start)
         if not np.isfinite(values).all():
-            others = np.vstack([self.warm, space.probes])
+            others = np.where(held, start, np.vstack([self.warm, space.probes]))
             start = _nearest_defined(lambda point: bool(np.isfinite(unscaled(point)[0]).all()), start, others)
             values, jacobian = unscaled(start)
         scales = _row_scales(jacobian, (unscaled(space.neighbour(start, share))[1] for share in (3e-3, 1)))
@@ -224,7 +259,9 @@ class Master:
             return Rows((values - shift) / scales, jacobian / scales[:, None], pieces, space.equalities)
 
         with np.errstate(all="ignore"):
-            polished = polish(problem, start, thorough, linear=proximal is None and self._is_linear(cuts))
+            polished = polish_holding(
+                held, problem, start, thorough, proximal is None and self.is_linear(cuts)
+            )
         point = space.snapped(polished.point)
         value = np.nan_to_num(unscaled(point)[0][:pieces], nan=np.inf, posinf=np.inf).max()
         prices = (np.abs(polished.multipliers) * scales[0] / scales)[order.argsort()][own:]

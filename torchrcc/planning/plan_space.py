@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -42,10 +43,21 @@ class PlanBox(Fixed):
     lower: Tensor
     upper: Tensor
     scenario: Tensor
+    whole: Tensor | None = None  # which variables take whole numbers, if any do
+
+    def to(self, convert: Callable[[Tensor], Tensor]) -> PlanBox:
+        whole = None if self.whole is None else convert(self.whole)
+        return PlanBox(convert(self.lower), convert(self.upper), convert(self.scenario), whole)
 
     def plans(self, points: Tensor) -> Tensor:
-        """Exact at both ends."""
-        return torch.lerp(self.lower[:, None], self.upper[:, None], points)
+        """Exact at both ends, and at whole numbers, which a model may use as indices."""
+        lower, upper = self.lower[:, None], self.upper[:, None]
+        plans = torch.lerp(lower, upper, points)
+        if self.whole is None:
+            return plans
+        error = (plans.round() - plans).detach()
+        rounding = 8 * torch.finfo(plans.dtype).eps * (lower.abs() + upper.abs()) * self.whole[:, None]
+        return plans + torch.where(error.abs() <= rounding, error, 0.0)
 
     def outputs(self, graph: Graph, points: Tensor) -> list[Tensor]:
         return over_plans(graph, self.plans(points), self.scenario)
@@ -82,7 +94,9 @@ class PlanSpace:
         self.names = [entry for name, shape in named for entry in entry_names(name, shape)]
         self.equalities = sum(counts[: len(problem.equalities)])
         self.probes = np.random.default_rng(0).random((16, self.size))
-        self.box = PlanBox(self.lower, self.upper, problem.moments.centre)
+        self.whole = problem.variables.integer.numpy() & (self.width > 0)
+        whole = torch.tensor(self.whole) if self.whole.any() else None
+        self.box = PlanBox(self.lower, self.upper, problem.moments.centre, whole)
         find = partial(PlanBox.linear_outputs, self.box, problem.certain, torch.tensor(self.probes.T.copy()))
         linear = np.array(remembered(key_of(find), find, len), dtype=bool)
         self.is_linear = np.repeat(linear, counts)
@@ -102,7 +116,15 @@ class PlanSpace:
         self.certain_rows(self.probes[0])
 
     def plan(self, point: np.ndarray) -> Tensor:
-        return torch.lerp(self.lower, self.upper, torch.from_numpy(point)).clamp(self.lower, self.upper)
+        return self.box.plans(torch.from_numpy(point)[:, None])[:, 0].clamp(self.lower, self.upper)
+
+    def assignment(self, point: np.ndarray) -> tuple[int, ...]:
+        """The nearest whole numbers, counted from their lower bounds."""
+        return tuple(map(round, (point * self.width)[self.whole].tolist()))
+
+    def rounded(self, point: np.ndarray) -> np.ndarray:
+        steps = np.where(self.whole, self.width, 1.0)
+        return np.where(self.whole, (point * steps).round() / steps, point) if self.whole.any() else point
 
     def point(self, plan: Tensor) -> np.ndarray:
         return (plan - self.lower).numpy() / np.where(self.width > 0, self.width, 1)

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from torchrcc.model.problem import OBJECTIVE
+from torchrcc.planning.assignments import Assignment, Assignments
 from torchrcc.planning.auditor import Audit, Finding
+from torchrcc.planning.cuts import Cut
 from torchrcc.planning.descent import Centre, Descent, Optimum
 from torchrcc.planning.loop import Loop
 from torchrcc.planning.master import Candidate
@@ -23,6 +25,7 @@ _CONFIRMATIONS = 3, 6  # the fewest and the most searches that find nothing new,
 _FIRST_EFFORT, _MOST_EFFORT = 0.3, 8  # the first search knows only the mean scenario, and serves as a start
 _SAME_PLAN = 1e-12  # in the unit box
 _MOST_AUDITS = 40  # in one pursuit. Each adds a pattern of atoms, and few losses have more than three.
+_MOST_ASSIGNMENTS = 200  # in one round. Each adds a cut or a tangent, and 50 binaries take some tens.
 
 
 @dataclass
@@ -46,25 +49,55 @@ class Planner(Loop):
 
     def _round(self) -> Result | None:
         progress = self.memory
+        if not self.rounds:
+            self._begin()
         effort = progress.effort if self.rounds or not self.descent else _FIRST_EFFORT
         survey = self.master.survey(effort)  # D_k, by the diffusion
         progress.spread, self.latest = progress.spread or survey.spread, survey.candidates[0].point
-        optima: list[Candidate] = []
-        news = False
-        for candidate in self._distinct(survey.candidates):
-            optimum = Optimum(candidate, Centre(candidate.point))
-            if (
-                self.descent
-                and self._promising(candidate)
-                and not self._is_among(candidate, progress.pursued)
-            ):
-                optimum = self.descent.relaxed(candidate)  # layer 1: M_k with one atom, until D_k survives it
-                # If that has cut off the survey's best plan, D_k must search again.
-                news |= not optima and not self._is_among(candidate, [optimum.candidate.rank])
-            optima.append(optimum.candidate)
-            if self._is_new(optimum.candidate):
-                news = self._pursue(optimum) or bool(self.descent) or news
-        return self._end_round(min(optima, key=lambda each: each.rank), news, survey.agreed)
+        outcomes = [self._taken_up(candidate) for candidate in self._distinct(survey.candidates)]
+        optima = [optimum for optimum, _ in outcomes]
+        # If single atoms have cut off the survey's best plan, D_k must search again.
+        news = any(new for _, new in outcomes) or not self._is_among(survey.candidates[0], [optima[0].rank])
+        # A descent holds the whole numbers, so its end is not the relaxation's optimum.
+        relaxed = min(survey.candidates if self.space.whole.any() else optima, key=lambda each: each.rank)
+        return self._end_round(relaxed, news, survey.agreed)
+
+    def _begin(self) -> None:
+        """Make a safe plan of each start, before any search."""
+        for point in self.starts.points:
+            if self.descent is None or self.best is None or not self.best.feasible:
+                self._consider(point, deciding=True)
+        for point in self.starts.points:
+            self.latest = point
+            self._taken_up(self.master.polish(point))
+
+    def _taken_up(self, candidate: Candidate) -> tuple[Candidate, bool]:
+        """The relaxation's optimum near a candidate, and whether pursuing it has brought news."""
+        descent, optimum = self.descent, Optimum(candidate, Centre(candidate.point))
+        hopeful = self._promising(candidate) and not self._is_among(candidate, self.memory.pursued)
+        if descent and hopeful:
+            optimum = descent.relaxed(candidate)  # layer 1: M_k with one atom, until D_k survives it
+        news = self._is_new(optimum.candidate) and (self._pursue(optimum) or bool(descent))
+        if descent and hopeful and self.space.whole.any():
+            self._reassign(descent, optimum.candidate)
+        return optimum.candidate, news
+
+    def _reassign(self, descent: Descent, candidate: Candidate) -> None:
+        """Try other whole numbers, while the cuts and the tangents from those tried promise a better plan."""
+        tried: set[Assignment] = set()
+        tangents: list[Cut] = []
+        for _ in range(_MOST_ASSIGNMENTS):
+            tried.add(self.space.assignment(candidate.point))
+            optimum = descent.exact(candidate, (), self._cutoff())
+            if optimum.candidate.feasible and self._is_new(optimum.candidate):
+                self._pursue(optimum)
+                optimum = descent.exact(optimum.candidate, (), self._cutoff())
+            tangents += optimum.centre.tangents
+            start = self.master.polish(optimum.candidate.point, thorough=False, more=tangents)
+            other = Assignments(self.master, tangents).best(start, False, self._cutoff(), tried)
+            if other is None or not other.feasible or not self._may_win(other):
+                return
+            candidate = other
 
     def _pursue(self, optimum: Optimum) -> bool:
         """Make a safe plan of an optimum of the model. Says whether it is clearly the best yet."""

@@ -63,7 +63,12 @@ def differences(before: Mapping[str, str], now: Mapping[str, str], most: int = 3
 
 def _bounds(layout: Layout) -> dict[str, str]:
     names = [f"the range of {layout.kind} {name!r}" for name in layout.names]
-    return _ranges(names, layout.lower, layout.upper)
+    whole = {
+        f"that {name!r} is whole": "True"
+        for name, flag in zip(layout.names, layout.integer, strict=True)
+        if flag
+    }
+    return _ranges(names, layout.lower, layout.upper) | whole
 
 
 def _ranges(names: list[str], lower: Tensor, upper: Tensor) -> dict[str, str]:
