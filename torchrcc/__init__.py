@@ -6,6 +6,7 @@ from torchrcc.model.declarations import Between, Moment, Uncertain, Variable
 from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.problem import Hints, Outcome, Problem
 from torchrcc.model.sample_set import SampleSet
+from torchrcc.model.states import root
 from torchrcc.network.problem import NetworkProblem
 from torchrcc.results.file import read_result
 from torchrcc.results.result import Result, Risk, Status
@@ -29,6 +30,7 @@ __all__ = [
     "audit",
     "read_history",
     "read_result",
+    "root",
     "solve",
     "worst_case_probability",
 ]

@@ -21,6 +21,10 @@ from torchrcc.model.sample_set import Samples, SampleSet
 from torchrcc.model.verifier import Verifier
 
 _GROUPS = ("equalities", "inequalities", "chance")
+_USE_ROOT = (
+    "Does it fix a state, such as a temperature or a flow? Then solve for that inside forward with "
+    "torchrcc.root, and do not declare it as a variable. Is it a limit? "
+)
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,8 @@ def trace_problem(problem: Problem, x0: Mapping[str, Any] | None = None) -> Trac
         if output in uncertain:
             raise InputError(
                 f"{group}[{name!r}] depends on the uncertain w, and only objective and chance may. "
-                "Move it to chance, as an inequality (with delta 0 if it must always hold)."
+                + (_USE_ROOT if group == "equalities" else "")
+                + "Move it to chance, as an inequality (with delta 0 if it must always hold)."
             )
     positions = {OBJECTIVE: 0} | {name: 1 + len(certain) + at for at, name in enumerate(names["chance"])}
     uncertain_objective = graph.outputs[0] in uncertain

@@ -72,7 +72,7 @@ def run(
 
         try:
             answer = work(Parts(problem, options, replace(hooks, listen=listen), engine))
-            verify_answer(problem, answer)
+            answer = verify_answer(problem, answer)
         except InputError as error:
             team.tell(("refusal", error))
             raise
