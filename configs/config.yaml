@@ -15,9 +15,15 @@ hydra:
   sweep:
     dir: runs/${torchrcc_run_name:}
   # The command prints its own messages; Hydra only copies them to the run's log.
+  # Standard output is for the summary alone.
   hydra_logging:
+    handlers:
+      console: {stream: "ext://sys.stderr"}
+    root: {level: WARNING}
     loggers:
       torchrcc: {level: CRITICAL}
+      hydra: {level: INFO}
+      hydra_plugins: {level: INFO}
   job_logging:
     loggers:
       torchrcc: {level: INFO}
@@ -28,9 +34,10 @@ hydra:
       torchrcc: the best plan whose risk is at most delta under every distribution that fits.
 
         torchrcc                                             solve the pooling example
-        torchrcc problem=network problem.file=plant.json     solve a blending network
+        torchrcc problem.file=plant.json                     solve a blending network
         torchrcc --config-dir conf problem=mine              solve conf/problem/mine.yaml
         torchrcc audit=plan.csv                              what a given plan guarantees
+        torchrcc x0=runs/NAME/result.json                    start from an earlier plan
         torchrcc prove=true                                  insist on a proof
         torchrcc check=runs/NAME/result.json                 check a stored proof again
         torchrcc -m problem.delta=0.01,0.05,0.1              a sweep

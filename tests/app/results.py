@@ -6,7 +6,9 @@ import torch
 
 from torchrcc import Result, Risk, Status
 from torchrcc.proof.claim import Certificate
+from torchrcc.results.context import Context, Filing
 from torchrcc.results.result import Distribution, Round
+from torchrcc.results.sample_use import SampleUse
 
 
 def tensor(values):
@@ -25,7 +27,7 @@ def result(**changes):
 
 
 def full_result():
-    """No field is left at its default. samples/result-*.json hold this one; version 1 has fewer."""
+    """No field is left at its default. samples/result-3.json holds this one, and older versions less."""
     proved = risk(proved=True, certificate=Certificate(-391.25, 0.1, (0.5, 1e-300)), proved_upper=0.05)
     return result(
         status=Status.STOPPED,
@@ -40,4 +42,16 @@ def full_result():
         bound=400.0,
         objective_proved=True,
         objective_certificate=Certificate(-400.5, 2.0, (-0.25, 0.125)),
+        sensitivities={
+            "delta": {"objective": 1147.0},
+            "mean": {"demand": torch.inf, "cost": tensor([1.0, -2.0])},
+        },
+        kinks=(("mean", "cost"),),
+        bound_exact=True,
+        samples=SampleUse(0.25, 100, 101, 0.95, True, {"objective": 1}, {"objective": 2}),
+        flows={"well -> tank": 0.1 + 0.2},
+        context=Context(
+            "profit", {"objective": "€/day"}, {"qualité": ("cost",)}, {"objective": 0.05}, {"demand": 25.0}
+        ),
+        filing=Filing("2026-01-31", "0.1.0", 7, {"plant.yaml": "0123abcd"}, {"prove": "True"}),
     )

@@ -12,7 +12,7 @@ from tests.app.shop import Shop, best_profit
 from torchrcc import solve
 from torchrcc.diffusion.events import SwarmProgress
 from torchrcc.planning.options import Options
-from torchrcc.running.board import Board
+from torchrcc.running.board import POINTS_PER_ROUND, Board
 
 
 def events(directory):
@@ -25,16 +25,16 @@ def test_python_and_the_command_record_the_same(shop):
     python, command = events("python"), events("out")
     assert python.Tags() == command.Tags()
     for record in (python, command):
-        guaranteed = [point.value for point in record.Scalars("value/guaranteed")]
+        guaranteed = [point.value for point in record.Scalars("best_plan/guaranteed_value")]
         assert guaranteed[-1] == pytest.approx(best_profit(), rel=1e-4) and guaranteed == sorted(guaranteed)
         deltas = [point.value for point in record.Scalars("risk/objective/delta")]
-        assert deltas == pytest.approx([0.05] * len(solved.rounds))
+        assert deltas == pytest.approx([0.05] * (len(solved.rounds) + 1) * POINTS_PER_ROUND)
         content = record.PluginTagToContent("hparams")[SESSION_START_INFO_TAG]
         assert parse_session_start_info_plugin_data(content).hparams["problem.delta"].number_value == 0.05
     within = {
         f"{s}_search/{n}" for s in ("plan", "scenario") for n in ("temperature", "best_value", "violation")
     }
-    assert within | {"value/model", "value/gap", "risk/objective/upper"} <= set(python.Tags()["scalars"])
+    assert within | {"convergence/gap", "risk/objective/upper"} <= set(python.Tags()["scalars"])
     assert {"plan_swarm/order", "scenario_swarm/demand"} <= set(python.Tags()["histograms"])
     picture = Image.open(io.BytesIO(python.Images("worst_distribution/objective")[0].encoded_image_string))
     assert (0xD6, 0x27, 0x28) in {colour for _, colour in picture.convert("RGB").getcolors()}

@@ -28,8 +28,8 @@ def test_a_failed_job_loses_no_other_and_tensorboard_shows_the_rest(command, sto
         assert (directory / row["directory"] / "torchrcc.log").read_text().count("Status: solved") == 1
     assert (directory / "curve.png").read_bytes().startswith(b"\x89PNG")
     with dashboard.browser(tmp_path / "profile") as chrome, dashboard.server(directory) as address:
-        chrome.get(f"{address}#scalars&tagFilter=value/guaranteed")
-        wanted = "e.getRootNode().host.getRootNode().host.tag == 'value/guaranteed'"
+        chrome.get(f"{address}#scalars&tagFilter=best_plan/guaranteed_value")
+        wanted = "e.getRootNode().host.getRootNode().host.tag == 'best_plan/guaranteed_value'"
         ends = "e._chart?.datasets.map(curve => curve.data().at(-1)?.scalar).filter(Boolean)"
         drawn = dashboard.shown(chrome, "vz-line-chart2", f"{wanted} && {ends}.length == 2 && {ends}")
         assert sorted(drawn[0]) == pytest.approx([best_profit(0.05), best_profit(0.1)], rel=1e-4)

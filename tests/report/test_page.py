@@ -7,12 +7,11 @@ import pytest
 import torch
 
 from tests.app import dashboard
-from tests.report.results import result_of, risk_of, tensor
+from tests.report.results import page_of, result_of, risk_of, tensor
 from torchrcc import NetworkProblem, Status
 from torchrcc.network.reader import BUNDLED
 from torchrcc.problems.newsvendor import Newsvendor
-from torchrcc.report.backtest import Backtest, Failures
-from torchrcc.report.page import write_report
+from torchrcc.results.context import Filing
 from torchrcc.results.result import Distribution, Round
 
 ROUNDS = (Round(0, 500, None, {"objective": (1, 1)}), Round(1, 391.1, 391.0, {"objective": (0.04, 0.05)}))
@@ -30,8 +29,8 @@ def browser(tmp_path_factory):
 def show(browser, tmp_path):
     """Open a report, and return a function that finds its elements."""
 
-    def show(result, problem, past=None, width=1000):
-        write_report(tmp_path / "report.html", result, problem, past)
+    def show(result, problem, history=None, width=1000):
+        (tmp_path / "report.html").write_text(page_of(problem, result, history), encoding="utf-8")
         browser.set_window_size(width, 900)
         browser.get((tmp_path / "report.html").as_uri())
         assert browser.get_log("browser") == []
@@ -49,10 +48,10 @@ def texts(elements):
 
 
 def test_a_plain_problem(show):
-    result = result_of({"order": 78.2}, 391.0, {"objective": risk_of({"demand": [101, 76]})}, rounds=ROUNDS)
-    past = Backtest("past.csv", 200, {"objective": Failures(3, 0.05, (7, 9, 4))}, 390, 300, ())
+    result = result_of({"order": 78.2}, 390.9, {"objective": risk_of({"demand": [101, 76]})}, rounds=ROUNDS)
+    past = {"demand": [{7: 60, 9: 65, 4: 70}.get(row, 100) for row in range(200)]}
     find = show(result, Newsvendor(), past, width=500)
-    assert "at least 391 with probability at least 95%" in find("#guarantee")[0].text
+    assert "at least 390.9 with probability at least 95%" in find("#guarantee")[0].text
     assert texts(find("#plan td")) == ["order", "78.2", "0 to 150"]
     assert texts(find("#scenarios tbody tr")) == ["probability 4%", "demand 100 76"]
     assert texts(find("#history td")) == ["objective", "3", "1.5%", "5%", "7, 9, 4"]
@@ -70,9 +69,10 @@ def test_proof_search_and_optimality_are_kept_apart(show):
     )
     assert texts(find("#risks td:last-child")) == ["proved", "searched"]
     assert "only partly proved" in find("#guarantee")[0].text
-    assert texts(find("#standing dt")) == ["Proved", "Searched, not proved", "Never proved"]
+    assert texts(find("#standing dt")) == ["Proved", "Searched, not proved"]
     assert [("p1" in text, "p2" in text) for text in texts(find("#standing dd"))[:2]] == [(1, 0), (0, 1)]
-    find = show(result_of(PLAN, 70, {"p1": risk_of(ASSAYS, True), "p2": risk_of(ASSAYS, True)}), problem)
+    proved = {"p1": risk_of(ASSAYS, True), "p2": risk_of(ASSAYS, True)}
+    find = show(result_of(PLAN, 70, proved, rounds=ROUNDS), problem)
     assert "no better plan exists" in find("#optimality")[0].text
     assert "searched" not in find("main")[0].text.lower()
 
@@ -80,14 +80,14 @@ def test_proof_search_and_optimality_are_kept_apart(show):
 @pytest.mark.parametrize(
     ("upper", "proved_upper", "card", "cells"),
     [
-        (0.05, 0.08, "Searched, not proved", ["5%", "searched (proved only up to 8%)"]),
-        (0.08, 0.08, "Proof unfinished", ["8%, may be over the limit", "unfinished proof"]),
+        (0.05, 0.08, "Searched, not proved", ["5%", "searched (proved: 8%)"]),
+        (0.08, 0.08, "Proof unfinished", ["8%, may be over", "unfinished proof"]),
     ],
 )
 def test_a_proof_that_fell_short(show, upper, proved_upper, card, cells):
     risk = replace(risk_of({"demand": [101, 76]}), upper=upper, proved_upper=proved_upper)
     find = show(result_of({"order": 78.2}, 391, {"objective": risk}, Status.UNPROVED), Newsvendor())
-    assert texts(find("#standing dt")) == [card, "Never proved"]
+    assert texts(find("#standing dt")) == [card]
     assert texts(find("#risks td"))[-2:] == cells
 
 
@@ -96,7 +96,7 @@ def test_a_worst_case_mean_is_never_called_proved(show):
     find = show(
         result_of({"order": 78.2}, 391, {}, measure="cvar", distribution=worst), Newsvendor(measure="cvar")
     )
-    assert texts(find("#standing dt")) == ["Searched, not proved", "Never proved"]
+    assert texts(find("#standing dt")) == ["Searched, not proved"]
     assert texts(find("#scenarios mark")) == ["76"]
 
 
@@ -148,7 +148,8 @@ def test_names_stay_text(show, browser, tmp_path):
     (tmp_path / "plant.yaml").write_text(text)
     atoms = {key.replace("c1", f"={name}"): values for key, values in ASSAYS.items()}
     result = result_of(PLAN, 70, {name: risk_of(atoms)}, notes=(name,), breaches={name: 1})
-    past = Backtest(name, 2, {name: Failures(1, 0.05, (2,))}, 1, 1, (name,))
+    result = replace(result, filing=Filing(name, name, 0, {name: name}, {name: name}))
+    past = {"date": [name, f"{name}2"], f"sulphur of ={name}": [3, 9]}
     find = show(result, NetworkProblem(tmp_path / "plant.yaml"), past)
     assert not find("script, img")
     assert browser.title == f"{name}: torchrcc report"
@@ -162,5 +163,7 @@ def test_names_stay_text(show, browser, tmp_path):
         "#scenarios",
         "#history",
         "#assumptions",
+        "#dateline",
+        "#inputs",
     ):
         assert name in find(part)[0].text

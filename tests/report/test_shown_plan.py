@@ -7,11 +7,12 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.report.results import result_of, tensor
+from tests.report.results import page_of, result_of, tensor
 from torchrcc import MomentSet, NetworkProblem, Outcome, Problem, Uncertain, Variable, audit, solve
-from torchrcc.network.terms import in_user_terms, solver_plan
-from torchrcc.report.page import write_report
+from torchrcc.model.traced import trace_problem
+from torchrcc.network.terms import solver_plan
 from torchrcc.results.summary import gap
+from torchrcc.running.filing import explained
 
 
 class Cover(Problem):
@@ -24,15 +25,15 @@ def cover(**others):
     return Cover({"x": Variable(0, 5), **others}, known, delta=0.1)
 
 
-def page(result, problem, folder):
-    write_report(folder / "report.html", result, problem)
-    return html.unescape((folder / "report.html").read_text(encoding="utf-8"))
+def page(result, problem):
+    return html.unescape(page_of(problem, result))
 
 
 def copies(result, problem, folder):
     """The summary's lines pasted and typed with commas, and the report's table."""
-    block = re.search(r"(?s)\nPlan\n.*?\n\n", str(in_user_terms(problem, result)))[0]
-    body = re.search(r'(?s)id="plan".*?<tbody>(.*?)</tbody>', page(result, problem, folder))[1]
+    shown = explained(problem, trace_problem(problem), result, None)
+    block = re.search(r"(?s)\nPlan[^\n]*\n.*?\n\n", f"{shown}\n\n")[0]
+    body = re.search(r'(?s)id="plan".*?<tbody>(.*?)</tbody>', page(result, problem))[1]
     tables = [
         [line.strip().rsplit(None, 1) for line in block.strip().splitlines()[1:]],
         re.findall(r"<tr><td>(.*?)</td><td>(.*?)</td>", body),
@@ -62,15 +63,15 @@ def test_every_size_and_name_reads_back_exactly(tmp_path):
         torch.testing.assert_close(read, {name: tensor(value) for name, value in x.items()}, rtol=0, atol=0)
 
 
-def test_a_plan_exactly_at_delta_is_called_so(tmp_path):
+def test_a_plan_exactly_at_delta_is_called_so():
     # By Cantelli's inequality, three standard deviations leave a risk of exactly 10%.
     result = audit(cover(), {"x": 1.3})
-    for text in (str(result), page(result, cover(), tmp_path)):
+    for text in (str(result), page(result, cover())):
         assert 'sits exactly at the limit for "cover"' in " ".join(text.split())
 
 
-def test_the_report_gives_the_gap_as_the_summary_does(tmp_path):
+def test_the_report_gives_the_gap_as_the_summary_does():
     result = result_of({"x": 1}, 100, {}, bound=110.0)
     assert "better by up to 10, or 10%" in gap(result)
-    assert f'<p id="gap">{gap(result)}</p>' in page(result, cover(), tmp_path)
-    assert 'id="gap"' not in page(result_of({"x": 1}, 100, {}), cover(), tmp_path)
+    assert f"<dd>{gap(result)}</dd>" in page(result, cover())
+    assert "relaxation" not in page(result_of({"x": 1}, 100, {}), cover())

@@ -10,24 +10,29 @@ from tests.app.results import full_result, result
 from torchrcc import InputError, Result, read_result
 from torchrcc.results.file import write_result
 
-SAMPLE = Path(__file__).parent.parent / "app/samples/result-2.json"
+SAMPLE = Path(__file__).parent.parent / "app/samples/result-3.json"
+SINCE_3 = ("sensitivities", "kinks", "bound_exact", "samples", "flows", "context", "filing")
 
 
 def same(first, second):
+    if type(first) is not type(second):
+        return False
     if is_dataclass(first):
         return all(same(getattr(first, field.name), getattr(second, field.name)) for field in fields(first))
     if isinstance(first, dict):
         return list(first) == list(second) and all(same(first[key], second[key]) for key in first)
     if isinstance(first, torch.Tensor):
         return first.dtype == second.dtype and torch.equal(first, second)
-    return type(first) is type(second) and first == second
+    return first == second
 
 
 def test_every_field_survives_strict_json(tmp_path):
     whole = full_result()
-    assert all(
-        field.default is MISSING or getattr(whole, field.name) != field.default for field in fields(Result)
-    )
+    defaults = [
+        field.name for field in fields(Result) if (field.default, field.default_factory) != (MISSING, MISSING)
+    ]
+    plain = Result(whole.status, {}, 0.0, {})
+    assert not any(same(getattr(whole, name), getattr(plain, name)) for name in defaults)
     write_result(tmp_path / "result.json", whole, {"settings": {"time_limit": math.inf}})
     json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
     assert same(whole, read_result(tmp_path / "result.json"))
@@ -45,19 +50,51 @@ def test_a_file_saved_again_by_another_program_is_read(tmp_path):
     assert same(full_result(), read_result(tmp_path / "result.json"))
 
 
+def without(*names):
+    """The full result, with these fields at their defaults."""
+    return replace(full_result(), **{name: getattr(result(), name) for name in names})
+
+
 def test_format_1_is_read_whole_and_has_no_bound():
-    older = replace(full_result(), bound=None, objective_certificate=None)
+    older = without("bound", "objective_certificate", *SINCE_3)
     assert same(older, read_result(SAMPLE.with_name("result-1.json")))
 
 
-def test_format_2_is_read():
+def test_format_2_is_read_whole():
+    assert same(without(*SINCE_3), read_result(SAMPLE.with_name("result-2.json")))
+
+
+def test_format_3_is_read_whole():
     assert same(full_result(), read_result(SAMPLE))
+
+
+def test_a_networks_result_of_format_2_gains_its_arcs(tmp_path):
+    file = SAMPLE.with_name("result-2-network.json")
+    older = read_result(file)
+    assert older.flows == json.loads(file.read_text())["flows"] and list(older.x) == ["share", "flow"]
+    assert "the profit is at least 23,597.74" in str(older) and "Tank -> Marine" in str(older)
+    older.save(tmp_path / "new" / "result.json")
+    assert same(older, read_result(tmp_path / "new" / "result.json"))
+
+
+@pytest.mark.parametrize(
+    ("path", "cause"),
+    [(".", "is a folder"), ("new/", "is a folder"), (3, "path is a int"), ("file/a", "Cannot write")],
+)
+def test_a_result_is_not_saved_to_a_bad_path(tmp_path, monkeypatch, path, cause):
+    monkeypatch.chdir(tmp_path)
+    Path("file").touch()
+    with pytest.raises(InputError, match=cause):
+        result().save(path)
 
 
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"format_version": 2', '"format_version": 3', "has format 3"),
+        ('"format_version": 3', '"format_version": 4', "has format 4"),
+        ('"seed": 7', '"seed": "seven"', "a whole number belongs"),
+        ('"held_out": 101', '"held_out": 0', "held-out rows is incomplete"),
+        ('["mean", "cost"]', '["mean"]', "not a whole result"),
         ('"bound": 400.0', '"bound": "high"', "a number belongs"),
         ('"bound"', '"limit"', "no 'bound'"),
         ('"proved": false', '"proved": "false"', "true or false belongs"),

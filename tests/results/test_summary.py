@@ -8,8 +8,9 @@ import torch
 
 from tests.app.results import full_result, result, risk, tensor
 from torchrcc import Status
+from torchrcc.results.context import Context
 from torchrcc.results.result import Distribution
-from torchrcc.results.summary import gap, guarantee, summarise
+from torchrcc.results.summary import gap, guarantee
 
 
 def words(shown):
@@ -21,7 +22,7 @@ def test_it_gives_the_plan_the_guarantee_and_the_failing_scenarios():
     assert "Status: solved" in text and "order 78.25" in text
     assert "at least 391.25 with probability at least 95%" in text
     assert "4% 78.25 4 1" in text and "101.12" not in text
-    assert "no better plan exists is never proved" in text
+    assert "no better plan exists is not proved" in text
 
 
 def test_proved_and_searched_bounds_are_kept_apart():
@@ -93,8 +94,9 @@ def test_without_a_bound_no_gap_is_spoken_of():
 @pytest.mark.parametrize("bound", [391.25, 391.26, 391.24])
 def test_a_nil_gap_rests_on_the_searches(bound):
     text = words(result(bound=bound))
-    assert "No better plan exists, as far as the searches were global" in text
-    assert "searched, not solved exactly" in text
+    assert "the gap is nil" in text and text.count("searched, not solved exactly") == 1
+    assert "no better plan exists" not in text.lower()
+    assert "a relaxation that was solved exactly" in words(result(bound=bound, bound_exact=True))
 
 
 @pytest.mark.parametrize(
@@ -106,13 +108,13 @@ def test_a_nil_gap_rests_on_the_searches(bound):
     ],
 )
 def test_an_open_gap_is_given_in_units_and_as_a_share(maximize, objective, bound, limit):
-    text = words(summarise(result(maximize=maximize, objective=objective, bound=bound), "profit"))
+    text = words(result(maximize=maximize, objective=objective, bound=bound, context=Context("profit")))
     assert "The gap is open" in text and "better by up to 5, or 2.5% of the profit" in text
     assert f"No plan's profit is {limit}" in text and "searched, not solved exactly" in text
 
 
 def test_a_gap_from_zero_has_no_share():
-    assert "better by up to 5. " in gap(result(objective=0.0, bound=5.0))
+    assert gap(result(objective=0.0, bound=5.0)).endswith("better by up to 5.")
 
 
 @pytest.mark.parametrize(
@@ -129,11 +131,11 @@ def test_a_bound_that_the_plan_beats_is_not_relied_on():
 
 
 def test_a_proof_that_fell_short_is_shown_beside_the_search():
-    assert "search (proved: 7%)" in words(result(risks={"objective": risk(proved_upper=0.07)}))
+    assert "searched (proved: 7%)" in words(result(risks={"objective": risk(proved_upper=0.07)}))
 
 
 def test_the_objective_can_go_by_its_own_name():
-    text = summarise(result(), "profit")
+    text = str(result(context=Context("profit")))
     assert "the profit is at least 391.25" in text and "objective" not in text
 
 

@@ -65,6 +65,9 @@ def _dispatch(arguments: list[str]) -> int:
     if not sweep and name != BUNDLED_MAIN:
         sweep = hydra.get_mode(name, []) is RunMode.MULTIRUN
     overrides = flags.overrides = [typed_override(override, sweep) for override in flags.overrides]
+    keys = {override.partition("=")[0].lstrip("+~") for override in overrides}
+    if name == BUNDLED_MAIN and "problem.file" in keys and "problem" not in keys:
+        overrides.insert(0, "problem=network")  # the only bundled problem that has a file
     if _show_information(hydra, name, parser, flags):
         return 0
     if sweep:

@@ -7,8 +7,8 @@ import os
 import signal
 import sys
 from collections.abc import Callable, Mapping
-from contextlib import chdir, suppress
-from dataclasses import asdict, replace
+from contextlib import chdir, redirect_stdout, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -20,18 +20,19 @@ from torchrcc.app.progress import progress_display, say
 from torchrcc.app.settings import Settings, unknown_setting
 from torchrcc.errors import InputError
 from torchrcc.model.problem import Problem
-from torchrcc.model.traced import trace_problem
-from torchrcc.network.problem import NetworkProblem
-from torchrcc.network.terms import arc_flows, in_user_terms, solver_plan
+from torchrcc.model.traced import TracedProblem, trace_problem
 from torchrcc.planning.proving import check_result
-from torchrcc.report.backtest import backtest, read_past
-from torchrcc.report.page import write_report
+from torchrcc.report.backtest import backtest
+from torchrcc.report.page import report_page
+from torchrcc.report.past import Past, read_past
+from torchrcc.results.evidence import proofs
 from torchrcc.results.file import read_result, write_result
 from torchrcc.results.formatting import visible
 from torchrcc.results.result import Result, Status
-from torchrcc.results.summary import proofs, summarise
 from torchrcc.running.checkpoint import remove_checkpoint
 from torchrcc.running.files import cause, replacing
+from torchrcc.running.filing import explained, file_run, shown_path
+from torchrcc.running.given_plan import plan_by_name
 from torchrcc.running.session import Session
 from torchrcc.running.signals import catching_signals
 from torchrcc.tables.plan import write_plan
@@ -39,6 +40,7 @@ from torchrcc.tables.plan import write_plan
 log = logging.getLogger("torchrcc")
 
 RESULT, PLAN, REPORT, CHECKPOINT = "result.json", "plan.csv", "report.html", "checkpoint.zip"
+_INPUTS = ("audit", "check", "history", "x0")  # the settings that may name a file
 
 
 class OutputError(Exception):
@@ -52,15 +54,18 @@ def torchrun_rank() -> int | None:
 
 
 class Job:
-    """Made inside Hydra's job. In a sweep it prints nothing, since the sweep's table speaks for it."""
+    """Made inside Hydra's job. In a sweep it prints nothing, since the sweep's table speaks for it.
 
-    def __init__(self, config: DictConfig, in_sweep: bool = False) -> None:
+    TensorBoard names a run after its folder, so a sweep's events go in one, `board_name`, of their own.
+    """
+
+    def __init__(self, config: DictConfig, in_sweep: bool = False, board_name: str = "") -> None:
         runtime = HydraConfig.get().runtime
         keys: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         for key in sorted(keys.keys() - asdict(Settings()).keys(), key=str):
             raise InputError(unknown_setting(str(key)))
         self.settings = Settings(**keys)
-        self.in_sweep = in_sweep
+        self.in_sweep, self.board_name = in_sweep, board_name
         self.writes = not torchrun_rank()
         self.directory = Path(runtime.output_dir if self.writes else ".")
         self.started_in = runtime.cwd
@@ -68,29 +73,35 @@ class Job:
         self.folders += [source.path for source in runtime.config_sources if source.provider == "user"]
 
     def run(self, cancelled: Callable[[], bool] | None = None) -> Result:
-        with chdir(self.started_in), progress_display(self._shows_progress) as listen:
+        settings = self.settings
+        # Standard output is for the summary alone, whatever the user's own libraries print.
+        with chdir(self.started_in), redirect_stdout(sys.stderr):
             self._check_settings()
             session = Session(
-                self.settings.options(),
-                log_dir=self.directory if self.settings.tensorboard else None,
+                settings.options(),
+                log_dir=self.directory / self.board_name if settings.tensorboard else None,
                 checkpoint=self._checkpoint(),
-                checkpoint_every=self.settings.checkpoint_every,
+                checkpoint_every=settings.checkpoint_every,
                 distributed=torchrun_rank() is not None,
-                rank_timeout=self.settings.rank_timeout,
-                listen=listen,
+                rank_timeout=settings.rank_timeout,
                 cancelled=cancelled,
-                labels=_flattened("problem", self.settings.problem),
+                labels=_flattened("problem", settings.problem),
             )
-            problem = build_problem(self.settings.problem, self.folders)
-            if self.settings.history is not None:
-                read_past(problem, self.settings.history)  # a bad table is refused before the long work
+            problem = build_problem(settings.problem, self.folders)
+            x0 = None if settings.x0 is None else plan_by_name(problem, settings.x0, "x0")
+            traced = trace_problem(problem, x0=x0)
+            past = read_past(problem, traced, settings.history)  # a bad table is refused before the long work
+            given = {key: getattr(settings, key) for key in _INPUTS}
+            arguments = {**session.labels, **given, "objective": settings.objective}
+            filing = file_run(problem, session.options, given.values(), arguments)
             if self._shows_progress and session.checkpoint and Path(session.checkpoint).exists():
                 say(f"Found the checkpoint {shown_path(Path(session.checkpoint))}.")
-            result = self._work(problem, session)
+            with progress_display(self._shows_progress, problem) as session.listen:
+                result = explained(problem, traced, self._work(problem, traced, session), filing)
         if self.writes:
             # With the work done, a signal may as well wait for the files.
             with chdir(self.started_in), catching_signals(session.signals.add):
-                self._deliver(problem, result)
+                self._deliver(problem, traced, result, past)
         if result.status is Status.STOPPED and signal.SIGTERM in session.signals and _under_submitit():
             # Returning would tell submitit that the job is done, when Slurm may be requeueing it.
             raise SystemExit(128 + signal.SIGTERM)
@@ -106,15 +117,19 @@ class Job:
             raise InputError("Give audit or check, not both.")
         if settings.objective is not None and settings.audit is None:
             raise InputError("objective is the value that a given plan should reach; add audit=plan.csv.")
-        if not isinstance(settings.audit, str | dict | None):
-            raise InputError(f"audit is {settings.audit!r}; give the plan's file, as in audit=plan.csv.")
+        if settings.x0 is not None and (settings.audit is not None or settings.check is not None):
+            raise InputError("x0 is where a solve starts; an audit or a check has no use for it.")
+        for key in ("audit", "x0"):
+            if not isinstance(plan := getattr(settings, key), str | dict | None):
+                raise InputError(f"{key} is {plan!r}; give the plan's file, as in {key}=plan.csv.")
         outputs = [(self.directory / name).resolve() for name in (RESULT, PLAN, REPORT)]
-        for key in ("audit", "check", "history"):
+        for key in _INPUTS:
             if not isinstance(path := getattr(settings, key), str):
                 continue
             if not Path(path).expanduser().exists():
                 raise InputError(f"{key} is {path!r}, but there is no such file.")
-            if self.writes and Path(path).expanduser().resolve() in outputs:
+            # A solve from its own last plan is meant to replace it.
+            if self.writes and key != "x0" and Path(path).expanduser().resolve() in outputs:
                 raise InputError(
                     f"This run would overwrite {path}, which it reads. Set another hydra.run.dir."
                 )
@@ -129,39 +144,37 @@ class Job:
             raise InputError("Each job of a sweep keeps its own checkpoint; use checkpoint=true or false.")
         return Path(str(wanted)).expanduser()
 
-    def _work(self, problem: Problem, session: Session) -> Result:
-        settings, traced = self.settings, trace_problem(problem)
+    def _work(self, problem: Problem, traced: TracedProblem, session: Session) -> Result:
+        settings = self.settings
         if settings.check is not None:
             return check_result(traced, read_result(settings.check), session.options)
         if settings.audit is not None:
-            return session.audit(traced, solver_plan(problem, settings.audit), settings.objective)
+            return session.audit(traced, plan_by_name(problem, settings.audit, "audit"), settings.objective)
         return session.solve(traced)
 
-    def _deliver(self, problem: Problem, result: Result) -> None:
+    def _deliver(self, problem: Problem, traced: TracedProblem, result: Result, past: Past | None) -> None:
         """Whatever fails, the summary is shown and every file that can be written is."""
-        readable = in_user_terms(problem, result)
         failures: list[Exception] = []
-        past = None
+        tested = None
         try:
-            past = backtest(problem, result, self.settings.history)
+            tested = None if past is None else backtest(traced, result, past)
         except Exception as error:  # raised below, once the result is safe
             failures.append(error)
-        extras = {"flows": arc_flows(problem, result.x), "backtest": past, "settings": self.settings}
-        extras = {key: value for key, value in extras.items() if value is not None}
+        extras = ({} if tested is None else {"backtest": tested.stored()}) | {"settings": self.settings}
 
-        def write(name: str, writer: Callable[[Path], None]) -> None:
+        def write(name: str, writer: Callable[[Path], object]) -> None:
             try:
                 with replacing(self.directory / name) as scratch:
                     writer(scratch)
             except OSError as error:
                 failures.append(OutputError(f"Cannot write {self.directory / name}: {cause(error)}."))
 
-        write(RESULT, lambda path: write_result(path, replace(result, breaches=readable.breaches), extras))
-        write(PLAN, lambda path: write_plan(path, readable.x))
-        self._show(summarise(readable, "profit" if isinstance(problem, NetworkProblem) else "objective"))
-        if past is not None:
-            self._show(f"\n{past}")
-        write(REPORT, lambda path: write_report(path, result, problem, past))
+        write(RESULT, lambda path: write_result(path, result, extras))
+        write(PLAN, lambda path: write_plan(path, result.x if result.flows is None else result.flows))
+        self._show(str(result))
+        if tested is not None:
+            self._show(f"\n{tested}")
+        write(REPORT, lambda path: path.write_bytes(report_page(problem, traced, result, tested)))
         if failures:
             raise failures[0]
         if self.settings.checkpoint is True and self._checkpoint() and result.status is not Status.STOPPED:
@@ -183,10 +196,6 @@ class Job:
         if not self.in_sweep:
             with suppress(OSError):
                 print(text, file=sys.stdout, flush=True)
-
-
-def shown_path(path: Path) -> str:
-    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
 def _under_submitit() -> bool:

@@ -3,62 +3,27 @@
 from __future__ import annotations
 
 import logging
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager
 
-from rich.console import Console
-from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-
-from torchrcc.planning.options import Event
-from torchrcc.results.formatting import number, percent, visible
+from torchrcc.model.problem import Problem
+from torchrcc.results.formatting import visible
 from torchrcc.results.result import Round
+from torchrcc.running.progress import Listener, Standing, on_standard_error, round_line, tell
 
 log = logging.getLogger("torchrcc")
-
-_DOING = {"plan": "Searching for the best plan", "scenario": "Searching for the worst scenarios"}
 
 
 def say(message: str, level: int = logging.INFO) -> None:
     """One line, whatever the message holds."""
     line = visible(" ".join(message.split("\n")).strip())
     log.log(level, line)
-    with suppress(OSError):  # a closed pipe or a full disk must not end the run
-        print(line, file=sys.stderr, flush=True)
+    tell(line)
 
 
-def round_line(event: Round) -> str:
-    guaranteed = "nothing" if event.guaranteed_value is None else number(event.guaranteed_value, 7)
-    line = f"Round {event.index}: the model promises {number(event.model_value, 7)}"
-    if event.risk_bounds:
-        line += f" at a risk of {percent(max(upper for _, upper in event.risk_bounds.values()))}"
-    return f"{line}; the best plan so far guarantees {guaranteed}"
+def progress_display(shown: bool, problem: Problem | None = None) -> AbstractContextManager[Listener]:
+    """The log gets a line for each round, even if nothing is shown."""
 
+    def on_round(event: Round) -> None:
+        (say if shown else log.info)(round_line(event))
 
-@contextmanager
-def progress_display(shown: bool) -> Iterator[Callable[[Event], None]]:
-    """A listener that gives a line for each round and, on a terminal, a live line for the search."""
-    live = Progress(
-        SpinnerColumn(),
-        TextColumn("{task.description}", markup=False),
-        TimeElapsedColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        refresh_per_second=4,
-        redirect_stdout=False,
-        disable=not (shown and sys.stderr.isatty()),
-    )
-    task = live.add_task("Starting", total=None)
-
-    def listen(event: Event) -> None:
-        if isinstance(event, Round):
-            (say if shown else log.info)(round_line(event))
-        elif not live.disable:
-            live.update(task, description=f"{_DOING.get(event.search, 'Searching')}: step {event.step:,}")
-
-    try:
-        live.start()
-        yield listen
-    finally:
-        if not live.disable:
-            live.stop()
+    return on_standard_error(Standing(problem), on_round, live=shown)

@@ -43,6 +43,7 @@ class Settings:
     rank_timeout: float = Session.rank_timeout
     tensorboard: bool = True
     progress: bool = True
+    x0: Any = None  # a plan to start from, given as for `audit`
 
     def options(self) -> Options:
         values = {field.name: getattr(self, field.name) for field in fields(Options)}
@@ -51,6 +52,8 @@ class Settings:
 
 
 def unknown_setting(key: str) -> str:
+    if key == "problem.file":
+        return "problem.file names a network's file, and this problem is not a network: use problem=network."
     if key.startswith("problem."):
         return f"The problem's config has no key {key}. `--cfg job` lists its keys; +{key}=... adds one."
     if key in ("delta", "measure", "file"):

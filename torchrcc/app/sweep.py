@@ -9,7 +9,7 @@ import shutil
 import time
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,7 @@ from omegaconf import DictConfig
 from torchrcc.app.failures import EXIT_CODES, FAILED, explained, plain_warnings
 from torchrcc.app.job import Job
 from torchrcc.app.progress import say
-from torchrcc.app.sweep_table import Row, report_sweep
+from torchrcc.app.sweep_table import Row, board_names, report_sweep
 from torchrcc.errors import InputError
 from torchrcc.results.formatting import number
 from torchrcc.results.result import Status
@@ -41,6 +41,7 @@ class Task:
 
     post: Path
     threads: int | None = None
+    board_names: list[str] = field(default_factory=list)  # by job
     _polled_at: float = 0.0
 
     def __call__(self, config: DictConfig) -> None:
@@ -52,7 +53,7 @@ class Task:
         row = Row(directory=HydraConfig.get().runtime.output_dir)
         try:
             with plain_warnings():
-                result = Job(config, in_sweep=True).run(self._cancelled)
+                result = Job(config, in_sweep=True, board_name=self.board_names[job]).run(self._cancelled)
             row.record(result, EXIT_CODES[result.status])
             say(f"Job {job}: {result.status}, {number(result.objective, 7)}")
         except Exception as error:
@@ -87,13 +88,15 @@ class Task:
 class Supervisor:
     """Stands between Hydra's sweeper and its launcher, and sees each batch of jobs through."""
 
-    def __init__(self, launcher: Any, task: Task, config: DictConfig) -> None:
-        self.launcher, self.task, self.settings = launcher, task, config.hydra.launcher
-        self.kind = type(launcher).__name__
+    def __init__(self, sweeper: Any, task: Task, config: DictConfig) -> None:
+        self.sweeper, self.launcher, self.task = sweeper, sweeper.launcher, task
+        self.settings, self.kind = config.hydra.launcher, type(self.launcher).__name__
         self.jobs: list[Sequence[str]] = []
 
     def launch(self, batch: Sequence[Sequence[str]], initial_job_idx: int) -> list[Any]:
         self.jobs += [filter_overrides(overrides) for overrides in batch]
+        # One batch alone may not show which keys vary.
+        self.task.board_names = board_names([job for each in self.sweeper.overrides for job in each])
         self.task.threads = self._threads(len(batch))
         try:
             self.launcher.launch(batch, initial_job_idx)
@@ -146,7 +149,7 @@ def run_sweep(hydra: Hydra, name: str, overrides: list[str]) -> int:
     )
     if not hasattr(sweeper, "launcher"):
         raise InputError("torchrcc sweeps with Hydra's basic sweeper; leave hydra/sweeper as it is.")
-    supervisor = sweeper.launcher = Supervisor(sweeper.launcher, task, config)
+    supervisor = sweeper.launcher = Supervisor(sweeper, task, config)
     shutil.rmtree(task.post, ignore_errors=True)
     task.post.mkdir(parents=True)
     # Jobs on a cluster outlive the terminal that submitted them.

@@ -11,13 +11,14 @@ from dataclasses import dataclass
 from decimal import ROUND_CEILING
 from pathlib import Path
 
-from torchrcc.app.job import shown_path
+from torchrcc.results.evidence import proofs
 from torchrcc.results.formatting import aligned, number, percent, visible
 from torchrcc.results.result import Result, Status
-from torchrcc.results.summary import proofs
 from torchrcc.running.files import replacing
+from torchrcc.running.filing import shown_path
 
 TABLE, CURVE = "sweep.csv", "curve.png"
+MOST_NAME_BYTES = 200  # file systems allow 255
 _DELTA = re.compile(r"problem\.delta(\..+)?")
 
 
@@ -62,6 +63,14 @@ def _swept(jobs: Sequence[Sequence[str]]) -> dict[str, list[str]]:
     settings = [dict(override.lstrip("+").partition("=")[::2] for override in job) for job in jobs]
     columns = {key: [job.get(key, "") for job in settings] for first in settings[:1] for key in first}
     return {key: values for key, values in columns.items() if len(set(values)) > 1}
+
+
+def board_names(jobs: Sequence[Sequence[str]]) -> list[str]:
+    """For each job, its swept values as the name of a folder, such as `delta=0.05,seed=1`."""
+    swept = {key.removeprefix("problem."): values for key, values in _swept(jobs).items()}
+    names = [",".join(f"{key}={values[job]}" for key, values in swept.items()) for job in range(len(jobs))]
+    safe = [re.sub(r"[^\w=,.+\-]+", "_", name.replace("'", "")).strip("._") for name in names]
+    return [name.encode()[:MOST_NAME_BYTES].decode(errors="ignore") for name in safe]
 
 
 def _write_table(directory: Path, swept: dict[str, list[str]], rows: Sequence[Row]) -> None:

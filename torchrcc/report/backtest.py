@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
-from typing import ClassVar
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchrcc.errors import InputError
 from torchrcc.graph.graph import Graph
-from torchrcc.model.problem import OBJECTIVE, Problem
-from torchrcc.model.traced import TracedProblem, trace_problem
-from torchrcc.network.problem import PROFIT, NetworkProblem
-from torchrcc.results.formatting import aligned, number, percent, visible
+from torchrcc.model.problem import OBJECTIVE
+from torchrcc.model.traced import TracedProblem
+from torchrcc.report.past import Past
+from torchrcc.results.context import Context
+from torchrcc.results.formatting import aligned, number, paragraphs, percent, visible
 from torchrcc.results.result import Result
-from torchrcc.tables.history import load_history
-from torchrcc.tables.names import listed
-from torchrcc.tables.text import FilePath
 
 # A plan often earns exactly what it guarantees, and equality is not failure.
 ROUNDING = 1e-12
@@ -32,128 +29,90 @@ class Failures:
     count: int
     delta: float | None
     worst_rows: tuple[int, ...]  # as the table numbers them, the worst first
+    worst_dates: tuple[str, ...] = ()  # of the same rows, if the table has dates
+
+
+class Outcomes(NamedTuple):
+    """For each row: the objective in the user's sign, or a chance constraint's largest entry."""
+
+    values: np.ndarray
+    failing: np.ndarray
 
 
 @dataclass(frozen=True)
 class Backtest:
     """`failures` has the names of the result's risks. The objective is in the user's sign."""
 
-    quantity: ClassVar[str] = OBJECTIVE  # what to call the objective
-
-    source: str
-    rows: int
+    past: Past
     failures: dict[str, Failures]
     mean_objective: float
     worst_objective: float
     notes: tuple[str, ...]
+    context: Context = field(default_factory=Context)
+    outcomes: dict[str, Outcomes] = field(default_factory=dict)
+
+    @property
+    def rows(self) -> int:
+        return len(self.past.row_numbers)
 
     @property
     def headline(self) -> str:
+        dates, amount = self.past.dates, partial(self.context.amount, OBJECTIVE)
+        period = f" ({dates[0]} to {dates[-1]})" if dates and dates[0] and dates[-1] else ""
+        mean, worst = amount(number(self.mean_objective)), amount(number(self.worst_objective))
         return (
-            f"Over the {self.rows:,} rows of {self.source}, the {self.quantity} would have averaged "
-            f"{number(self.mean_objective)}, and been {number(self.worst_objective)} at worst."
+            f"Over the {self.rows:,} rows of {self.past.source}{period}, the {self.context.quantity} would "
+            f"have averaged {mean}, and been {worst} at worst."
         )
 
     def table(self) -> list[list[str]]:
         """A header, and a row for each risk."""
-        return [["Would have failed", "rows", "rate", "allowed", "worst rows"]] + [
+        worst = "worst dates" if self.past.dates else "worst rows"
+        return [["Would have failed", "rows", "rate", "allowed", worst]] + [
             [
-                self.quantity if name == OBJECTIVE else name,
+                self.context.quantity if name == OBJECTIVE else name,
                 f"{failed.count:,}",
                 percent(failed.count / self.rows),
                 "-" if failed.delta is None else percent(failed.delta),
-                ", ".join(map(str, failed.worst_rows)) or "-",
+                ", ".join(failed.worst_dates or map(str, failed.worst_rows)) or "-",
             ]
             for name, failed in self.failures.items()
         ]
 
     def __str__(self) -> str:
         table = aligned([list(map(visible, row)) for row in self.table()]) if self.failures else []
-        return "\n".join([visible(self.headline), *table, *(f"  - {visible(note)}" for note in self.notes)])
+        return "\n".join([*paragraphs(self.headline), *table, *paragraphs(*self.notes, first="  - ")])
+
+    def stored(self) -> dict[str, Any]:
+        """What result.json keeps."""
+        kept = ("rows", "failures", "mean_objective", "worst_objective", "notes")
+        return {"source": self.past.source} | {name: getattr(self, name) for name in kept}
 
 
-class _NetworkBacktest(Backtest):
-    quantity = PROFIT
-
-
-@dataclass(frozen=True)
-class Past:
-    """A history's rows as flat scenarios of one problem."""
-
-    source: str
-    scenarios: Tensor
-    row_numbers: Tensor
-    notes: tuple[str, ...]
-
-
-def backtest(problem: Problem, result: Result, history_path: FilePath | None = None) -> Backtest | None:
-    """Count the rows of a history in which the plan fails. With no path, a network's own history is used."""
-    if history_path is None and _own_history(problem) is None:
-        return None
-    traced = trace_problem(problem)
-    past = read_past(problem, history_path, traced)
+def backtest(traced: TracedProblem, result: Result, past: Past) -> Backtest:
+    """Count the rows of a history in which the plan fails."""
     plan = traced.variables.pack(result.x)
     losses = {name: largest_entries(graph, plan, past.scenarios) for name, graph in traced.losses.items()}
-    failures = {}
+    objective = (traced.sign * losses[OBJECTIVE]).numpy()
+    failures, outcomes = {}, {OBJECTIVE: Outcomes(objective, np.zeros(len(objective), dtype=bool))}
     for name, risk in result.risks.items():
         level = traced.sign * result.objective if name == OBJECTIVE else 0.0
         excess = (losses[name] - level).nan_to_num(torch.inf, torch.inf)
-        count = int((excess > ROUNDING * abs(level)).sum())
-        worst = past.row_numbers[excess.topk(min(count, ROWS_NAMED)).indices]
-        failures[name] = Failures(count, risk.delta, tuple(worst.tolist()))
-    mean, worst_loss = losses[OBJECTIVE].mean().item(), losses[OBJECTIVE].max().item()
-    notes = tuple(note for note in past.notes if note not in result.notes)
-    kind = _NetworkBacktest if isinstance(problem, NetworkProblem) else Backtest
-    return kind(
-        past.source, len(past.scenarios), failures, traced.sign * mean, traced.sign * worst_loss, notes
+        failing = (excess > ROUNDING * abs(level)).numpy()
+        worst = excess.topk(min(int(failing.sum()), ROWS_NAMED)).indices.tolist()
+        dates = tuple(map(past.row_name, worst)) if past.dates else ()
+        failures[name] = Failures(
+            int(failing.sum()), risk.delta, tuple(past.row_numbers[worst].tolist()), dates
+        )
+        outcomes[name] = Outcomes(objective if name == OBJECTIVE else losses[name].numpy(), failing)
+    mean, worst_objective = (
+        traced.sign * loss.item() for loss in (losses[OBJECTIVE].mean(), losses[OBJECTIVE].max())
     )
-
-
-def _own_history(problem: Problem) -> Path | None:
-    return problem.network.history if isinstance(problem, NetworkProblem) else None
-
-
-def read_past(problem: Problem, path: FilePath | None, traced: TracedProblem | None = None) -> Past:
-    """Each parameter comes from the column of its name, or from the column that its network names."""
-    moments = (traced or trace_problem(problem)).moments
-    names, own = moments.layout.names, _own_history(problem)
-    if not names:
-        raise InputError(f"The problem has nothing uncertain, so the history {path} has nothing to test.")
-    path = own if path is None else path
-    assert path is not None
-    columns, options = dict(zip(names, names, strict=True)), {}
-    if isinstance(problem, NetworkProblem):
-        columns |= problem.network.columns
-        same_file = own is not None and Path(path).resolve() == own.resolve()
-        options = {
-            key: text
-            for key, text in problem.network.history_options.items()
-            if same_file or key == "missing"
-        }
-    history = load_history(path, list(columns.values()), all_needed=False, **options)
-    row_numbers = torch.as_tensor(history.row_numbers, device="cpu")
-    scenarios = moments.centre.repeat(len(row_numbers), 1)
-    for at, name in enumerate(names):
-        if columns[name] in history:
-            scenarios[:, at] = history[columns[name]]
-    notes = list(history.notes)
-    if absent := [column for column in columns.values() if column not in history]:
-        notes.append(
-            f"The table has no column for {listed(absent)}. Each was held at its mean (or the middle of the "
-            "mean's range), so the failures that it causes are not counted."
-        )
-    outside = (scenarios < moments.layout.lower) | (scenarios > moments.layout.upper)
-    if outside.any():
-        row, at = outside.nonzero()[0].tolist()
-        notes.append(
-            f"Rows outside the stated ranges, which the guarantee does not cover: "
-            f"{int(outside.any(1).sum()):,}. The first is row {int(row_numbers[row])}, "
-            f"where {listed([names[at]])} is {scenarios[row, at]:g}."
-        )
-    return Past(Path(path).name, scenarios, row_numbers, tuple(notes))
+    notes = tuple(note for note in past.notes if note not in result.notes)
+    return Backtest(past, failures, mean, worst_objective, notes, result.context, outcomes)
 
 
 def largest_entries(loss: Graph, plan: Tensor, scenarios: Tensor) -> Tensor:
     widest = max(torch.Size(node.shape or ()).numel() for node in (loss.inputs[1], *loss.reached_by(1)))
     chunks = scenarios.split(max(1, CHUNK_NUMBERS // widest))
-    return torch.cat([torch.vmap(partial(loss, plan))(chunk)[0].amax(1) for chunk in chunks])
+    return torch.cat([torch.vmap(partial(loss, plan))(chunk)[0].amax(1) for chunk in chunks]).detach()

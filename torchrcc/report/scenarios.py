@@ -7,40 +7,40 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchrcc.model.problem import OBJECTIVE
+from torchrcc.model.problem import OBJECTIVE, Problem
 from torchrcc.model.traced import TracedProblem
+from torchrcc.report.assumptions import stated_means
 from torchrcc.report.backtest import largest_entries
 from torchrcc.report.markup import Markup, joined, table, tag
-from torchrcc.results.formatting import number, percent, scenario_table
+from torchrcc.results.evidence import is_mean, is_tested
+from torchrcc.results.formatting import likeliest_first, observed, percent, scenario_table
+from torchrcc.results.listings import on_own_parameters
 from torchrcc.results.result import Distribution, Result, Risk
 
 MOST_PARAMETERS = 12
-MOST_SCENARIOS = 25
+MOST_SCENARIOS = 6
 OPEN_RISKS = 4
 # A value is marked if it does this share of the harm of the scenario's worst value.
 NOTABLE = 0.1
 UNDEFINED_LOSS = 1e300
 
-_LEAD = (
-    "These scenarios belong to the distribution that hurts the plan most. They are not a forecast. "
-    "A marked value does the harm: were it alone at its mean, the outcome would be better."
-)
+_WORST = "These scenarios belong to the distribution that hurts the plan most. They are not a forecast."
+_TESTED = "These are the rows in which the plan failed its test."
+_MARKS = "A marked value does the harm: were it alone at its mean, the outcome would be better."
 
 
-def failing_scenarios(problem: TracedProblem, x: dict[str, Tensor], result: Result, quantity: str) -> str:
-    """`result` is in the user's terms: a risk may leave out parameters that have no bearing on it."""
-    as_table = partial(_table, problem, problem.variables.pack(x))
-    groups = [
-        (
-            f"The {quantity} is missed" if name == OBJECTIVE else f"“{name}” fails",
-            as_table(name, risk, risk.failing),
-        )
-        for name, risk in sorted(result.risks.items(), key=lambda item: -item[1].lower)
-        if risk.failing.any()
-    ]
-    if (worst := result.distribution) is not None and OBJECTIVE not in result.risks:
-        everything = as_table(OBJECTIVE, worst, worst.weights > 0)
-        groups.insert(0, (f"The whole of the worst distribution for the {quantity}", everything))
+def failing_scenarios(problem: Problem, traced: TracedProblem, result: Result) -> str:
+    if problem.uncertainty is None:
+        return ""
+    quantity, means = result.context.quantity, stated_means(problem.uncertainty, traced.moments.centre)
+    as_table, groups = partial(_table, traced, result, means), []
+    if (worst := result.distribution) is not None and is_mean(result):
+        title = f"The whole of the worst distribution for the {quantity}"
+        groups.append((title, as_table(OBJECTIVE, worst, worst.weights > 0)))
+    for name in sorted(result.risks, key=lambda name: -result.risks[name].lower):
+        if (risk := on_own_parameters(result, name)).failing.any():
+            title = f"The {quantity} is missed" if name == OBJECTIVE else f"“{name}” fails"
+            groups.append((title, as_table(name, risk, risk.failing)))
     if not groups:
         return tag("p", "No scenario was found in which the plan fails.") if result.risks else ""
     parts = [
@@ -51,7 +51,7 @@ def failing_scenarios(problem: TracedProblem, x: dict[str, Tensor], result: Resu
     ]
     return joined(
         [
-            tag("p", _LEAD, class_="aside"),
+            tag("p", f"{_TESTED if is_tested(result) else _WORST} {_MARKS}", class_="aside"),
             tag("div", *parts[:OPEN_RISKS], class_="side-by-side"),
             *parts[OPEN_RISKS:],
         ]
@@ -68,24 +68,30 @@ def _harms(problem: TracedProblem, risk: str, plan: Tensor, scenario: Tensor, me
 
 
 def _table(
-    problem: TracedProblem, plan: Tensor, risk: str, worst: Risk | Distribution, chosen: Tensor
+    problem: TracedProblem,
+    result: Result,
+    means: list[str],
+    risk: str,
+    worst: Risk | Distribution,
+    chosen: Tensor,
 ) -> Markup:
-    """One column for each chosen scenario, beside the mean."""
-    layout, weights = problem.moments.layout, worst.weights
-    usual = layout.unpack(problem.moments.centre.expand(len(weights), -1))
-    names, values = scenario_table(usual | worst.atoms, weights)
-    listed = set(scenario_table(worst.atoms, weights)[0])
-    order = [at for at in weights.argsort(descending=True, stable=True).tolist() if chosen[at]]
-    likeliest, mean = order[:MOST_SCENARIOS], (weights @ values).clamp(layout.lower, layout.upper)
-    harms = torch.stack([_harms(problem, risk, plan, values[at], mean) for at in likeliest])
-    ranked = (weights[likeliest] @ harms).argsort(descending=True, stable=True).tolist()
-    rows: list[list[str]] = [["probability", "", *(percent(weights[at].item()) for at in likeliest)]]
+    """One column for each chosen scenario, beside the mean. `worst` may leave out some parameters."""
+    plan, mean = problem.variables.pack(result.x), problem.moments.centre
+    order = likeliest_first(worst.weights, chosen)
+    likeliest = order[:MOST_SCENARIOS]
+    atoms, weights = {name: rows[likeliest] for name, rows in worst.atoms.items()}, worst.weights[likeliest]
+    usual = problem.moments.layout.unpack(mean.expand(len(weights), -1))
+    names, values = scenario_table(usual | atoms, weights)
+    listed = set(scenario_table(atoms, weights)[0])
+    harms = torch.stack([_harms(problem, risk, plan, scenario, mean) for scenario in values])
+    ranked = (weights @ harms).argsort(descending=True, stable=True).tolist()
+    rows: list[list[str]] = [["probability", "", *map(percent, weights.tolist())]]
     for column in sorted([column for column in ranked if names[column] in listed][:MOST_PARAMETERS]):
         cells = [
-            tag("mark" if harm >= NOTABLE else "span", number(values[at, column].item(), 5))
-            for at, harm in zip(likeliest, harms[:, column].tolist(), strict=True)
+            tag("mark" if harm >= NOTABLE else "span", observed(value))
+            for value, harm in zip(values[:, column].tolist(), harms[:, column].tolist(), strict=True)
         ]
-        rows.append([names[column], number(mean[column].item(), 5), *cells])
+        rows.append([result.context.heading(names[column]), means[column], *cells])
     parts = [table(("", "mean", *(f"scenario {count + 1}" for count in range(len(likeliest)))), rows)]
     if len(order) > len(likeliest) or len(listed) > MOST_PARAMETERS:
         told = (

@@ -15,10 +15,12 @@ from torch import Tensor
 from torchrcc.errors import InputError
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.proof.claim import Certificate
+from torchrcc.results.context import Context, Filing
 from torchrcc.results.result import Distribution, Result, Risk, Round, Status
+from torchrcc.results.sample_use import SampleUse
 from torchrcc.tables.text import MEGABYTE, FilePath, read_text
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_RESULT_BYTES = 500 * MEGABYTE
 _NOT_FINITE = ("inf", "-inf", "nan")  # JSON has no such numbers, so they are stored as this text
 _KINDS = {bool: "true or false", int: "a whole number", str: "text", list: "a list"}
@@ -52,7 +54,13 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
     if document["format_version"] == 1:
         risk = document["risks"].get(OBJECTIVE)
         proved = bool(risk and risk["proved"] and _number(risk["upper"]) <= (_optional(risk["delta"]) or 0))
-        return document | {"bound": None, "objective_proved": proved, "objective_certificate": None}
+        document = document | {"bound": None, "objective_proved": proved, "objective_certificate": None}
+    if document["format_version"] <= 2:
+        # Only the command wrote these versions, and it gave flows only for a network.
+        flows = document.get("flows")
+        context = Context() if flows is None else Context(quantity="profit")
+        added = {"sensitivities": {}, "kinks": [], "bound_exact": False, "samples": None, "filing": None}
+        document = document | added | {"flows": flows, "context": _plain(context)}
     return document
 
 
@@ -112,8 +120,16 @@ def _tensors(named: Mapping[str, Any]) -> dict[str, Tensor]:
     return {name: _tensor(value) for name, value in named.items()}
 
 
-def _notes(stored: Mapping[str, Any]) -> tuple[str, ...]:
-    return tuple(_exactly(str, note) for note in _exactly(list, stored["notes"]))
+def _texts(stored: Any) -> tuple[str, ...]:
+    return tuple(_exactly(str, text) for text in _exactly(list, stored))
+
+
+def _texts_by_name(stored: Mapping[str, Any]) -> dict[str, str]:
+    return {name: _exactly(str, text) for name, text in stored.items()}
+
+
+def _numbers_by_name(stored: Mapping[str, Any]) -> dict[str, float]:
+    return {name: _number(value) for name, value in stored.items()}
 
 
 def _distribution(stored: Mapping[str, Any]) -> Distribution:
@@ -145,7 +161,7 @@ def _risk(stored: Mapping[str, Any]) -> Risk:
         delta=_optional(stored["delta"]),
         certificate=_certificate(stored["certificate"]),
         proved_upper=_optional(stored["proved_upper"]),
-        notes=_notes(stored),
+        notes=_texts(stored["notes"]),
     )
 
 
@@ -160,6 +176,47 @@ def _round(stored: Mapping[str, Any]) -> Round:
     )
 
 
+def _slopes(stored: Mapping[str, Any]) -> dict[str, float | Tensor]:
+    return {
+        name: _tensor(slope) if isinstance(slope, list) else _number(slope) for name, slope in stored.items()
+    }
+
+
+def _sample_use(stored: Mapping[str, Any]) -> SampleUse:
+    use = SampleUse(
+        radius=_number(stored["radius"]),
+        rows=_exactly(int, stored["rows"]),
+        held_out=_exactly(int, stored["held_out"]),
+        confidence=_optional(stored["confidence"]),
+        passed=_exactly(bool, stored["passed"]),
+        failures={name: _exactly(int, count) for name, count in stored["failures"].items()},
+        allowed={name: _exactly(int, count) for name, count in stored["allowed"].items()},
+    )
+    if use.failures.keys() != use.allowed.keys() or (use.failures and not use.held_out):
+        raise ValueError("its test on held-out rows is incomplete")
+    return use
+
+
+def _context(stored: Mapping[str, Any]) -> Context:
+    return Context(
+        quantity=_exactly(str, stored["quantity"]),
+        units=_texts_by_name(stored["units"]),
+        parameters={name: _texts(names) for name, names in stored["parameters"].items()},
+        deltas=_numbers_by_name(stored["deltas"]),
+        variances=_numbers_by_name(stored["variances"]),
+    )
+
+
+def _filing(stored: Mapping[str, Any]) -> Filing:
+    return Filing(
+        date=_exactly(str, stored["date"]),
+        version=_exactly(str, stored["version"]),
+        seed=_exactly(int, stored["seed"]),
+        files=_texts_by_name(stored["files"]),
+        settings=_texts_by_name(stored["settings"]),
+    )
+
+
 def _result(stored: Mapping[str, Any]) -> Result:
     return Result(
         status=Status(stored["status"]),
@@ -169,10 +226,17 @@ def _result(stored: Mapping[str, Any]) -> Result:
         maximize=_exactly(bool, stored["maximize"]),
         measure=_exactly(str, stored["measure"]),
         distribution=None if stored["distribution"] is None else _distribution(stored["distribution"]),
-        breaches={name: _number(amount) for name, amount in stored["breaches"].items()},
-        notes=_notes(stored),
+        breaches=_numbers_by_name(stored["breaches"]),
+        notes=_texts(stored["notes"]),
         rounds=tuple(map(_round, stored["rounds"])),
         bound=_optional(stored["bound"]),
         objective_proved=_exactly(bool, stored["objective_proved"]),
         objective_certificate=_certificate(stored["objective_certificate"]),
+        sensitivities={kind: _slopes(named) for kind, named in stored["sensitivities"].items()},
+        kinks=tuple((kind, name) for kind, name in map(_texts, _exactly(list, stored["kinks"]))),
+        bound_exact=_exactly(bool, stored["bound_exact"]),
+        samples=None if stored["samples"] is None else _sample_use(stored["samples"]),
+        flows=None if stored["flows"] is None else _numbers_by_name(stored["flows"]),
+        context=_context(stored["context"]),
+        filing=None if stored["filing"] is None else _filing(stored["filing"]),
     )

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
 from torchrcc.proof.claim import Certificate
+from torchrcc.results.context import Context, Filing
 from torchrcc.results.sample_use import SampleUse
 from torchrcc.results.status import Status
 from torchrcc.results.summary import summarise
+from torchrcc.running.files import writing
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,15 @@ class Round:
 
 
 @dataclass(frozen=True, eq=False)
+class BestPlan:
+    """Sent to a run's listeners: the best audited plan so far that meets every constraint."""
+
+    x: dict[str, Tensor]
+    objective: float  # guaranteed, in the user's sign
+    risks: dict[str, Risk]
+
+
+@dataclass(frozen=True, eq=False)
 class Result:
     """A plan, what it guarantees, and the distributions that hurt it most. Tensors are CPU float64."""
 
@@ -72,6 +85,25 @@ class Result:
     kinks: tuple[tuple[str, str], ...] = ()  # the keys of those sensitivities that have two sides
     bound_exact: bool = False  # whether the relaxation was solved exactly, or only searched
     samples: SampleUse | None = None  # how the rows of a SampleSet were used
+    flows: dict[str, float] | None = None  # a network's plan, by arc
+    context: Context = field(default_factory=Context)
+    filing: Filing | None = None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result as a result.json, which `read_result`, `audit` and `x0` take."""
+        from torchrcc.results.file import write_result  # which imports this module
+
+        with writing(path) as scratch:
+            write_result(scratch, self, {})
 
     def __str__(self) -> str:
         return summarise(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """For IPython, where it shows text."""
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        from torchrcc.report.notebook import notebook_view  # which imports this module
+
+        return notebook_view(self)

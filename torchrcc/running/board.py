@@ -8,9 +8,9 @@ import re
 import socket
 import time
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,13 +26,17 @@ from torchrcc.errors import InputError
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.model.traced import TracedProblem
 from torchrcc.planning.options import Event, Options
+from torchrcc.results.evidence import is_unsafe
 from torchrcc.results.formatting import visible
-from torchrcc.results.result import Result, Risk, Round, Status
+from torchrcc.results.result import BestPlan, Result, Risk, Round, Status
 from torchrcc.running.files import cause
 from torchrcc.running.picture import distribution_picture
 
 MOST_HISTOGRAMS = 10  # coordinates of each swarm
 MOST_PICTURES = 4
+MOST_RISKS = 12  # with charts of their own
+STEPS_PER_ROUND = 100
+POINTS_PER_ROUND = 25  # after so many, the default smoothing of 0.6 keeps 3e-6 of the round before
 SECONDS_BETWEEN_POINTS = 0.05
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
@@ -41,7 +45,12 @@ class Board:
     """Writes in the caller's thread: `SummaryWriter`'s own would meet a full disk with a traceback."""
 
     def __init__(
-        self, directory: Path, problem: TracedProblem | None, options: Options, labels: Mapping[str, Any]
+        self,
+        directory: Path,
+        problem: TracedProblem | None,
+        options: Options,
+        labels: Mapping[str, Any],
+        variable_names: Sequence[str] | None = None,
     ) -> None:
         self.path = directory / f"events.out.tfevents.{time.time():.6f}.{socket.gethostname()}.{os.getpid()}"
         try:
@@ -51,25 +60,34 @@ class Board:
             raise InputError(f"Cannot write TensorBoard events to {directory}: {cause(error)}.") from None
         self.deltas = problem.deltas if problem else {}
         self.coordinates = (
-            {"plan": problem.variables.names, "scenario": problem.moments.layout.names} if problem else {}
+            {"plan": variable_names or problem.variables.names, "scenario": problem.moments.layout.names}
+            if problem
+            else {}
         )
         self.hyperparameters = _hyperparameters(problem, options, labels)
         self._swarms: dict[str, SwarmProgress] = {}
         self._plotted_at: dict[str, float] = {}
         self._round = 0
+        self._safe_risks: Mapping[str, Risk] = {}  # of the best plan so far
         self._write(Record(file_version="brain.Event:2"))
-        self._add(0, summary.custom_scalars(_layout(self.deltas)))
+        self._add(0, summary.custom_scalars(_layout(list(self.deltas)[:MOST_RISKS])))
 
     def listen(self, event: Event) -> None:
-        if isinstance(event, Round):
-            self._round = event.index
-            self._add(event.index, _scalars(self._round_scalars(event)), *self._histograms())
-            return
-        self._swarms[event.search] = event
-        if time.monotonic() - self._plotted_at.get(event.search, -math.inf) >= SECONDS_BETWEEN_POINTS:
-            self._plotted_at[event.search] = time.monotonic()
-            names = ("temperature", "best_value", "violation")
-            self._add(event.step, _scalars({f"{event.search}_search/{n}": getattr(event, n) for n in names}))
+        if isinstance(event, BestPlan):
+            self._safe_risks = event.risks
+        elif isinstance(event, Round):
+            # A resumed run goes on from its round, and a run of several solves counts them all.
+            self._round = max(self._round + 1, event.index)
+            self._hold(event)
+            self._add(self._round * STEPS_PER_ROUND, *self._histograms())
+        else:
+            self._swarms[event.search] = event
+            if time.monotonic() - self._plotted_at.get(event.search, -math.inf) >= SECONDS_BETWEEN_POINTS:
+                self._plotted_at[event.search] = time.monotonic()
+                names = ("temperature", "best_value", "violation")
+                self._add(
+                    event.step, _scalars({f"{event.search}_search/{n}": getattr(event, n) for n in names})
+                )
 
     def finish(self, answer: Result | Risk) -> None:
         if isinstance(answer, Risk):
@@ -77,6 +95,8 @@ class Board:
             text = f"The worst-case probability is from {answer.lower:.6g} to {answer.upper:.6g}."
         else:
             risks, text = answer.risks, str(answer)
+            if answer.rounds:
+                self._end_on(answer)
             metrics = {
                 "final/objective": answer.objective,
                 "final/risk": max((risk.upper for risk in risks.values()), default=0.0),
@@ -99,23 +119,47 @@ class Board:
                 )
         # With no list of columns, the HParams tab makes its own from all runs, those that differ first.
         _columns, *trial = summary.hparams(self.hyperparameters, metrics)
-        self._add(self._round, *parts, *trial)
+        self._add(self._round * STEPS_PER_ROUND, *parts, *trial)
 
     def close(self) -> None:
         with suppress(OSError):
             self._writer.close()
 
+    def _hold(self, event: Round) -> None:
+        """Draw a round's values as a level stretch.
+
+        TensorBoard smooths each curve over its last few points, and a run has only a few rounds. With one
+        point for each, a curve would seem to end far from its last value.
+        """
+        values = _scalars(self._round_scalars(event))
+        for point in range(1, POINTS_PER_ROUND + 1):
+            self._add(
+                (self._round - 1) * STEPS_PER_ROUND + point * STEPS_PER_ROUND // POINTS_PER_ROUND, values
+            )
+
     def _round_scalars(self, event: Round) -> dict[str, float]:
-        values = {"value/model": event.model_value}
+        """TensorBoard opens on the two groups that come first in the alphabet."""
+        values = {"convergence/optimistic_value": event.model_value}
+        if event.risk_bounds:
+            values["convergence/risk_of_plan_tried"] = max(upper for _, upper in event.risk_bounds.values())
         if (guaranteed := event.guaranteed_value) is not None:
             size = max(abs(guaranteed), abs(event.model_value))
             gap = abs(event.model_value - guaranteed) / size if size else 0.0
-            values |= {"value/guaranteed": guaranteed, "value/gap": gap}
-        for name, (lower, upper) in event.risk_bounds.items():
+            values |= {"best_plan/guaranteed_value": guaranteed, "convergence/gap": gap}
+            if self._safe_risks:
+                values["best_plan/largest_risk"] = max(risk.upper for risk in self._safe_risks.values())
+        for name, (lower, upper) in list(event.risk_bounds.items())[:MOST_RISKS]:
             values |= {f"risk/{_tag(name)}/lower": lower, f"risk/{_tag(name)}/upper": upper}
             if name in self.deltas:
                 values[f"risk/{_tag(name)}/delta"] = self.deltas[name]
         return values
+
+    def _end_on(self, result: Result) -> None:
+        """The last plan that was tried need not be the one returned, so the curves go one round further."""
+        self._round, self._safe_risks = self._round + 1, result.risks
+        bounds = {name: (risk.lower, risk.upper) for name, risk in result.risks.items()}
+        guaranteed = None if is_unsafe(result) else result.objective
+        self._hold(replace(result.rounds[-1], guaranteed_value=guaranteed, risk_bounds=bounds))
 
     def _histograms(self) -> list[Summary]:
         """Of the last swarm of each search since the previous round."""
@@ -172,7 +216,9 @@ def _histogram(tag: str, values: Tensor) -> Summary:
 def _layout(risks: Iterable[str]) -> dict[str, Any]:
     """The Custom Scalars tab: each risk against its δ, as in the paper's Figure 2, and the gap closing."""
     charts = {_tag(name): ["Multiline", [f"^risk/{re.escape(_tag(name))}/"]] for name in risks}
-    values = {"model and guaranteed": ["Multiline", ["^value/model", "^value/guaranteed"]]}
+    values = {
+        "optimistic and guaranteed": ["Multiline", ["^convergence/optimistic", "^best_plan/guaranteed"]]
+    }
     return {"Risk by round": charts, "Value by round": values}
 
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import os
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +16,8 @@ from torchrcc.errors import InputError
 from torchrcc.model.observations import DATE_HEADING
 from torchrcc.model.totals import find_totals
 from torchrcc.tables.columns import MISSING, Columns, read_columns
+from torchrcc.tables.dates import dates_of
+from torchrcc.tables.frames import IN_MEMORY, columns_in_memory
 from torchrcc.tables.grid import read_grid
 from torchrcc.tables.marks import NumberColumn, to_numbers
 from torchrcc.tables.names import find, fold, quoted, suggestion, tidy
@@ -24,17 +28,24 @@ ROWS_NAMED = 12  # a year's subtotals
 
 
 class History(dict[str, Tensor]):
-    """Columns by name, found in any letter case. `notes` says what was left out or had to be decided."""
+    """Columns by name, found in any letter case. `notes` says what was left out or had to be decided.
+
+    `dates` has each row's date as the table gives it, or is empty if the table has none.
+    """
 
     def __init__(
         self,
         columns: Mapping[str, Tensor],
         notes: Sequence[str] = (),
         row_numbers: np.ndarray | None = None,
+        dates: Sequence[str] = (),
+        source: str = IN_MEMORY,
     ) -> None:
         super().__init__(columns)
         self.notes = tuple(notes)
         self.row_numbers = row_numbers
+        self.dates = dates
+        self.source = source
 
     def __missing__(self, name: str) -> Tensor:
         if not isinstance(name, str) or (found := find(name, self)) is None:
@@ -73,7 +84,7 @@ def read_history(
 
 
 def load_history(
-    path: FilePath,
+    source: Any,
     columns: Sequence[str] | None = None,
     *,
     sheet: str | None = None,
@@ -83,15 +94,24 @@ def load_history(
     missing: str = "error",
     all_needed: bool = True,
 ) -> History:
-    """`read_history`, for a caller that shows the notes itself, and may do with only some of `columns`."""
+    """`read_history`, for a caller that shows the notes itself, and may do with only some of `columns`.
+
+    `source` is a path, a dict of columns, or a DataFrame.
+    """
+    from_file = isinstance(source, str | os.PathLike)
+    path = source if from_file else source.source if isinstance(source, History) else IN_MEMORY
     if missing not in ("error", "drop"):
         raise InputError(f"{path}: missing is {missing!r}; choose 'error' or 'drop'.")
     wanted = [columns] if isinstance(columns, str) else list(columns or ())
     if (columns is not None and not wanted) or not all(isinstance(name, str) for name in wanted):
         raise InputError(f"columns must be a list of one or more names, not {columns!r}.")
-    grid = read_grid(path, sheet, delimiter, encoding)
-    notes = grid.notes
-    whole = read_columns(path, grid, wanted)
+    if from_file:
+        grid = read_grid(path, sheet, delimiter, encoding)
+        whole, notes, delimiter = read_columns(path, grid, wanted), grid.notes, grid.delimiter
+    else:
+        read = source if isinstance(source, History) else History({})
+        whole = columns_in_memory(source, wanted, read.row_numbers, read.dates)
+        notes, delimiter, decimal = list(read.notes), None, "."
     table = _without_totals(path, whole, notes)
     if not all_needed:
         present = set(map(fold, table.names))
@@ -107,7 +127,7 @@ def load_history(
             f"{path}, row {whole.row_numbers[gaps[0]] + 1}, column {quoted(table.names[0])} is empty. "
             "Empty rows were left out."
         )
-    values = np.stack(to_numbers(chosen, grid.delimiter, decimal, notes))
+    values = np.stack(to_numbers(chosen, delimiter, decimal, notes))
     complete = _complete_rows(chosen, values, missing, notes)
     values, row_numbers = values[:, complete], table.row_numbers[complete]
     if (
@@ -119,7 +139,8 @@ def load_history(
             f"{path}, row {row_numbers[-1]} is the sum of the rows above it. If it is a total, delete it."
         )
     tensors = {name: torch.from_numpy(column.copy()) for name, column in zip(positions, values, strict=True)}
-    return History(tensors, list(dict.fromkeys(notes)), row_numbers)
+    dates = list(itertools.compress(dates_of(table, positions.values()), complete))
+    return History(tensors, list(dict.fromkeys(notes)), row_numbers, dates, str(path))
 
 
 def _blanked(lines: str, missing: str) -> str:
