@@ -12,6 +12,7 @@ from torchrcc.diffusion.swarm import Diffuser, Swarm
 
 _SETTLING_STEPS = 3  # in which the other coordinates adapt to a jump, before it is judged
 _REPAIRS = 3  # enough to complete a swap in an assignment, which changes four entries
+_MENDS = 1e-6  # in the unit box: a smaller breach is rounding
 _MOST_JUMPS = 24  # in one stage, which then takes about four times as long as without them
 
 
@@ -47,32 +48,28 @@ def jumped(
 
 def _proposal(diffuser: Diffuser, position: Tensor) -> Tensor:
     """One number moves. In some particles a second moves the other way, or others mend the linear rows."""
-    engine, landscape, count = diffuser.engine, diffuser.landscape, position.shape[1]
-    grid = landscape.grid
+    engine, landscape = diffuser.engine, diffuser.landscape
+    grid, count = landscape.grid, position.shape[1]
     assert grid is not None
     whole, unit = (position * grid).round(), 1 / grid.clamp_min(1)
-    # Every move by one is a row: first all those up, and then all those down.
-    possible = torch.cat([whole < grid, whole > 0]) & (grid > 0).repeat(2, 1)
-    signs = torch.cat([torch.ones_like(grid), -torch.ones_like(grid)])
+    # Each number has one way open at a bound, and a random one elsewhere. Its draw also ranks it.
+    draws = engine.uniform(len(grid), count)
+    signs = torch.where(whole == 0, 1.0, torch.where(whole == grid, -1.0, 1 - 2 * (draws * 64).floor().remainder(2)))
+    draws = (1 + draws) * (grid > 0)
+    first = _highest(draws, signs)
     kind = engine.uniform(count)
-
-    def chosen(scores: Tensor) -> Tensor:
-        scores = torch.where(possible, scores, 0.0)
-        best, row = scores.max(0, keepdim=True)
-        move = (signs * torch.zeros_like(scores).scatter(0, row, 1.0 * (best > 0).to(scores.dtype))).chunk(2)
-        possible.logical_and_((move[0] == move[1]).repeat(2, 1))
-        return move[0] + move[1]
-
-    first = chosen(engine.uniform(len(signs), count))
-    second = chosen(engine.uniform(len(signs), count) * (signs == -first.sum(0)) * (kind < 0.25))
-    # Lengths are uniform in their logarithm, so that wide ranges are searched at every scale.
+    second = _highest(draws * (signs == -first.sum(0)) * (kind < 0.25), signs)
+    # Lengths are spread in their logarithm, so that wide ranges are searched at every scale.
     move = (first + second) * (grid / 2).clamp_min(1).pow(engine.uniform(count) ** 2).floor()
     rows = landscape.linear
     for _ in range(_REPAIRS if len(rows.matrix) else 0):
         residual = rows.matrix @ (position + move * unit) + rows.offset[:, None]
-        active = (rows.equality[:, None] | (residual > 0)).to(residual.dtype)
-        slope, bend = rows.matrix.T @ (residual * active) * unit, rows.matrix.T**2 @ active * unit**2
-        mends = (-signs * slope.repeat(2, 1)).clamp_min(0) / (bend.repeat(2, 1).sqrt() + 1e-30)
-        mends = mends * (mends > 1e-6) * (1 + engine.uniform(len(signs), count))
-        move = move + chosen(mends * (kind > 0.5))
+        active = (rows.equality[:, None] | (residual > 0)) * (kind > 0.5).to(residual.dtype)
+        mends = -signs * (rows.matrix.T @ (residual * active)) / ((rows.matrix.T**2 @ active).sqrt() + 1e-30)
+        move = move + _highest(mends * draws * ((mends > _MENDS) & (move == 0)), signs)
     return torch.where(grid > 0, (whole + move).clamp_min(0).minimum(grid) * unit, position)
+
+
+def _highest(scores: Tensor, signs: Tensor) -> Tensor:
+    """A step of each particle's highest coordinate, if its score is above 0."""
+    return signs * (scores == scores.amax(0).clamp_min(torch.finfo(scores.dtype).tiny))

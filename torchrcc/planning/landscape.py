@@ -18,6 +18,7 @@ from torchrcc.planning.plan_space import PlanSpace
 from torchrcc.worst_case.functions import Losses
 
 _EAGER_STEP = 40  # numbers, for each row and variable, when the step runs operation by operation
+_JUMPS = 40  # numbers, for each variable, that a step's share of the jumps of whole numbers handles
 
 
 class CertainLandscape(Landscape):
@@ -95,9 +96,9 @@ class PlanSwarm:
         space, atoms = self.space, 0 if table is None else len(table.owners)
         largest = self.losses.function.graph.largest_tensor if self.losses else 0
         rows = 2 + int((~space.is_linear).sum())
-        return rows * max(space.size, space.curved.largest_tensor) + atoms * (
-            _EAGER_STEP * space.size + largest
-        )
+        step = rows * max(space.size, space.curved.largest_tensor)
+        step += atoms * (_EAGER_STEP * space.size + largest)
+        return step + _JUMPS * space.size * bool(space.whole.any())
 
     def run(self, table: CutTable | None, rows: int, stages: int, warm: np.ndarray) -> Findings:
         return Findings.joined(self.engine.share("plan", table, rows, stages, warm))

@@ -160,10 +160,13 @@ class Master:
             or (np.abs(findings.independent[:, -1] - best.value) < near).mean() > _AGREEING_SHARE
         ):
             return best.feasible
-        if not self.cuts:
+        whole = self.space.whole.any()
+        if not self.cuts and not whole:
             return False
         # The swarm sees only some of the cuts, and many rows slow its last steps.
         jury = (self.polish(point.clip(0, 1), thorough=False) for point in findings.independent[:_JURY, :-1])
+        if whole:
+            jury = (Assignments(self).best(each, thorough=False) or each for each in jury)
         return any(each.feasible and abs(each.value - best.value) < near for each in jury)
 
     def _are_linear(self, cuts: Sequence[Cut]) -> bool:
