@@ -10,7 +10,7 @@ from benchmarks.suites.engineering import MODELS
 from torchrcc import NetworkProblem, Problem, Result, solve
 from torchrcc.problems.newsvendor import Newsvendor
 from torchrcc.problems.pooling import Pooling
-from torchrcc.results.summary import proofs
+from torchrcc.results.evidence import proofs
 
 PROBLEMS: dict[str, Callable[[], Problem]] = {
     "newsvendor": Newsvendor,

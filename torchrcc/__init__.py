@@ -1,6 +1,6 @@
 """Global optimisation under robust chance constraints."""
 
-from torchrcc.api import audit, solve, worst_case_probability
+from torchrcc.api import audit, solve, worst_case_probability, write_report
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import Between, Moment, Uncertain, Variable
 from torchrcc.model.moment_set import MomentSet
@@ -33,4 +33,5 @@ __all__ = [
     "root",
     "solve",
     "worst_case_probability",
+    "write_report",
 ]

@@ -1,4 +1,4 @@
-"""The three entry points: solve a problem, audit a plan, bound a probability."""
+"""The entry points: solve a problem, audit a plan, bound a probability, and write a report."""
 
 from __future__ import annotations
 
@@ -16,10 +16,17 @@ from torchrcc.graph.state import plain_state
 from torchrcc.model.declarations import ScenarioFunction
 from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.problem import Problem
+from torchrcc.model.sample_set import SampleSet
 from torchrcc.model.traced import trace_problem
-from torchrcc.network.terms import solver_plan
 from torchrcc.planning.options import Options
+from torchrcc.report.backtest import backtest
+from torchrcc.report.page import report_page
+from torchrcc.report.past import read_past
 from torchrcc.results.result import Result, Risk
+from torchrcc.running.files import writing
+from torchrcc.running.filing import check_origin, explained, file_run, in_terms_of
+from torchrcc.running.given_plan import plan_by_name
+from torchrcc.running.progress import showing_progress
 from torchrcc.running.session import Session
 
 
@@ -46,6 +53,8 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = Session.checkpoint_every,
     distributed: bool = False,
+    x0: Any = None,
+    progress: bool | str = "auto",
     **unknown: Any,
 ) -> Result:
     """The best plan found whose risks are at most δ under every distribution that fits.
@@ -75,16 +84,22 @@ def solve(
         checkpoint: a file that the run resumes from if it exists, and saves to.
         checkpoint_every: the least number of seconds between two checkpoints.
         distributed: split the swarm across the ranks of `torch.distributed`, which must all make this call.
+        x0: a plan to start from, in any form that `audit` takes. The answer is never worse than a
+            feasible one.
+        progress: whether to show the rounds and the best plan so far. "auto" does on a terminal or
+            in a notebook.
     """
     options = _options(solve, locals())
-    session = Session(options, log_dir, checkpoint, checkpoint_every, distributed)
-    with plain_state():
-        return session.solve(trace_problem(problem))
+    with plain_state(), showing_progress(progress, problem, distributed) as listen:
+        session = Session(options, log_dir, checkpoint, checkpoint_every, distributed, listen=listen)
+        traced = trace_problem(problem, x0=None if x0 is None else plan_by_name(problem, x0, "x0"))
+        filing = file_run(problem, options, [x0])
+        return in_terms_of(session, problem, traced, filing).solve(traced)
 
 
 def audit(
     problem: Problem,
-    x: Mapping[str, Any] | str | os.PathLike[str],
+    x: Any,
     objective: float | None = None,
     *,
     seed: int = Options.seed,
@@ -102,22 +117,26 @@ def audit(
     proof_time_limit: float = Options.proof_time_limit,
     log_dir: str | os.PathLike[str] | None = None,
     distributed: bool = False,
+    progress: bool | str = "auto",
     **unknown: Any,
 ) -> Result:
     """What the plan `x` guarantees or, given `objective`, its risk of missing that value.
 
-    `x` is a dict by name (for a network, of flows by arc), or the path of a plan's file or a result.json.
-    A plan that breaks a bound or a constraint still gets its risks, and `Result.breaches` names what it
-    breaks. The keywords are those of `solve`.
+    `x` is a dict, a Series or a DataFrame by name (for a network, of flows by arc), a `Result`, or the path
+    of a plan's file or a result.json. A plan that breaks a bound or a constraint still gets its risks, and
+    `Result.breaches` names what it breaks. The keywords are those of `solve`.
     """
-    session = Session(_options(audit, locals()), log_dir, distributed=distributed)
-    with plain_state():
-        return session.audit(trace_problem(problem), _plan(problem, x), objective)
+    options = _options(audit, locals())
+    with plain_state(), showing_progress(progress, problem, distributed) as listen:
+        session = Session(options, log_dir, distributed=distributed, listen=listen)
+        traced, plan = trace_problem(problem), plan_by_name(problem, x, "x")
+        filing = file_run(problem, options, [x])
+        return in_terms_of(session, problem, traced, filing).audit(traced, plan, objective)
 
 
 def worst_case_probability(
     event: ScenarioFunction,
-    uncertainty: MomentSet,
+    uncertainty: MomentSet | SampleSet,
     *,
     seed: int = Options.seed,
     prove: bool | str = Options.prove,
@@ -133,23 +152,39 @@ def worst_case_probability(
     proof_time_limit: float = Options.proof_time_limit,
     log_dir: str | os.PathLike[str] | None = None,
     distributed: bool = False,
+    progress: bool | str = "auto",
     **unknown: Any,
 ) -> Risk:
     """The greatest probability, over `uncertainty`, that some entry of `event(w)` is above 0.
 
     The keywords are those of `solve`.
     """
-    session = Session(_options(worst_case_probability, locals()), log_dir, distributed=distributed)
-    with plain_state():
-        return session.probability(event, uncertainty)
-
-
-def _plan(problem: Problem, x: Any) -> Mapping[str, Any]:
-    if not isinstance(x, Mapping | str | os.PathLike):
-        raise InputError(
-            f"x is a {type(x).__name__}; give a dict by name, such as result.x, or a file's path."
+    options = _options(worst_case_probability, locals())
+    with plain_state(), showing_progress(progress, None, distributed) as listen:
+        return Session(options, log_dir, distributed=distributed, listen=listen).probability(
+            event, uncertainty
         )
-    return solver_plan(problem, x)
+
+
+def write_report(problem: Problem, result: Result, path: str | os.PathLike[str], history: Any = None) -> None:
+    """Write the report on a result of `problem`: one self-contained page, to be read in a browser.
+
+    With `history`, which is a table's path, a dict of columns or a DataFrame, it also shows how the plan
+    would have fared in each row. A network's own history is used if none is given.
+    """
+    if not isinstance(result, Result):
+        raise InputError(
+            f"result is a {type(result).__name__}; the order is write_report(problem, result, path), with a "
+            "Result from solve, audit or read_result."
+        )
+    with plain_state(), torch.no_grad():
+        traced = trace_problem(problem)
+        check_origin(problem, traced, result)
+        result = explained(problem, traced, result, result.filing)
+        past = read_past(problem, traced, history)
+        page = report_page(problem, traced, result, None if past is None else backtest(traced, result, past))
+    with writing(path) as scratch:
+        scratch.write_bytes(page)
 
 
 def _options(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Options:

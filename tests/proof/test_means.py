@@ -106,7 +106,7 @@ def test_a_known_mean_is_proved_stored_and_checked(name, tmp_path):
     result = audit(problem, {"t": 0}, prove=True)
     assert result.status == "solved" and result.objective_proved, result.notes
     assert result.objective == approx(truth, rel=1e-4) and sign * result.objective >= sign * truth
-    assert "(proved)" in str(result) and 'id="proved"' in verdict(result, "cost")
+    assert "(proved)" in str(result) and 'id="proved"' in verdict(result)
     write_result(tmp_path / "result.json", result, {})
     stored = read_result(tmp_path / "result.json")
     checked = check(problem, stored)
@@ -117,7 +117,7 @@ def test_a_known_mean_is_proved_stored_and_checked(name, tmp_path):
     for certificate in (stored.objective_certificate, lowered, None):
         checked = check(problem, replace(stored, objective=truth - boast, objective_certificate=certificate))
         assert checked.status == "unproved" and not checked.objective_proved
-        assert "(proved)" not in str(checked) and 'id="proved"' not in verdict(checked, "cost")
+        assert "(proved)" not in str(checked) and 'id="proved"' not in verdict(checked)
 
 
 def test_the_share_comes_from_the_problem():

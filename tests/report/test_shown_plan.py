@@ -9,10 +9,8 @@ import torch
 
 from tests.report.results import page_of, result_of, tensor
 from torchrcc import MomentSet, NetworkProblem, Outcome, Problem, Uncertain, Variable, audit, solve
-from torchrcc.model.traced import trace_problem
 from torchrcc.network.terms import solver_plan
 from torchrcc.results.summary import gap
-from torchrcc.running.filing import explained
 
 
 class Cover(Problem):
@@ -31,8 +29,7 @@ def page(result, problem):
 
 def copies(result, problem, folder):
     """The summary's lines pasted and typed with commas, and the report's table."""
-    shown = explained(problem, trace_problem(problem), result, None)
-    block = re.search(r"(?s)\nPlan[^\n]*\n.*?\n\n", f"{shown}\n\n")[0]
+    block = re.search(r"(?s)\nPlan[^\n]*\n.*?\n\n", f"{result}\n\n")[0]
     body = re.search(r'(?s)id="plan".*?<tbody>(.*?)</tbody>', page(result, problem))[1]
     tables = [
         [line.strip().rsplit(None, 1) for line in block.strip().splitlines()[1:]],

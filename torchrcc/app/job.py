@@ -25,13 +25,14 @@ from torchrcc.planning.proving import check_result
 from torchrcc.report.backtest import backtest
 from torchrcc.report.page import report_page
 from torchrcc.report.past import Past, read_past
+from torchrcc.results.context import Filing
 from torchrcc.results.evidence import proofs
 from torchrcc.results.file import read_result, write_result
 from torchrcc.results.formatting import visible
 from torchrcc.results.result import Result, Status
 from torchrcc.running.checkpoint import remove_checkpoint
 from torchrcc.running.files import cause, replacing
-from torchrcc.running.filing import explained, file_run, shown_path
+from torchrcc.running.filing import explained, file_run, in_terms_of, shown_path
 from torchrcc.running.given_plan import plan_by_name
 from torchrcc.running.session import Session
 from torchrcc.running.signals import catching_signals
@@ -97,7 +98,7 @@ class Job:
             if self._shows_progress and session.checkpoint and Path(session.checkpoint).exists():
                 say(f"Found the checkpoint {shown_path(Path(session.checkpoint))}.")
             with progress_display(self._shows_progress, problem) as session.listen:
-                result = explained(problem, traced, self._work(problem, traced, session), filing)
+                result = self._work(problem, traced, session, filing)
         if self.writes:
             # With the work done, a signal may as well wait for the files.
             with chdir(self.started_in), catching_signals(session.signals.add):
@@ -144,10 +145,11 @@ class Job:
             raise InputError("Each job of a sweep keeps its own checkpoint; use checkpoint=true or false.")
         return Path(str(wanted)).expanduser()
 
-    def _work(self, problem: Problem, traced: TracedProblem, session: Session) -> Result:
-        settings = self.settings
+    def _work(self, problem: Problem, traced: TracedProblem, session: Session, filing: Filing) -> Result:
+        settings, session = self.settings, in_terms_of(session, problem, traced, filing)
         if settings.check is not None:
-            return check_result(traced, read_result(settings.check), session.options)
+            checked = check_result(traced, read_result(settings.check), session.options)
+            return explained(problem, traced, checked, filing)
         if settings.audit is not None:
             return session.audit(traced, plan_by_name(problem, settings.audit, "audit"), settings.objective)
         return session.solve(traced)

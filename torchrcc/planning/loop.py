@@ -19,7 +19,7 @@ from torchrcc.planning.proofs import Prover
 from torchrcc.planning.starts import Starts
 from torchrcc.planning.stored import cuts_from, handed_over, plain
 from torchrcc.proof.budget import Budget
-from torchrcc.results.result import Result, Risk, Round, Status
+from torchrcc.results.result import BestPlan, Result, Risk, Round, Status
 
 
 class Loop(ABC):
@@ -57,6 +57,7 @@ class Loop(ABC):
         stored = self.hooks.store.load() if self.hooks.store else None
         if stored is not None:
             self._restore(stored)
+            self._announce_best()
         else:
             self.master.warm = np.vstack([self.starts.points, self.master.warm])
         if self.starts.x0 is not None:
@@ -98,7 +99,14 @@ class Loop(ABC):
         if self.best is None or new.rank < self.best.rank:
             self.best = new
             self.master.warm = np.vstack([point, self.master.warm])
+            self._announce_best()
         return new
+
+    def _announce_best(self) -> None:
+        if self.hooks.listen and self.best is not None and self.best.feasible:
+            audit = self.best.audit
+            x = self.problem.variables.unpack(audit.plan)
+            self.hooks.listen(BestPlan(x, self.problem.sign * audit.loss, audit.risks))
 
     def _fully_audited(self) -> Incumbent:
         assert self.best is not None

@@ -14,7 +14,7 @@ import torch
 from torchrcc.diffusion.events import SwarmProgress
 from torchrcc.diffusion.team import Team
 from torchrcc.errors import InputError
-from torchrcc.results.result import Round
+from torchrcc.results.result import BestPlan, Round
 
 CHOICES = {
     "schedule": ("geometric", "linear", "logarithmic"),
@@ -89,7 +89,7 @@ class Options:
         return device
 
 
-Event = SwarmProgress | Round
+Event = SwarmProgress | Round | BestPlan
 
 
 class StateStore(Protocol):

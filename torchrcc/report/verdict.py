@@ -11,7 +11,7 @@ from torchrcc.results.sample_use import failure_table, promise
 from torchrcc.results.summary import at_limits, guarantee, meaning, optimality
 
 
-def verdict(result: Result, quantity: str = "") -> Markup:
+def verdict(result: Result) -> Markup:
     status = result.status.value
     parts = [
         tag("p", tag("strong", status), " ", meaning(result), id="status", class_=status),

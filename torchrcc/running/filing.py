@@ -11,7 +11,7 @@ import reprlib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import fields, replace
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ from torchrcc.planning.options import Options
 from torchrcc.results.context import Context, Filing
 from torchrcc.results.formatting import entries
 from torchrcc.results.result import Result
+from torchrcc.running.session import Session
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 
@@ -83,7 +84,13 @@ def shown_path(path: Path) -> str:
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
-def variable_names(problem: Problem) -> list[str] | None:
+def in_terms_of(session: Session, problem: Problem, traced: TracedProblem, filing: Filing) -> Session:
+    """The session, with its results and its record for TensorBoard in the user's own terms."""
+    explain = partial(explained, problem, traced, filing=filing)
+    return replace(session, explain=explain, variable_names=_variable_names(problem))
+
+
+def _variable_names(problem: Problem) -> list[str] | None:
     """For a network, its variables by their arcs, in the order of a flat plan."""
     if not isinstance(problem, NetworkProblem):
         return None

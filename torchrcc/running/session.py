@@ -10,7 +10,7 @@ import math
 import numbers
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -55,6 +55,8 @@ class Session:
     started: float = field(
         default_factory=time.monotonic
     )  # recording the problem counts towards the time limit
+    explain: Callable[[Result], Result] | None = None  # puts a result in its user's terms
+    variable_names: Sequence[str] | None = None  # for TensorBoard, where the user knows them by others
 
     def __post_init__(self) -> None:
         for name in ("log_dir", "checkpoint"):
@@ -91,7 +93,11 @@ class Session:
                 from torchrcc.running.board import Board  # TensorBoard is slow to import
 
                 board = Board(
-                    Path(self.log_dir), problem if problem.variables.size else None, options, self.labels
+                    Path(self.log_dir),
+                    problem if problem.variables.size else None,
+                    options,
+                    self.labels,
+                    self.variable_names,
                 )
                 stack.callback(board.close)
                 listeners.append(board.listen)
@@ -106,6 +112,8 @@ class Session:
             answer = run(problem, options, hooks, work, solving)
             if store:
                 store.flush()
+            if self.explain and isinstance(answer, Result):
+                answer = self.explain(answer)
             if board:
                 board.finish(answer)
             if isinstance(team, Ranks):
