@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 
+import numpy as np
 import torch
 
 from torchrcc.diffusion.engine import Engine
@@ -13,6 +14,11 @@ from torchrcc.planning.auditor import PROOF_ROOM, SEARCH_ROOM, Auditor
 from torchrcc.planning.landscape import PlanSwarm
 from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.plan_space import PlanSpace
+from torchrcc.planning.proofs import Prover
+from torchrcc.wasserstein.auditor import BallAuditor, BallProver
+from torchrcc.wasserstein.ball import Table
+from torchrcc.wasserstein.held_out import RowsAuditor, RowsProver
+from torchrcc.wasserstein.swarm import MoveSwarm
 from torchrcc.worst_case.adversary import Adversary
 from torchrcc.worst_case.functions import Losses, SetFunctions
 from torchrcc.worst_case.landscape import ScenarioSwarm
@@ -30,10 +36,15 @@ class Parts:
             for name, graph in problem.losses.items()
             if name != OBJECTIVE or problem.uncertain_objective
         }
-        losses = self.scenario_swarm = None
-        if graphs or problem.moments.layout.size:
+        losses = self.scenario_swarm = self.move_swarm = None
+        example, samples = (self._any_plan, problem.moments.centre), problem.samples
+        if samples is not None and graphs:
+            losses = Losses(graphs, example, engine.fallback)
+            # Only a solve holds rows out.
+            rows = samples.rows if engine.solving else np.vstack([samples.rows, samples.held_out])
+            self.move_swarm = MoveSwarm(Table(problem, rows, losses, engine))
+        elif samples is None and (graphs or problem.moments.layout.size):
             # With nothing at risk, an empty moment set is still a mistake worth naming.
-            example = self._any_plan, problem.moments.centre
             losses = Losses(graphs or problem.losses, example, engine.fallback)
             functions = SetFunctions(problem.moments, engine.device, engine.fallback)
             self.scenario_swarm = ScenarioSwarm(losses, functions, engine)
@@ -41,7 +52,16 @@ class Parts:
 
     @cached_property
     def auditor(self) -> Auditor:
+        if self.move_swarm is not None and (samples := self.problem.samples) is not None:
+            if samples.radius is None and not self.engine.solving:
+                return RowsAuditor(self.problem, self.move_swarm.table)
+            return BallAuditor(self.problem, self.move_swarm, samples.radius or 0.0)
         with self.engine.finishing(torch.inf):
             adversary = Adversary(self.scenario_swarm, self._any_plan) if self.scenario_swarm else None
         # A proof that is only tried makes do with the search's room, so the plan is the same as without it.
         return Auditor(self.problem, adversary, PROOF_ROOM if self.options.proof_required else SEARCH_ROOM)
+
+    def prover(self) -> Prover:
+        """A new one, for the auditor's kind of set."""
+        kind = {RowsAuditor: RowsProver, BallAuditor: BallProver}.get(type(self.auditor), Prover)
+        return kind(self.auditor, self.options)

@@ -23,9 +23,10 @@ from torchrcc.planning.auditor import Audit
 from torchrcc.planning.incumbent import Incumbent
 from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.parts import Parts
-from torchrcc.planning.proofs import Prover
 from torchrcc.planning.verifying import verify_answer
 from torchrcc.results.result import Result, Risk, Round, Status
+from torchrcc.wasserstein.held_out import RowsAuditor
+from torchrcc.wasserstein.remarks import with_remarks
 
 Answer = TypeVar("Answer", Result, Risk)
 
@@ -72,7 +73,7 @@ def run(
 
         try:
             answer = work(Parts(problem, options, replace(hooks, listen=listen), engine))
-            answer = verify_answer(problem, answer)
+            answer = with_remarks(problem, verify_answer(problem, answer))
         except InputError as error:
             team.tell(("refusal", error))
             raise
@@ -102,7 +103,10 @@ def audited(parts: Parts, x: Mapping[str, Any], objective: float | None) -> Resu
     outcome = Incumbent.of(audit, parts.space, options.feasibility_tolerance)
     if level is not None and OBJECTIVE not in audit.risks and audit.loss > level:
         outcome = replace(outcome, breaches=outcome.breaches | {OBJECTIVE: audit.loss - level})
-    return outcome.result(parts.space, _status_of(outcome, options.proof_required, stopped))
+    result = outcome.result(parts.space, _status_of(outcome, options.proof_required, stopped))
+    if isinstance(parts.auditor, RowsAuditor):
+        return replace(result, samples=parts.auditor.use(audit.risks))
+    return result
 
 
 def event_problem(event: ScenarioFunction, uncertainty: MomentSet | SampleSet) -> TracedProblem:
@@ -126,7 +130,7 @@ def probability(parts: Parts) -> Risk:
 
 def _with_proofs(parts: Parts, search: Callable[[], Audit], level: float | None = None) -> tuple[Audit, bool]:
     """What `search` gives once the proof finds nothing more that it missed, and whether it was stopped."""
-    prover, learnt = Prover(parts.auditor, parts.options), True
+    prover, learnt = parts.prover(), True
     while learnt:
         audit, stopped = search(), parts.engine.stopped()
         audit, learnt = prover.prove(audit, level)

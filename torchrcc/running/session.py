@@ -25,6 +25,7 @@ from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.sample_set import SampleSet
 from torchrcc.model.traced import TracedProblem
 from torchrcc.paper.loops import PaperLoop
+from torchrcc.planning.loop import Loop
 from torchrcc.planning.options import Event, Hooks, Options
 from torchrcc.planning.parts import Parts
 from torchrcc.planning.planner import Planner
@@ -35,6 +36,8 @@ from torchrcc.running.fingerprint import differences, fingerprint
 from torchrcc.running.ranks import Ranks, joined_ranks
 from torchrcc.running.signals import catching_signals
 from torchrcc.running.threads import one_thread
+from torchrcc.wasserstein.path import PathPlanner
+from torchrcc.wasserstein.planner import BallPlanner
 
 log = logging.getLogger("torchrcc")
 Answer = TypeVar("Answer", Result, Risk)
@@ -67,8 +70,16 @@ class Session:
                 raise InputError(f"{name} is {getattr(self, name)!r}; give a number of seconds, at least 0.")
 
     def solve(self, problem: TracedProblem) -> Result:
-        loop = Planner if self.options.method == "exact" else PaperLoop
+        loop = self._loop(problem)
         return self._run(problem, lambda parts: loop(parts).solve(), solving=True)
+
+    def _loop(self, problem: TracedProblem) -> Callable[[Parts], Loop]:
+        samples, method = problem.samples, self.options.method
+        if samples is None or not (problem.deltas or problem.uncertain_objective):
+            return Planner if method == "exact" else PaperLoop
+        if method != "exact":
+            raise InputError(f"method is {method!r}, but the paper's methods need a MomentSet; use 'exact'.")
+        return PathPlanner if samples.radius is None else BallPlanner
 
     def audit(self, problem: TracedProblem, x: Mapping[str, Any], objective: Any) -> Result:
         if isinstance(objective, torch.Tensor) and objective.numel() == 1:

@@ -1,0 +1,193 @@
+"""The outer loop over a ball: D_k proposes starts, each descends, and the best end is audited."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from torchrcc.planning.assignments import Assignment, Assignments
+from torchrcc.planning.cuts import Cut
+from torchrcc.planning.loop import Loop
+from torchrcc.planning.master import Candidate, Survey
+from torchrcc.planning.parts import Parts
+from torchrcc.results.result import Result, Status
+from torchrcc.wasserstein.auditor import BallAuditor, BallProver
+from torchrcc.wasserstein.descent import Descent, Optimum
+from torchrcc.wasserstein.tangents import Tangent, thinned
+
+_FIRST_EFFORT = 0.3  # the first search knows only the mean scenario, and serves as a start
+_QUIET_ROUNDS = (
+    1,
+    4,
+)  # that end the search: where it is convex in the rows and the swarm agrees, and elsewhere
+_STARTS = 3  # in one round
+_SAME_START = 1e-3  # in the unit box
+_SWARM_ATOMS = 4  # in a cut that the swarm carries
+_EXCHANGE_POLISHES = 300  # in one round
+_MOST_ASSIGNMENTS = 50  # of the whole numbers, after one descent
+_MOST_AUDITS = 8  # of one descent. Each that fails has found what the quick searches missed.
+
+
+@dataclass
+class Progress:
+    spread: float = 0.0  # of the objective over the box
+    quiet: int = 0  # rounds in a row that found nothing better
+    visited: list[list[float]] = field(default_factory=list)  # the starts and ends of descents
+
+
+class BallPlanner(Loop):
+    """Between rounds, `Master.cuts` are the best plan's tangents. They guide the swarm, and bound nothing."""
+
+    memory: Progress
+    auditor: BallAuditor
+
+    def __init__(self, parts: Parts, memory: Progress | None = None) -> None:
+        super().__init__(parts, memory or Progress())
+        self._plan_for(self.auditor)
+
+    def _plan_for(self, auditor: BallAuditor) -> None:
+        self.auditor, self.prover = auditor, BallProver(auditor, self.options)
+        self.descent = Descent(self.master, auditor, self._tolerance)
+
+    def _round(self) -> Result | None:
+        progress, before, first = self.memory, self.best, not self.rounds
+        self.auditor.trails.clear()  # a checkpoint does not hold them
+        # Which rows to give up is a choice among many. Plans made for a few rows at random start it afresh.
+        survey = self._survey(self._few_rows() if progress.quiet else None)
+        starts = [*self.starts.points] * first + self._new_starts(survey)
+        self._improve(starts, cautiously=first, exchanging=True)
+        assert self.best is not None
+        progress.quiet = 0 if self.best.clearly_beats(before, self._tolerance) else progress.quiet + 1
+        self._record(survey.candidates[0].value, self.best.audit.risks)
+        rugged = any(self.auditor.delta(name) for name in self.descent.quantiles)
+        if progress.quiet < _QUIET_ROUNDS[rugged or not survey.agreed]:
+            return None
+        return self._result(self._conclude() or Status.STOPPED)
+
+    def _few_rows(self) -> list[Cut]:
+        table = self.auditor.table
+        rows = table.rows[self.engine.random.integers(table.count, size=min(self.space.size + 1, 8))]
+        return [Cut.at(row, entry) for row in rows for entry in range(table.losses.count)]
+
+    def _survey(self, cuts: list[Cut] | None = None) -> Survey:
+        """Against `cuts`, or the best plan's. Until there is one, the mean scenario stands in."""
+        master, known, centre = self.master, self.master.cuts, self.problem.moments.centre.numpy()
+        master.cuts = (
+            cuts or known or [Cut.at(centre, entry) for entry in range(self.auditor.table.losses.count)]
+        )
+        try:
+            survey = master.survey(1 if known else _FIRST_EFFORT)
+        finally:
+            master.cuts = known
+        self.memory.spread, self.latest = self.memory.spread or survey.spread, survey.candidates[0].point
+        return survey
+
+    def _new_starts(self, survey: Survey, cutoff: float = math.inf) -> list[np.ndarray]:
+        starts: list[np.ndarray] = []
+        for candidate in survey.candidates:
+            known = np.array([*self.memory.visited, *starts]).reshape(-1, self.space.size)
+            if (np.abs(known - candidate.point).max(1) > _SAME_START).all() and not candidate.value > cutoff:
+                starts.append(candidate.point)
+        return starts[:_STARTS]
+
+    def _improve(self, starts: list[np.ndarray], cautiously: bool = False, exchanging: bool = False) -> None:
+        """Descend from each start, and audit the best end if it is clearly the best yet."""
+        if not starts:
+            return
+        guides, self.master.cuts = self.master.cuts, []
+        try:
+            optimum = self._descended(starts, cautiously)
+            if self.space.whole.any():
+                optimum = self._reassigned(optimum)
+            if exchanging:
+                optimum = self._exchanged(optimum)
+            if self._may_win(optimum.candidate):
+                guides = self._audited(optimum) or guides
+        finally:
+            self.master.cuts = guides
+
+    def _descended(self, starts: list[np.ndarray], cautiously: bool) -> Optimum:
+        descent, optima = self.descent, list[Optimum]()
+        choices = [None, descent.none_given_up()] if cautiously and descent.quantiles else [None]
+        for start in starts:
+            for given_up in choices:
+                cutoff = min(
+                    [self._cutoff(), *(each.candidate.value for each in optima if each.candidate.feasible)]
+                )
+                optima.append(descent.run(start, given_up, self._lasting(optima), cutoff))
+                self.latest = min(optima, key=_rank).candidate.point
+                self.memory.visited += [start.tolist(), optima[-1].candidate.point.tolist()]
+        return min(optima, key=_rank)
+
+    def _lasting(self, optima: list[Optimum]) -> list[Tangent]:
+        """A mean's tangents hold everywhere."""
+        return [
+            each for optimum in optima[-1:] for each in optimum.tangents if self.auditor.is_mean(each.name)
+        ]
+
+    def _reassigned(self, best: Optimum) -> Optimum:
+        """Try other whole numbers, while the tangents from those tried promise a better plan."""
+        latest, cuts, tried = best, list[Cut](), set[Assignment]()
+        for _ in range(_MOST_ASSIGNMENTS):
+            tried.add(self.space.assignment(latest.candidate.point))
+            cuts += self.descent.touching(latest)
+            cutoff = min(self._cutoff(), self._beneath(best.candidate))
+            start = self.master.polish(latest.candidate.point, thorough=False, more=cuts)
+            other = Assignments(self.master, cuts).best(start, False, cutoff, tried)
+            if other is None or not other.feasible or other.value >= cutoff:
+                break
+            latest = self.descent.run(other.point, None, self._lasting([latest]), cutoff)
+            best = min(best, latest, key=_rank)
+        return best
+
+    def _exchanged(self, best: Optimum) -> Optimum:
+        """A local search over the rows that are given up, which takes the first exchange that gains."""
+        descent, limit = self.descent, self.descent.polishes + _EXCHANGE_POLISHES
+        choices = descent.exchanges(best)
+        while descent.polishes < limit and (given_up := next(choices, None)) is not None:
+            cutoff = self._beneath(best.candidate)
+            other = descent.run(best.candidate.point, given_up, descent.still_holding(best, given_up), cutoff)
+            if other.candidate.feasible and other.candidate.value < cutoff:
+                best, choices, self.latest = other, descent.exchanges(other), other.candidate.point
+        return best
+
+    def _audited(self, optimum: Optimum) -> list[Cut]:
+        """Make a safe plan of an optimum. Gives its cuts for the swarm, if it is the best."""
+        for _ in range(_MOST_AUDITS):
+            safe = self.descent.backed_off(optimum)
+            self.latest, value = safe.candidate.point, safe.candidate.value
+            new = self._consider(self.latest)
+            if not safe.candidate.feasible or (
+                new.feasible and new.audit.loss <= value + self._tolerance(value)
+            ):
+                break
+            self.engine.check()
+            last, optimum = optimum, self.descent.run(self.latest, None, safe.tangents)
+            if np.array_equal(last.candidate.point, optimum.candidate.point):
+                break
+        return [thinned(cut, _SWARM_ATOMS) for cut in self.descent.touching(safe)] if new is self.best else []
+
+    def _beneath(self, candidate: Candidate) -> float:
+        return candidate.value - self._tolerance(candidate.value) if candidate.feasible else math.inf
+
+    def _cutoff(self) -> float:
+        """The value that a plan must be below, to be clearly the best."""
+        best = self.best
+        return best.audit.loss - self._tolerance(best.audit.loss) if best and best.feasible else math.inf
+
+    def _may_win(self, candidate: Candidate) -> bool:
+        return self._cutoff() == math.inf or (candidate.feasible and candidate.value < self._cutoff())
+
+    def _stopped(self, note: str) -> Result:
+        self._settle_for_latest()
+        return self._result(Status.STOPPED, note)
+
+    def _result(self, status: Status, *notes: str) -> Result:
+        assert self.best is not None
+        return self.best.result(self.space, status, notes, tuple(self.rounds))
+
+
+def _rank(optimum: Optimum) -> tuple[float, float]:
+    return optimum.candidate.rank

@@ -1,0 +1,69 @@
+"""What an answer says of the rows that it rests on."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TypeVar
+
+from torchrcc.model.problem import OBJECTIVE
+from torchrcc.model.sample_set import Samples
+from torchrcc.model.samples import were_estimated
+from torchrcc.model.traced import TracedProblem
+from torchrcc.results.result import Result, Risk, Status
+from torchrcc.results.sample_use import SampleUse
+
+Answer = TypeVar("Answer", Result, Risk)
+
+_LATEST = "The latest rows were held out, so the test looks forward in time."
+_NO_RISK = 1e-4  # of δ: what is left of a bound of 0, once a search and a proof have had their room
+_OTHER_ROUTE = (
+    "so the data made no difference to it. That is the price of covering every distribution with these "
+    "moments. For a promise about data like these, use a SampleSet, or `set: samples` in a network's history."
+)
+
+
+def with_remarks(problem: TracedProblem, answer: Answer) -> Answer:
+    if isinstance(answer, Risk):
+        samples = problem.samples
+        notes = () if samples is None else _on_the_rows(samples, SampleUse(samples.radius or 0.0, 0))
+        return replace(answer, notes=(*answer.notes, *notes))
+    return _with_remarks(problem, answer)
+
+
+def _with_remarks(problem: TracedProblem, result: Result) -> Result:
+    samples = problem.samples
+    if samples is not None and (problem.deltas or problem.uncertain_objective):
+        use = result.samples or SampleUse(samples.radius or 0.0, len(samples.rows))
+        return replace(result, samples=use, notes=(*result.notes, *_on_the_rows(samples, use)))
+    if were_estimated(problem.moments.notes):
+        return replace(result, notes=(*result.notes, *_on_the_ranges(problem, result)))
+    return result
+
+
+def _on_the_rows(samples: Samples, use: SampleUse) -> tuple[str, ...]:
+    notes = samples.ball_notes if use.radius else ()
+    if samples.radius is None:
+        notes += tuple(f"{note} {_LATEST}" if use.rows else note for note in samples.test_notes)
+    return notes
+
+
+def _on_the_ranges(problem: TracedProblem, result: Result) -> list[str]:
+    """A claim that no scenario can break would be made on the ranges alone, with no moments at all."""
+    if result.status not in (Status.SOLVED, Status.UNPROVED):
+        return []
+    sure = {
+        name: not risk.lower and risk.upper <= _NO_RISK * (risk.delta or 0) + 1e-6
+        for name, risk in result.risks.items()
+        if risk.delta
+    }
+    if problem.measure == "cvar" and (certificate := result.objective_certificate) is not None:
+        # A CVaR equals its value at risk only where the whole tail lies on the greatest loss.
+        loss = problem.sign * result.objective
+        sure[OBJECTIVE] = abs(loss - certificate.level) <= _NO_RISK * abs(loss)
+    elif problem.measure == "expectation" and problem.uncertain_objective:
+        return []
+    if sure and all(sure.values()):
+        return [f"The ranges alone decided this result: it holds for every value within them, {_OTHER_ROUTE}"]
+    if sure.get(OBJECTIVE):
+        return [f"The ranges alone decided the guaranteed value: it is the worst within them, {_OTHER_ROUTE}"]
+    return []
