@@ -28,13 +28,13 @@ def test_a_failed_job_loses_no_other_and_tensorboard_shows_the_rest(command, sto
         assert (directory / row["directory"] / "torchrcc.log").read_text().count("Status: solved") == 1
     assert (directory / "curve.png").read_bytes().startswith(b"\x89PNG")
     with dashboard.browser(tmp_path / "profile") as chrome, dashboard.server(directory) as address:
-        chrome.get(f"{address}#scalars&tagFilter=best_plan/guaranteed_value")
-        wanted = "e.getRootNode().host.getRootNode().host.tag == 'best_plan/guaranteed_value'"
+        chrome.get(f"{address}#scalars&tagFilter=convergence/guaranteed_value")
+        wanted = "e.getRootNode().host.getRootNode().host.tag == 'convergence/guaranteed_value'"
         ends = "e._chart?.datasets.map(curve => curve.data().at(-1)?.scalar).filter(Boolean)"
         drawn = dashboard.shown(chrome, "vz-line-chart2", f"{wanted} && {ends}.length == 2 && {ends}")
         assert sorted(drawn[0]) == pytest.approx([best_profit(0.05), best_profit(0.1)], rel=1e-4)
         chrome.get(f"{address}#images")
-        assert dashboard.shown(chrome, "img", "e.naturalWidth", 2) == [320, 320]
+        assert dashboard.shown(chrome, "img", "e.naturalWidth", 2) == [1050, 1050]
         chrome.get(f"{address}#hparams")
         cells = "[...e.children].map(cell => cell._content.textContent.trim())"
         (titles,) = dashboard.shown(chrome, "thead#header tr:not([hidden])", cells)

@@ -54,7 +54,9 @@ def _proposal(diffuser: Diffuser, position: Tensor) -> Tensor:
     whole, unit = (position * grid).round(), 1 / grid.clamp_min(1)
     # Each number has one way open at a bound, and a random one elsewhere. Its draw also ranks it.
     draws = engine.uniform(len(grid), count)
-    signs = torch.where(whole == 0, 1.0, torch.where(whole == grid, -1.0, 1 - 2 * (draws * 64).floor().remainder(2)))
+    signs = torch.where(
+        whole == 0, 1.0, torch.where(whole == grid, -1.0, 1 - 2 * (draws * 64).floor().remainder(2))
+    )
     draws = (1 + draws) * (grid > 0)
     first = _highest(draws, signs)
     kind = engine.uniform(count)

@@ -21,7 +21,7 @@ from torchrcc.results.result import Result
 # A plan often earns exactly what it guarantees, and equality is not failure.
 ROUNDING = 1e-12
 CHUNK_NUMBERS = 2**22
-ROWS_NAMED = 5
+ROWS_NAMED, DATES_SHOWN = 5, 3
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Backtest:
                 f"{failed.count:,}",
                 percent(failed.count / self.rows),
                 "-" if failed.delta is None else percent(failed.delta),
-                ", ".join(failed.worst_dates or map(str, failed.worst_rows)) or "-",
+                ", ".join(failed.worst_dates[:DATES_SHOWN] or map(str, failed.worst_rows)) or "-",
             ]
             for name, failed in self.failures.items()
         ]

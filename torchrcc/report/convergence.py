@@ -24,7 +24,7 @@ def convergence(rounds: Sequence[Round]) -> Markup:
         )
         for count, item in enumerate(rounds, 1)
     ]
-    figures = table(("Round", "optimistic value", "guaranteed value", "largest risk of the plan tried"), rows)
+    figures = table(("Round", "optimistic value", "guaranteed value", "largest risk"), rows)
     series: dict[str, list[float | None]] = {
         "optimistic value": [item.model_value for item in rounds],
         "guaranteed value": [item.guaranteed_value for item in rounds],

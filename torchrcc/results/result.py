@@ -53,6 +53,13 @@ class Round:
     risk_bounds: dict[str, tuple[float, float]]  # of this round's plan, with the objective at `model_value`
 
 
+@dataclass(frozen=True)
+class Estimate:
+    """Sent to a run's listeners: the model's value at a step of a descent. No audit stands behind it."""
+
+    objective: float  # in the user's sign
+
+
 @dataclass(frozen=True, eq=False)
 class BestPlan:
     """Sent to a run's listeners: the best audited plan so far that meets every constraint."""

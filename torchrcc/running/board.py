@@ -28,9 +28,9 @@ from torchrcc.model.traced import TracedProblem
 from torchrcc.planning.options import Event, Options
 from torchrcc.results.evidence import is_unsafe
 from torchrcc.results.formatting import visible
-from torchrcc.results.result import BestPlan, Result, Risk, Round, Status
+from torchrcc.results.result import BestPlan, Estimate, Result, Risk, Round, Status
 from torchrcc.running.files import cause
-from torchrcc.running.picture import distribution_picture
+from torchrcc.running.picture import distribution_pictures
 
 MOST_HISTOGRAMS = 10  # coordinates of each swarm
 MOST_PICTURES = 4
@@ -67,7 +67,7 @@ class Board:
         self.hyperparameters = _hyperparameters(problem, options, labels)
         self._swarms: dict[str, SwarmProgress] = {}
         self._plotted_at: dict[str, float] = {}
-        self._round = 0
+        self._round = self._estimates = 0
         self._safe_risks: Mapping[str, Risk] = {}  # of the best plan so far
         self._write(Record(file_version="brain.Event:2"))
         self._add(0, summary.custom_scalars(_layout(list(self.deltas)[:MOST_RISKS])))
@@ -75,6 +75,8 @@ class Board:
     def listen(self, event: Event) -> None:
         if isinstance(event, BestPlan):
             self._safe_risks = event.risks
+        elif isinstance(event, Estimate):
+            self._estimate(event.objective)
         elif isinstance(event, Round):
             # A resumed run goes on from its round, and a run of several solves counts them all.
             self._round = max(self._round + 1, event.index)
@@ -111,12 +113,7 @@ class Board:
             worst = {OBJECTIVE: (distribution.atoms, distribution.weights, distribution.weights < 0), **worst}
         for name, (atoms, weights, failing) in list(worst.items())[:MOST_PICTURES]:
             if atoms and len(weights):
-                image = Summary.Image(
-                    encoded_image_string=distribution_picture(name, atoms, weights, failing)
-                )
-                parts.append(
-                    Summary(value=[Summary.Value(tag=f"worst_distribution/{_tag(name)}", image=image)])
-                )
+                parts += _pictures(name, distribution_pictures(name, atoms, weights, failing))
         # With no list of columns, the HParams tab makes its own from all runs, those that differ first.
         _columns, *trial = summary.hparams(self.hyperparameters, metrics)
         self._add(self._round * STEPS_PER_ROUND, *parts, *trial)
@@ -124,6 +121,10 @@ class Board:
     def close(self) -> None:
         with suppress(OSError):
             self._writer.close()
+
+    def _estimate(self, objective: float) -> None:
+        self._estimates += 1
+        self._add(self._estimates, _scalars({"convergence/estimate": objective}))
 
     def _hold(self, event: Round) -> None:
         """Draw a round's values as a level stretch.
@@ -139,15 +140,13 @@ class Board:
 
     def _round_scalars(self, event: Round) -> dict[str, float]:
         """TensorBoard opens on the two groups that come first in the alphabet."""
-        values = {"convergence/optimistic_value": event.model_value}
-        if event.risk_bounds:
-            values["convergence/risk_of_plan_tried"] = max(upper for _, upper in event.risk_bounds.values())
+        values = {"convergence_gap/optimistic_value": event.model_value}
         if (guaranteed := event.guaranteed_value) is not None:
             size = max(abs(guaranteed), abs(event.model_value))
             gap = abs(event.model_value - guaranteed) / size if size else 0.0
-            values |= {"best_plan/guaranteed_value": guaranteed, "convergence/gap": gap}
+            values |= {"convergence/guaranteed_value": guaranteed, "convergence_gap/relative": gap}
             if self._safe_risks:
-                values["best_plan/largest_risk"] = max(risk.upper for risk in self._safe_risks.values())
+                values["convergence/largest_risk"] = max(risk.upper for risk in self._safe_risks.values())
         for name, (lower, upper) in list(event.risk_bounds.items())[:MOST_RISKS]:
             values |= {f"risk/{_tag(name)}/lower": lower, f"risk/{_tag(name)}/upper": upper}
             if name in self.deltas:
@@ -160,6 +159,8 @@ class Board:
         bounds = {name: (risk.lower, risk.upper) for name, risk in result.risks.items()}
         guaranteed = None if is_unsafe(result) else result.objective
         self._hold(replace(result.rounds[-1], guaranteed_value=guaranteed, risk_bounds=bounds))
+        for _ in range(POINTS_PER_ROUND if self._estimates else 0):
+            self._estimate(result.objective)
 
     def _histograms(self) -> list[Summary]:
         """Of the last swarm of each search since the previous round."""
@@ -201,6 +202,14 @@ def _scalars(values: Mapping[str, float]) -> Summary:
     return Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in storable.items()])
 
 
+def _pictures(name: str, pngs: Sequence[bytes]) -> list[Summary]:
+    tags = [f"worst_distribution/{_tag(name)}" + "/more" * page for page in range(len(pngs))]
+    images = (Summary.Image(encoded_image_string=png) for png in pngs)
+    return [
+        Summary(value=[Summary.Value(tag=tag, image=image)]) for tag, image in zip(tags, images, strict=True)
+    ]
+
+
 def _histogram(tag: str, values: Tensor) -> Summary:
     numbers = values.detach().cpu().double().numpy()
     numbers = numbers[np.abs(numbers) <= _FLOAT32_MAX]
@@ -217,7 +226,7 @@ def _layout(risks: Iterable[str]) -> dict[str, Any]:
     """The Custom Scalars tab: each risk against its δ, as in the paper's Figure 2, and the gap closing."""
     charts = {_tag(name): ["Multiline", [f"^risk/{re.escape(_tag(name))}/"]] for name in risks}
     values = {
-        "optimistic and guaranteed": ["Multiline", ["^convergence/optimistic", "^best_plan/guaranteed"]]
+        "optimistic and guaranteed": ["Multiline", ["^convergence_gap/optimistic", "^convergence/guaranteed"]]
     }
     return {"Risk by round": charts, "Value by round": values}
 

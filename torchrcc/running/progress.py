@@ -19,7 +19,7 @@ from torchrcc.planning.options import Event
 from torchrcc.report.markup import tag
 from torchrcc.results.formatting import aligned, entries, number, percent, short
 from torchrcc.results.listings import largest_decisions
-from torchrcc.results.result import BestPlan, Round
+from torchrcc.results.result import BestPlan, Estimate, Round
 
 Listener = Callable[[Event], None]
 
@@ -49,6 +49,8 @@ class Standing:
             self.round = round_line(event)
         elif isinstance(event, BestPlan):
             self.best = self._described(event)
+        elif isinstance(event, Estimate):
+            self.doing = f"Refining a plan: about {number(event.objective)}, before its audit"
         else:
             self.doing = f"{_DOING.get(event.search, 'Searching')}: step {event.step:,}"
 
