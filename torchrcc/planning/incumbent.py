@@ -104,9 +104,8 @@ class Incumbent:
             return Certificate(fields["level"], fields["constant"], tuple(fields["coefficients"]))
 
         def risk(fields: dict[str, Any]) -> Risk:
-            return replace(
-                Risk(**fields), certificate=certificate(fields["certificate"]), notes=tuple(fields["notes"])
-            )
+            own = fields["certificate"] and certificate(fields["certificate"])
+            return replace(Risk(**fields), certificate=own, notes=tuple(fields["notes"]))
 
         audit = state["audit"]
         audit = audit | {

@@ -42,6 +42,11 @@ def fingerprint(
         graphs[f"{kinds[index]} {name!r}"] = problem.certain.select([index])
     graphs |= {"the moments' functions": moments.custom, "the support": moments.support}
     items |= {f"the formula of {name}": _graph_digest(graph, constants) for name, graph in graphs.items()}
+    if (samples := problem.samples) is not None:
+        items |= {"the table of samples": _digest(samples.rows.tobytes() + samples.held_out.tobytes())}
+        items |= {"radius": str(samples.radius), "confidence": str(samples.confidence)}
+        scale = torch.from_numpy(samples.scale)
+        items |= _ranges([f"the scale of {name!r}" for name in moments.layout.names], scale, scale)
     items["the order of the declarations"] = _digest(repr(list(items)).encode())
     for name in f"{_SETTINGS} {_TOLERANCES}".split():
         value = getattr(options, name)
