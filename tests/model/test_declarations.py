@@ -63,6 +63,14 @@ MISTAKES = {
     "variance of 'a' is negative": lambda: MomentSet({"a": Uncertain(0, 9, 1, -1)}),
     "variance is at most 8, not 9": lambda: MomentSet({"a": Uncertain(0, 9, 1, 9)}),
     "variance is at most 14, not 15": lambda: MomentSet({"a": Uncertain(0, 9, Between(1, 2), 15)}),
+    "'a' has both a variance and a std": lambda: MomentSet({"a": Uncertain(0, 9, 1, 1, std=1)}),
+    "std of 'a' is negative": lambda: MomentSet({"a": Uncertain(0, 9, 1, std=-1)}),
+    "at most 8, not 9. Widen": lambda: MomentSet({"a": Uncertain(0, 9, 1, std=3)}),
+    "at most 0, not 1": lambda: MomentSet({"a": Uncertain(0, math.inf, 0, 1)}),
+    "at most 1e\\+12, not 1e\\+13": lambda: MomentSet({"a": Uncertain(0, 1e12, 1, 1e13)}),
+    "'a' has an infinite bound.*bounded variance": lambda: MomentSet({"a": Uncertain(0, math.inf, 1)}),
+    "'a' has an infinite bound.*bounded mean": lambda: MomentSet({"a": Uncertain(0, math.inf, std=1)}),
+    "variance is at least 0.25, not 0.1": lambda: MomentSet({"a": Uncertain(0, 9, 2.5, 0.1, integer=True)}),
     "give a 2 by 2 matrix": lambda: MomentSet(PAIR, [1, 1]),
     "not symmetric.*'a' and 'b'": lambda: MomentSet(PAIR, [[1, 0.5], [0.4, 1]]),
     "not positive semidefinite in a, b": lambda: MomentSet(PAIR, [[1, 2], [2, 1]]),
@@ -85,6 +93,19 @@ def test_mistakes_are_named(cause):
 def test_a_set_with_one_member_survives_rounding():
     system = moment_system(MomentSet({"a": Uncertain(0.1, 0.7, 0.4, 0.09)}))
     assert system.upper.tolist() == [0, 0.09]
+
+
+@pytest.mark.parametrize(
+    ("std", "variance"),
+    [([2, 3], [4, 9]), (Between(1, [2, 3]), Between(1, [4, 9])), (Between(-1, 2), Between(-1, 4))],
+)
+def test_the_variance_is_the_std_squared(std, variance):
+    by_std, by_variance = (
+        moment_system(MomentSet({"a": Uncertain(-9, 9, 0, **given)}))
+        for given in ({"std": std}, {"variance": variance})
+    )
+    assert torch.equal(by_std.upper, by_variance.upper)
+    assert torch.equal(by_std.lower.clamp_min(0), by_variance.lower.clamp_min(0))
 
 
 def test_a_ranged_mean_widens_the_variance_and_says_so():

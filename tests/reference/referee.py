@@ -6,7 +6,7 @@ entry is replaced by its tangent at its worst scenario; that bound holds as far 
 """
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import Bounds, linprog, minimize
 
 from tests.reference.checks import evaluate, outcome_of
 from tests.reference.semidefinite import least_quadratic
@@ -85,6 +85,29 @@ def risk_bound(uncertainty, event):
         least = min(np.r_[1, atom] @ quadratic @ np.r_[1, atom] for atom in atoms.values())
         best = min(best, mean / least)  # q / least is at least 1 wherever an entry itself fails
     return best
+
+
+def budget_risk(uncertainty, event, budget):
+    """The risk of linear entries, given means in the middle of the ranges and a support Σ|z| ≤ `budget`.
+
+    Here z runs from −1 to 1. The support is convex, so one atom serves for each entry that can fail, and one
+    for the rest. With its mass p, and p z = up − down, that is a linear programme.
+    """
+    ((name, item),) = uncertainty.parameters.items()
+    size, radius = len(item.mean), item.upper - item.mean
+    values = evaluate(event, {name: item.mean + radius * np.eye(size + 1, size, -1)})
+    constants, slopes = values[0], (values[1:] - values[0]).T
+    units = np.abs(slopes).sum(1)
+    peaks = constants + np.sort(np.abs(slopes))[:, ::-1] @ (budget - np.arange(size)).clip(0, 1)
+    failing = (np.c_[constants, slopes, -slopes] / units[:, None])[peaks > ROUNDING * units]
+    atoms = np.eye(1 + len(failing))
+    inside = np.r_[np.c_[-np.ones(2 * size), np.eye(2 * size)], [np.r_[-budget, np.ones(2 * size)]]]
+    limits = np.vstack([np.kron(atoms, inside), *map(np.kron, atoms[1:], -failing)])
+    moments = np.r_[np.eye(1, 1 + 2 * size), np.c_[np.zeros(size), np.eye(size), -np.eye(size)]]
+    mass = np.kron(1 - atoms[0], moments[0])
+    found = linprog(-mass, limits, np.zeros(len(limits)), np.tile(moments, len(atoms)), np.eye(1 + size)[0])
+    assert found.success, found.message
+    return -found.fun
 
 
 def _local_minimum(model, function, start, constraints=()):

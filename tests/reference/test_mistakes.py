@@ -96,7 +96,8 @@ def test_a_range_too_wide_to_search_is_named():
 
 
 def test_a_set_that_no_search_can_enter_is_not_called_empty():
-    """Ten independent coins fit it."""
-    coins = single(0, 1, 0.02, shape=(10,), support=lambda w: w["w"] * (1 - w["w"]))
-    with pytest.raises(torchrcc.InputError, match="though one may exist"):
+    """Ten independent coins fit it, but no slope leads to them."""
+    coins = single(-1, 2, 0.02, shape=(10,), support=lambda w: (w["w"] * (1 - w["w"])).abs().sign().max())
+    with pytest.raises(torchrcc.InputError, match="The search found no") as raised:
         torchrcc.worst_case_probability(lambda w: w["w"].sum() - 1.5, coins)
+    assert "No distribution fits" not in str(raised.value)

@@ -39,13 +39,17 @@ class Between:
 
 @dataclass(frozen=True, eq=False)
 class Uncertain:
-    """An uncertain parameter: its range, and its mean and variance where they are known."""
+    """An uncertain parameter: its range, and its mean and its variance (or `std`) where they are known.
+
+    An end may be infinite if both are bounded. With `integer`, it takes whole numbers only.
+    """
 
     lower: Numbers
     upper: Numbers
     mean: Numbers | Between | None = None
     variance: Numbers | Between | None = None
     shape: Shape = ()
+    std: Numbers | Between | None = None
     integer: bool = False
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -58,7 +59,7 @@ class Layout:
             namings = self.namings(name)
             lowers.append(to_array(f"The lower bound of {label}", item.lower, shape, namings).reshape(-1))
             uppers.append(to_array(f"The upper bound of {label}", item.upper, shape, namings).reshape(-1))
-            _check_bounds(kind, entry_names(name, shape), lowers[-1], uppers[-1])
+            _check_bounds(kind, entry_names(name, shape), lowers[-1], uppers[-1], expected is Uncertain)
             if item.integer not in (True, False):
                 raise InputError(f"integer is {item.integer!r} for the {label}; give True or False.")
             if item.integer:
@@ -91,6 +92,13 @@ class Layout:
             own = self.axes[name][0] if len(shape) == 1 and self.axes[name] else None
             labels += own or entry_names(name, shape)
         return tuple(labels)
+
+    def within(self, lower: np.ndarray, upper: np.ndarray) -> Layout:
+        """The same entries, with their ranges cut to these ends."""
+        narrowed = copy.copy(self)
+        narrowed.lower = self.lower.maximum(torch.from_numpy(lower))
+        narrowed.upper = self.upper.minimum(torch.from_numpy(upper))
+        return narrowed
 
     def unpack(self, flat: Tensor) -> dict[str, Tensor]:
         """The named tensors of a vector, or of a batch of vectors (one a row)."""
@@ -142,7 +150,7 @@ def check_size(what: str, count: int, kind: type[Variable | Uncertain]) -> None:
 def _fields(label: str, item: Variable | Uncertain) -> dict[str, Any]:
     """All the numbers of a declaration, by what a message calls them."""
     given = {"lower bound": item.lower, "upper bound": item.upper}
-    for field in ("mean", "variance"):
+    for field in ("mean", "variance", "std"):
         known = getattr(item, field, None)
         if isinstance(known, Between):
             given |= {f"least {field}": known.lower, f"greatest {field}": known.upper}
@@ -190,9 +198,9 @@ def _whole_bounds(kind: str, names: list[str], lower: Tensor, upper: Tensor) -> 
     return least, most
 
 
-def _check_bounds(kind: str, names: list[str], lower: Tensor, upper: Tensor) -> None:
+def _check_bounds(kind: str, names: list[str], lower: Tensor, upper: Tensor, may_be_open: bool) -> None:
     for name, low, high in zip(names, lower.tolist(), upper.tolist(), strict=True):
-        if not math.isfinite(high - low):
+        if not math.isfinite(high - low) and not (may_be_open and low < high):
             raise InputError(
                 f"The {kind} {name!r} has an infinite bound, [{low:g}, {high:g}]. "
                 "Give finite bounds, as tight as you know them."

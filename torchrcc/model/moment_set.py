@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -35,7 +36,7 @@ class Range(NamedTuple):
 
 
 class MomentSet:
-    """Every distribution on a compact support that has the given moments.
+    """Every distribution on the support that has the given moments.
 
     Args:
         parameters: the uncertain parameters by name.
@@ -66,7 +67,7 @@ class MomentSet:
         if support is not None and not callable(support):
             raise InputError("support must be a function of w whose entries are ≤ 0 inside the support.")
         self._mean = self._declared("mean")
-        self._covariance = self._with_variances(self._declared("variance"))
+        self._covariance = self._with_variances(self._variances())
         self._check_means_and_variances()
 
     @classmethod
@@ -126,6 +127,16 @@ class MomentSet:
         ]
         return Range(*(torch.cat([nothing, *(pair[side] for pair in ends)]) for side in (0, 1)))
 
+    def _variances(self) -> Range:
+        for name, item in self.parameters.items():
+            if item.std is not None and item.variance is not None:
+                raise InputError(f"The uncertain parameter {name!r} has both a variance and a std; keep one.")
+        variance, std = self._declared("variance"), self._declared("std")
+        for index in (std.upper < 0).nonzero().flatten().tolist():
+            raise InputError(f"The std of {self._layout.names[index]!r} is negative; give 0 or more.")
+        least = torch.where(std.lower < 0, variance.lower, std.lower.square())
+        return Range(least, variance.upper.minimum(std.upper.square()))
+
     def _with_variances(self, variance: Range) -> Range:
         """The range of each entry of the covariance matrix, with the variances on its diagonal."""
         size, given = self._layout.size, self.covariance
@@ -159,7 +170,8 @@ class MomentSet:
     def _check_means_and_variances(self) -> None:
         layout = self._layout
         columns = (layout.lower, layout.upper, *self._mean, *(end.diagonal() for end in self._covariance))
-        for name, row in zip(layout.names, torch.stack(columns, 1).tolist(), strict=True):
+        rows = zip(layout.names, layout.integer.tolist(), torch.stack(columns, 1).tolist(), strict=True)
+        for name, whole, row in rows:
             low, high, least_mean, most_mean, least_variance, most_variance = row
             if least_mean > high or most_mean < low:
                 raise EmptyMomentSetError(
@@ -168,14 +180,36 @@ class MomentSet:
                 )
             if most_variance < 0:
                 raise EmptyMomentSetError(f"The variance of {name!r} is negative; give 0 or more.")
-            mean = min(max((low + high) / 2, least_mean), most_mean)
-            largest = (mean - low) * (high - mean)
-            if least_variance > largest + ROUNDING * (high - low) * max(abs(low), abs(high)):
+            least_mean, most_mean = max(least_mean, low), min(most_mean, high)
+            if not math.isfinite(high - low) and not math.isfinite(most_mean - least_mean + most_variance):
+                raise InputError(
+                    f"The uncertain parameter {name!r} has an infinite bound, [{low:g}, {high:g}]. That "
+                    "needs a bounded mean and a bounded variance: state both, or give finite bounds."
+                )
+            if whole:
+                _check_whole_variance(name, least_mean, most_mean, most_variance)
+            mean = max(least_mean, min(most_mean, low / 2 + high / 2))
+            largest = (mean - low) * (high - mean) if low < mean < high else 0.0
+            near, far = sorted((mean - low, high - mean))
+            if least_variance > largest + (ROUNDING * far * (near + abs(mean)) if far < math.inf else 0.0):
                 raise EmptyMomentSetError(
                     f"No distribution on [{low:g}, {high:g}] has both the mean and the variance of {name!r}: "
                     f"with mean {mean:g} the variance is at most {largest:g}, not {least_variance:g}. "
                     "Widen the range or lower the variance."
                 )
+
+
+def _check_whole_variance(name: str, least_mean: float, most_mean: float, most_variance: float) -> None:
+    """The narrowest distribution lies on the two whole numbers beside its mean."""
+    if math.ceil(least_mean) <= most_mean:
+        return
+    smallest, mean = min((end % 1 * (1 - end % 1), end) for end in (least_mean, most_mean))
+    if most_variance < smallest - ROUNDING * (1 + abs(mean)):
+        raise EmptyMomentSetError(
+            f"No distribution on whole numbers has both the mean and the variance of {name!r}: with mean "
+            f"{mean:g} the variance is at least {smallest:.10g}, not {most_variance:.10g}. Raise it or, "
+            "if the parameter takes two values only, leave it out."
+        )
 
 
 def _shown(lower: float, upper: float) -> str:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +14,10 @@ from torchrcc.graph.graph import Graph
 from torchrcc.model.declarations import to_range
 from torchrcc.model.layout import Layout, entry_names
 from torchrcc.model.moment_set import MomentSet
-from torchrcc.model.recording import as_margin, as_tensor, record
+from torchrcc.model.recording import as_margin, as_tensor, record, record_unchecked
+from torchrcc.model.tails import Ranges, Tails
+
+_ANY_RISK = 1.0  # until the risks are known
 
 
 @dataclass(frozen=True)
@@ -20,6 +25,9 @@ class MomentSystem:
     """The features, in order: `(w − centre)[means]`, the products of `w − centre` over `pairs`, and `custom`.
 
     The order is part of the certificate's format. All tensors are float64, on the CPU.
+
+    `layout` is the box that is searched, and is finite. Where it cuts the stated ranges short, every bound on
+    a risk must allow for the `tails`.
     """
 
     layout: Layout
@@ -32,6 +40,30 @@ class MomentSystem:
     lower: Tensor
     upper: Tensor
     notes: tuple[str, ...]
+    tails: Tails | None = None
+
+    @property
+    def stated(self) -> Layout:
+        """With the user's own ranges, whose ends may be infinite."""
+        return self.tails.ranges.layout if self.tails else self.layout
+
+    def serving(self, deltas: Mapping[str, float], measure: str) -> MomentSystem:
+        """With a box that suits these risks, and the `measure` of the objective. Raises if none does."""
+        if self.tails is None:
+            return self
+        ranges, risks = self.tails.ranges, sorted((delta, name) for name, delta in deltas.items())
+        risk, name = risks[0] if risks else (_ANY_RISK, "")
+        if measure != "var":
+            cause = f"the measure {measure!r} depends on the size of the worst losses"
+        else:
+            if risk:
+                box = ranges.box(risk)
+                tails = _tails(ranges, box, self.means, self.pairs, self.lower, self.upper)
+                if tails is None or tails.is_negligible(risk):
+                    return replace(self, layout=box, tails=tails)
+            cause = f"the delta of {name!r} is {'only ' * bool(risk)}{risk:g}"
+        ranges.check_searchable(cause)
+        return replace(self, layout=ranges.layout, tails=None)
 
     def features(self, scenario: Tensor) -> Tensor:
         offset = scenario - self.centre
@@ -61,7 +93,18 @@ def moment_system(uncertainty: MomentSet) -> MomentSystem:
         f"the variance of {entries[i]}" if i == j else f"the covariance of {entries[i]} and {entries[j]}"
         for i, j in pairs.T.tolist()
     ]
-    box = (layout.lower, layout.upper)
+    squares = torch.full_like(centre, torch.inf).index_put(
+        (first[first == second],), uppers[1][first == second]
+    )
+    constant = (squares == 0) & (layout.upper - layout.lower).isinf()
+    layout = layout.within(*(torch.where(constant, centre, end).numpy() for end in (-torch.inf, torch.inf)))
+    ranges = Ranges(layout, centre.numpy(), squares.sqrt().numpy(), np.isin(np.arange(layout.size), means))
+    searched = ranges.box(_ANY_RISK)
+    tails = _tails(ranges, searched, means, pairs, torch.cat(lowers), torch.cat(uppers))
+    obstacle = _obstacle(uncertainty, searched, tails) if tails else ""
+    searched = layout if obstacle else searched
+    replace(ranges, layout=searched).check_searchable(obstacle or "its mean is so near the other end")
+    box = (searched.lower, searched.upper)
     shapes: dict[int, tuple[int, ...]] = {}
 
     def custom(scenario: Tensor) -> list[Tensor]:
@@ -85,18 +128,46 @@ def moment_system(uncertainty: MomentSet) -> MomentSystem:
         names += entry_names(f"moments[{index}]", shapes[index])
     loose = [entries[index] for index in pairs.unique().tolist() if radius[index] > 0]
     notes = uncertainty._notes + ((_containing_set_note(loose),) if loose else ())
+    lower, upper = torch.cat(lowers), torch.cat(uppers)
     return MomentSystem(
-        layout,
+        searched,
         centre,
         means,
         pairs,
         custom_graph,
         record("support(w)", support, box),
         tuple(names),
-        torch.cat(lowers),
-        torch.cat(uppers),
+        lower,
+        upper,
         notes,
+        _tails(ranges, searched, means, pairs, lower, upper),
     )
+
+
+def _tails(ranges: Ranges, box: Layout, means: Tensor, pairs: Tensor, *limits: Tensor) -> Tails | None:
+    if torch.equal(box.lower, ranges.layout.lower) and torch.equal(box.upper, ranges.layout.upper):
+        return None
+    return Tails(ranges, box, means.numpy(), pairs.numpy(), torch.stack(limits).numpy())
+
+
+def _obstacle(uncertainty: MomentSet, box: Layout, tails: Tails) -> str:
+    """Why the bound on the tails does not hold for this set, or ""."""
+    if (tails.coupled & box.integer.numpy()).any():
+        return "a stated covariance involves a whole number"
+    flags = box.unpack(torch.from_numpy(tails.linked))
+    functions = {f"moments[{index}]": each.function for index, each in enumerate(uncertainty.moments)}
+    for label, function in (functions | {"support(w)": uncertainty.support}).items():
+
+        def apart(closed: Tensor, linked: Tensor) -> list[Tensor]:
+            named = box.unpack(closed)
+            named.update({name: part for name, part in box.unpack(linked).items() if flags[name].any()})
+            return [as_tensor(label, function(named))]  # type: ignore[misc]  # noqa: B023
+
+        if function is not None:
+            graph = record_unchecked(label, apart, [(box.lower, box.upper)] * 2).graph
+            if graph.outputs[0] in graph.reached_by(1):
+                return f"{label} reads it, another with a far end, or one that a covariance ties to those"
+    return ""
 
 
 def _containing_set_note(names: list[str]) -> str:

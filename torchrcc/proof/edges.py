@@ -58,4 +58,5 @@ def _distances(scenarios: Tensor, coordinates: Coordinates) -> Tensor:
     offsets = (scenarios - coordinates.origin) / coordinates.unit
     off_subspace = offsets - coordinates.basis @ offsets
     inside = (scenarios - coordinates.least) * (coordinates.most - scenarios) / coordinates.unit**2
-    return torch.cat([off_subspace**2, inside * coordinates.two_point])
+    two_point = coordinates.step == coordinates.most - coordinates.least
+    return torch.cat([off_subspace**2, inside * two_point])

@@ -7,6 +7,7 @@ import sys
 from dataclasses import dataclass
 from fractions import Fraction
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,7 +25,8 @@ End = Fraction | None  # None is infinite
 class Domain:
     """The points that can carry mass, but for a probability of at most `leak`.
 
-    They lie in a box, and no parameter lies strictly between its `gap_lower` and its `gap_upper`.
+    They lie in a box, and no parameter lies strictly between its `gap_lower` and its `gap_upper`. Those that
+    are `integer` are whole. What lies beyond the box, on an open range, is left to `ExactMoments.outside`.
     """
 
     lower: Tensor
@@ -32,6 +34,7 @@ class Domain:
     gap_lower: Tensor
     gap_upper: Tensor
     leak: Fraction
+    integer: Tensor
 
 
 def float_above(number: Fraction) -> float:
@@ -90,7 +93,7 @@ class ExactMoments:
         low, high = self.offsets[index]
         return (
             None
-            if least is None
+            if least is None or (self.system.tails and self.system.tails.linked[index])
             else max((low + high) * mean for mean in self.means[index]) - low * high - least
         )
 
@@ -111,6 +114,18 @@ class ExactMoments:
                 total += Fraction(coefficient) * worst
         return total
 
+    def outside(self, certificate: Certificate, depth: Fraction) -> tuple[Fraction, End]:
+        """The most mass beyond the box, and the most that it can take from E[q − a].
+
+        Here q ≥ a in the box, and |a| ≤ `depth`.
+        """
+        tails = self.system.tails
+        if tails is None:
+            return Fraction(0), Fraction(0)
+        constant = float_above(abs(Fraction(certificate.constant)) + depth)
+        spill = tails.spill(constant, np.array(certificate.coefficients))
+        return Fraction(tails.mass), Fraction(spill) if math.isfinite(spill) else None
+
     def domain(self, negligible: Fraction) -> Domain:
         """`negligible` is the mass that may be given up to keep a parameter near its two ends."""
         layout = self.system.layout
@@ -128,6 +143,8 @@ class ExactMoments:
                 lower[index] = upper[index]
             elif shortfall is not None and shortfall <= 0:
                 gap_lower[index], gap_upper[index] = lower[index], upper[index]
+            elif layout.integer[index]:
+                continue  # its boxes must have whole ends
             elif shortfall is not None and shortfall < _NEARLY_LARGEST * width**2 and negligible > 0:
                 # Markov: beyond `reach` from both ends, (w − lower)(upper − w) ≥ reach · width / 2.
                 share = negligible / len(lower)
@@ -136,4 +153,4 @@ class ExactMoments:
                     gap_lower[index] = float_above(Fraction(lower[index].item()) + reach)
                     gap_upper[index] = float_below(Fraction(upper[index].item()) - reach)
                     leak += share
-        return Domain(lower, upper, gap_lower, gap_upper, leak)
+        return Domain(lower, upper, gap_lower, gap_upper, leak, layout.integer)

@@ -26,7 +26,7 @@ def fingerprint(
 ) -> dict[str, str]:
     """`constants` are the formulas' tensors, which another processor may have rounded otherwise."""
     moments = problem.moments
-    items = _bounds(problem.variables) | _bounds(moments.layout)
+    items = _bounds(problem.variables) | _bounds(moments.stated)
     # Means are stored as offsets from the centre.
     shift = torch.zeros_like(moments.lower)
     shift[: len(moments.means)] = moments.centre[moments.means]

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrcc.worst_case.body import has_conic_body
 from torchrcc.worst_case.goal import Goal, Role
 from torchrcc.worst_case.landscape import ScenarioSwarm
+from torchrcc.worst_case.lattice import LatticeSearch
 from torchrcc.worst_case.local_search import LocalSearch, Starts
 from torchrcc.worst_case.member import MemberSearch
 from torchrcc.worst_case.moving_atoms import Kind, MovingAtoms
@@ -21,15 +22,18 @@ from torchrcc.worst_case.space import ScenarioSpace
 
 
 class Adversary:
-    """It keeps nothing from one plan to the next. Raises EmptyMomentSetError if no member is found."""
+    """It keeps nothing from one plan to the next. Raises an InputError if no member is found."""
 
     def __init__(self, swarm: ScenarioSwarm, any_plan: Tensor) -> None:
         self.engine, self.losses, self.functions = swarm.engine, swarm.losses, swarm.functions
         self.space = ScenarioSpace(self.functions, self.engine.seed)
         newton = Newton(self.losses, self.space)
-        self.search = Search(swarm, LocalSearch(newton, self.engine.check), self.engine)
+        local = (LatticeSearch if self.functions.strides.any() else LocalSearch)(newton, self.engine.check)
+        self.search = Search(swarm, local, self.engine)
         self.member = MemberSearch(self.at(any_plan), self.search).find()
-        kinds = (True, False) if has_conic_body(self.space) else (False,)
+        kinds: tuple[bool, ...] = (True, False) if has_conic_body(self.space) else (False,)
+        if not self.functions.movable.any():  # the linear programme is then exact
+            kinds = ()
         self._solvers = {conic: MovingAtoms(newton, self.engine.check, conic) for conic in kinds}
 
     def improved(

@@ -73,8 +73,13 @@ class Bounds(ABC):
         return self.best.value
 
     @property
-    def upper(self) -> float:
+    def upper_in_box(self) -> float:
+        """If no mass lay beyond the box that is searched."""
         return np.inf if self.certified is None else max(self.bound(self.certified), self.lower)
+
+    @property
+    def upper(self) -> float:
+        return self.upper_in_box
 
     @property
     def leans_on_nan(self) -> bool:
@@ -85,7 +90,7 @@ class Bounds(ABC):
         return self.lower > limit
 
     def certify(self) -> None:
-        if self.bound(self.latest.dual) <= self.upper:
+        if self.bound(self.latest.dual) <= self.upper_in_box:
             self.certified = self.latest.dual
 
     def accept(self, witness: Witness | None) -> bool:
@@ -168,6 +173,14 @@ class Probability(Bounds):
     @property
     def priced_dual(self) -> np.ndarray:
         return np.r_[self.latest.dual[0] - 1, self.latest.dual[1:]]
+
+    @property
+    def upper(self) -> float:
+        tails, upper = self.space.functions.system.tails, self.upper_in_box
+        if tails is None or self.certified is None:
+            return upper
+        constant, *coefficients = self.space.declared(self.tight(self.certified))
+        return min(upper + tails.mass + tails.spill(constant, np.array(coefficients)), 1.0)
 
     @property
     def first_start(self) -> Witness | None:

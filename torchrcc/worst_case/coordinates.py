@@ -2,7 +2,7 @@
 
 At the edge of what is possible no continuous dual function is tight, so Ω shrinks first: a parameter with
 no variance is a constant, one with the largest variance takes only its two ends, and a singular
-covariance leaves a subspace.
+covariance leaves a subspace. Whole numbers, like those two ends, are points of a lattice.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from torch import Tensor
 from torchrcc.graph.memory import Fixed
 from torchrcc.model.moment_set import ROUNDING
 from torchrcc.model.moment_system import MomentSystem
+from torchrcc.worst_case.separate_points import steps_in_support
 
 _SINGULAR = 1e-12
 
@@ -32,11 +33,12 @@ class Coordinates(Fixed):
     unit: Tensor
     least: Tensor
     most: Tensor
-    two_point: Tensor
+    step: Tensor  # between the values that it takes, from `least`; 0 if it is continuous
+    discrete: Tensor  # whether it has a step
     basis: Tensor
     dependent: Tensor  # indices of the parameters that the others determine
     mixing: Tensor  # turns independent noise into noise with the known correlations
-    plain: bool  # no edge: the basis is the identity
+    plain: bool  # no edge and no lattice: the basis is the identity
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Coordinates:
         tensors = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "plain"}
@@ -49,26 +51,29 @@ class Coordinates(Fixed):
     @property
     def slope(self) -> Tensor:
         """The derivative of `offsets`."""
-        return self.basis * ~self.two_point
+        return self.basis * ~self.discrete
 
     def offsets(self, z: Tensor) -> Tensor:
         """(w − origin) / unit."""
         if self.plain:
             return z
         offsets = self.basis @ z
-        ends = (self._nearer_end(offsets) - self.origin) / self.unit
-        return torch.where(self.two_point, ends, offsets)
+        return torch.where(self.discrete, (self._on_lattice(offsets) - self.origin) / self.unit, offsets)
 
-    def _nearer_end(self, offsets: Tensor) -> Tensor:
-        return torch.where(offsets.detach() > 0, self.most, self.least)
+    def _on_lattice(self, offsets: Tensor) -> Tensor:
+        """The nearest value that each parameter takes. Both ends are exact."""
+        step = torch.where(self.discrete, self.step, 1.0)
+        steps = ((self.origin - self.least + self.unit * offsets.detach()) / step).round().clamp_min(0)
+        value = self.least + step * steps
+        return torch.where(value > self.most - step / 2, self.most, value)
 
     def scenarios(self, z: Tensor) -> Tensor:
         """Never outside the user's box, whatever the rounding; the derivative ignores the clamp."""
-        offsets = self.offsets(z)
+        offsets = z if self.plain else self.basis @ z
         free = self.origin + self.unit * offsets
-        inside = free.detach().clamp(self.least, self.most)
         if not self.plain:
-            inside = torch.where(self.two_point, self._nearer_end(offsets), inside)
+            free = torch.where(self.discrete, self._on_lattice(offsets), free)
+        inside = free.detach().clamp(self.least, self.most)
         return inside + (free - free.detach()) if free.requires_grad else inside
 
     def beyond_box(self, z: Tensor) -> Tensor:
@@ -90,6 +95,11 @@ def coordinates_of(system: MomentSystem) -> Coordinates:
     rounding = ROUNDING * width * np.maximum(np.abs(least), np.abs(most))
     constant = (width == 0) | (~np.isnan(mean) & ((room <= 0) | (largest_variance <= 0)))
     two_point = ~constant & (variance >= room - np.minimum(rounding, 1e-9 * room))
+    if system.tails:  # their bound needs q along whole rays
+        two_point &= ~system.tails.linked
+    step = np.where(system.layout.integer.numpy(), 1.0, steps_in_support(system))
+    step = np.where(two_point, width, step) * ~constant
+    discrete = step > 0
     # With a mean near one end, most of the mass lies within a few times that distance of it.
     natural = np.sqrt(np.fmin(largest_variance.clip(0), np.where(room > 0, room, np.inf) / 4))
     unit = np.where(
@@ -108,18 +118,18 @@ def coordinates_of(system: MomentSystem) -> Coordinates:
         spanning = values > _SINGULAR * values[-1]
         if not spanning.all():
             span = vectors[:, spanning]
-            # Two-point parameters are preferred as the independent ones, whose values are exact.
-            _, order = scipy.linalg.qr(span.T * np.where(two_point[block], 1e3, 1), mode="r", pivoting=True)
+            # Discrete parameters are preferred as the independent ones, whose values are exact.
+            _, order = scipy.linalg.qr(span.T * np.where(discrete[block], 1e3, 1), mode="r", pivoting=True)
             chosen, rest = order[: spanning.sum()], order[spanning.sum() :]
             dependent = block[rest]
             basis[dependent] = 0
             basis[np.ix_(dependent, block[chosen])] = span[rest] @ np.linalg.inv(span[chosen])
-    lower = np.where(constant | two_point, -1.0, (least - origin) / unit)
-    upper = np.where(constant | two_point, 1.0, (most - origin) / unit)
+    lower = np.where(constant, -1.0, (least - origin) / unit)
+    upper = np.where(constant, 1.0, (most - origin) / unit)
     if not len(width):  # an idle coordinate spares every search a special case
         lower, upper, basis, mixing = -np.ones(1), np.ones(1), np.zeros((0, 1)), np.eye(1)
-    columns = (part[:, None] for part in (origin, unit, least, most, two_point))
-    plain = bool(len(width) and not constant.any() and not two_point.any() and not len(dependent))
+    columns = (part[:, None] for part in (origin, unit, least, most, step, discrete))
+    plain = bool(len(width) and not constant.any() and not discrete.any() and not len(dependent))
     parts: list[Any] = [torch.tensor(part) for part in (lower, upper, *columns, basis, dependent, mixing)]
     return Coordinates(*parts + [plain])
 

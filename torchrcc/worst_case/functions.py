@@ -87,6 +87,11 @@ class SetFunctions:
         self.slope = pad(self.coordinates.slope, (0, 0, 1, 0))  # of (1, o)
         self.whitening = np.linalg.pinv(self.host.mixing.numpy(), 1e-6, hermitian=True)
         self.movable = self.slope.any(0)
+        # In z, of each coordinate that moves in steps; 0 for the others.
+        self.strides = np.zeros(self.size)
+        self.strides[: len(self.host.step)] = (
+            (self.host.step / self.host.unit)[:, 0] * self.host.basis.diagonal()
+        ).numpy()
         self._scenario_slope = self.coordinates.unit * self.coordinates.slope
 
     def like(self, z: Tensor) -> Coordinates:
@@ -97,6 +102,14 @@ class SetFunctions:
     def scenarios(self, z: Tensor) -> Tensor:
         """As columns."""
         return self.like(z).scenarios(z.reshape(-1, self.size).T)
+
+    def snapped(self, z: Tensor) -> Tensor:
+        """The same scenarios, each under the one z that lies on the lattice."""
+        if not self.strides.any():
+            return z
+        coordinates = self.like(z)
+        offsets = coordinates.offsets(z.reshape(-1, self.size).T).T.reshape(z.shape)
+        return torch.where(coordinates.discrete[:, 0], offsets, z)
 
     def lifted(self, z: Tensor) -> Tensor:
         """(1, o)."""

@@ -72,7 +72,9 @@ def close_gaps(
             for case in waiting:
                 case.certify()
             waiting = [
-                case for case in waiting if case.upper - case.lower > case.tolerance and not _stalled(case)
+                case
+                for case in waiting
+                if case.upper_in_box - case.lower > case.tolerance and not _stalled(case)
             ]
 
 
@@ -120,5 +122,7 @@ def _price(adversary: Adversary, at: AtPlan, cases: Sequence[Bounds], effort: Ef
     own = stacked([np.vstack([case.hints, case.pool.z[-_NEWEST:]]) for case in cases])
     found = adversary.search.run(at, goal, [at.cloud(batch), at.sample(batch, space.tensor(own))], effort)
     for case, points in zip(cases, found.on_host(), strict=True):
+        if space.functions.strides.any():  # on a lattice, many searches end at the very same point
+            points = points.take(np.sort(np.unique(points.z, axis=0, return_index=True)[1]))
         case.pool = Points.joined(case.pool, points)
-        case.gaps.append(min(case.bound(case.latest.dual), case.upper) - case.lower)
+        case.gaps.append(min(case.bound(case.latest.dual), case.upper_in_box) - case.lower)

@@ -37,6 +37,7 @@ class Ends(NamedTuple):
     z: Tensor
     settled: Tensor
     cornered: Tensor  # every coordinate that matters is on a bound
+    passed: tuple[Tensor, ...] = ()  # points on the way that are worth keeping too
 
 
 class _State(NamedTuple):
@@ -48,6 +49,9 @@ class _State(NamedTuple):
 
 
 class LocalSearch:
+    leaders = 4  # the best known points from which it starts
+    apart = 0.1  # in z: starts that are nearer count as one
+
     def __init__(self, newton: Newton, check: Callable[[], None]) -> None:
         self.newton, self._check = newton, check
         self._step = Captured(self._stepped)

@@ -1,4 +1,4 @@
-"""The first phase: find one distribution of the moment set, or show that there is none."""
+"""The first phase: find one distribution of the moment set, or name the moments that seem to conflict."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchrcc.diffusion.linear_programme import LinearProgramme
-from torchrcc.errors import EmptyMomentSetError
+from torchrcc.errors import InputError
 from torchrcc.worst_case.body import balanced_points
 from torchrcc.worst_case.goal import Goal, Role
 from torchrcc.worst_case.programme import likeliest
@@ -24,7 +24,8 @@ _THIN_SUPPORT_SAMPLE = 8192
 class MemberSearch:
     """Maximises the share t of a fixed, widely spread distribution in a member of the set.
 
-    t > 0 is the usual case. At t = 0 the set is at the edge of what is possible, and t < 0 shows it empty.
+    t > 0 is the usual case. At t = 0 the set is at the edge of what is possible, and t < 0 says that it is
+    empty, as far as the search was global.
     """
 
     def __init__(self, at: AtPlan, search: Search) -> None:
@@ -34,7 +35,7 @@ class MemberSearch:
 
     def find(self) -> Witness:
         space = self.space
-        if len(space.cloud) < 64 + 4 * len(space.functions.system.names):
+        if len(space.cloud) < (1 if space.exhaustive else 64 + 4 * len(space.functions.system.names)):
             self._cover_thin_support()
         pool = self._points(_balanced_design(space))
         weights = np.full(len(pool.z), 1 / max(len(pool.z), 1))
@@ -48,15 +49,19 @@ class MemberSearch:
         if (member := likeliest(space, pool, pool.places < 0)) is not None:
             return member
         pool, depth, dual = self._deepest(pool, np.arange(features.shape[1]))
+        if depth == -np.inf:  # HiGHS found no optimum, which shows nothing
+            raise conflict(space.names, shown=False)
         if depth < -_EDGE_WIDTH:
-            raise conflict(self._fewest_in_conflict(pool, dual))
+            q = space.cloud_features @ space.tensor(dual)
+            shown = space.exhaustive and float(q.min()) > space.expectation(dual) + _EDGE_WIDTH / 2
+            raise conflict(self._fewest_in_conflict(pool, dual), shown)
         if depth < _INSIDE:
             # A slightly larger set has a dual, and what is guaranteed for it holds for the stated one.
             space.lower[1:] -= _EDGE_WIDTH
             space.upper[1:] += _EDGE_WIDTH
             space.on_edge = True
         if (member := likeliest(space, pool, pool.places < 0)) is None:
-            raise conflict(space.names)
+            raise conflict(space.names, shown=False)
         return member
 
     def _points(self, z: np.ndarray) -> Points:
@@ -73,9 +78,10 @@ class MemberSearch:
         space, random = self.space, self.search.engine.random
         z = np.concatenate([space.cloud.cpu().numpy(), *(self._lowest(0 * space.lower).z for _ in range(4))])
         if not len(z):
-            raise EmptyMomentSetError(
-                "No scenario was found in the support: nowhere in the parameters' ranges is support(w) ≤ 0 "
-                "with every moment function finite. Check the sign of support(w)."
+            raise InputError(
+                "The search found no scenario in the support: none with support(w) ≤ 0 and every moment "
+                "function finite. Check the sign of support(w). If the support is a set of separate points, "
+                "use Uncertain(integer=True)."
             )
         ends = z[random.integers(len(z), size=(2, _THIN_SUPPORT_SAMPLE))]
         between = ends[0] + random.random((_THIN_SUPPORT_SAMPLE, 1)) * (ends[1] - ends[0])
@@ -115,7 +121,7 @@ class MemberSearch:
         rows = list(weighed[np.abs(dual[weighed]).argsort()])
         for row in rows[:] if len(rows) <= _MOST_BLAMED else ():
             others = [other for other in rows if other != row]
-            if others and self._deepest(pool, np.array([0, *others]))[1] < -_EDGE_WIDTH:
+            if others and -np.inf < self._deepest(pool, np.array([0, *others]))[1] < -_EDGE_WIDTH:
                 rows = others
         return [self.space.names[row - 1] for row in sorted(rows)]
 

@@ -17,6 +17,7 @@ from torchrcc.worst_case.space import ScenarioSpace
 # distribution reaches as deep into the undefined region as it can, and its cut excludes the most.
 UNDEFINED = 1e200
 _SCALE_SAMPLE = 512
+_PLAUSIBLE = 100.0  # in z. What a loss does farther out must not set its scale, or a wide range would.
 
 
 class Question(NamedTuple):
@@ -137,14 +138,18 @@ class AtPlan:
         z = self.space.cloud[:_SCALE_SAMPLE]
         if not len(z):
             return np.array([[0.0], [0.0], [1.0]]).repeat(self.losses.count, 1)
-        values = self.values(z[z.square().sum(1).argsort()])
+        z = z[z.square().sum(1).argsort()]
+        values = self.values(z)
         values = torch.where(values.isfinite(), values, torch.nan)
         shares = values.new_tensor([0, 0.25, 0.5, 0.75, 1])
-        near, every = (
-            part.nanquantile(shares, 0).cpu().numpy() for part in (values[: len(z) // 2 + 1], values)
+        plausible = torch.where(z.abs().amax(1, keepdim=True) <= _PLAUSIBLE, values, torch.nan)
+        near, wider, every = (
+            part.nanquantile(shares, 0).cpu().numpy()
+            for part in (values[: len(z) // 2 + 1], plausible, values)
         )
-        middle, central, whole = np.nan_to_num([near[2], near[3] - near[1], every[4] - every[0]])
-        spread = np.where(central > 1e-12 * np.abs(middle), central, whole)
+        middle, spread = np.nan_to_num([near[2], near[3] - near[1]])
+        for part in (wider, every):
+            spread = np.where(spread > 1e-12 * np.abs(middle), spread, np.nan_to_num(part[4] - part[0]))
         scale = np.maximum(spread, 1e-9 * np.abs(middle))
         return np.stack([middle, spread, np.where(scale > 0, scale, 1.0)])
 
@@ -159,6 +164,7 @@ class AtPlan:
 
     def sample(self, batch: Batch, z: Tensor) -> Sample:
         """`z` is [questions, points, z]."""
+        z = self.space.functions.snapped(z)
         features, inside = self.space.features(z)
         return Sample(z, features, *_excess(batch, z, self.values(z)), inside)
 

@@ -11,7 +11,9 @@ from torch import Tensor
 from torchrcc.diffusion.engine import Engine
 from torchrcc.diffusion.selection import distinct_in_groups
 from torchrcc.worst_case.goal import MIXES, Goal
+from torchrcc.worst_case.knapsack import exchanges
 from torchrcc.worst_case.landscape import ScenarioSwarm
+from torchrcc.worst_case.lattice import LatticeSearch
 from torchrcc.worst_case.lines import other_basins
 from torchrcc.worst_case.local_search import LocalSearch, Starts
 from torchrcc.worst_case.nonsmooth import at_borders_of_nan, finished
@@ -33,7 +35,6 @@ THOROUGH = Effort(4096, 64, 48, 2)
 
 _FEWEST_STARTS, _MOST_STARTS = 2, 24  # for one role of one question
 _NEWTON_WORK = 2_000_000  # starts, times the cube of their dimension
-_DISTINCT = 0.1  # in z
 
 
 class Search:
@@ -45,10 +46,13 @@ class Search:
         questions, width = goal.batch.entries.shape
         affordable = min(effort.newton_starts * 2 // (1 + questions**0.5), _NEWTON_WORK // self.space.size**3)
         count = int(np.clip(affordable, _FEWEST_STARTS, _MOST_STARTS))
-        groups, leaders = [], []
+        groups, leaders, local = [], [], self.local
         for role in goal.distinct_roles:
             for sample in known:
-                best = distinct_in_groups(sample.z, goal.scores(sample, role), min(count, 4), _DISTINCT)
+                wanted = min(count, LocalSearch.leaders)
+                if isinstance(local, LatticeSearch) and (sample is known[-1] or self.space.exhaustive):
+                    wanted = local.leaders
+                best = distinct_in_groups(sample.z, goal.scores(sample, role), wanted, local.apart)
                 leaders.append(sample.take(best))
                 groups.append(Starts(leaders[-1].z, leaders[-1].places, [role] * best.shape[1]))
             if role and width > 1 and not effort.particles:  # so that no entry is overlooked
@@ -56,9 +60,17 @@ class Search:
                 groups.append(
                     Starts(goal.low.new_zeros(questions, width, self.space.size), places, [role] * width)
                 )
+        if self.space.exhaustive:
+            return Sample.joined(*leaders)
         if effort.particles:
             groups += self._diffused(goal, Sample.joined(*leaders), known[-1], effort, count)
         found = self._refined(at, goal, groups, Sample.joined(*leaders), effort)
+        if isinstance(local, LatticeSearch):
+            for _ in range(effort.generations):
+                groups = exchanges(goal, found, local)
+                if not local.is_additive:
+                    groups += local.kicked(goal, found, self.engine.random)
+                found = self._refined(at, goal, groups, found, effort)
         # In a plane the cloud is dense, and a linear loss has no plateaus.
         for _ in range(effort.generations * (self.space.size > 2 and not at.losses.linear_in_scenario)):
             found = self._refined(at, goal, other_basins(at, goal, found, self.local, count), found, effort)
@@ -68,7 +80,7 @@ class Search:
         starts = Starts.joined(*groups)
         ends = self.local.run(goal, starts)
         optima = at.sample(goal.batch, ends.z)
-        found = Sample.joined(found, at.sample(goal.batch, starts.z), optima)
+        found = Sample.joined(found, at.sample(goal.batch, torch.cat([starts.z, *ends.passed], 1)), optima)
         found = at_borders_of_nan(at, goal, found, self.engine)
         if not effort.particles:
             return found
@@ -125,7 +137,7 @@ class Search:
         groups = []
         for role in goal.distinct_roles:
             scores = torch.where(space.tensor(roles == role), merits, torch.inf)
-            best = distinct_in_groups(z, scores, count, _DISTINCT)
+            best = distinct_in_groups(z, scores, count, self.local.apart)
             if role and width > 1:
                 of_entry = own == torch.arange(width, device=own.device)[:, None]
                 best = torch.cat([best, torch.where(of_entry, scores[:, None], torch.inf).argmin(2)], 1)

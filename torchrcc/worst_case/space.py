@@ -9,11 +9,11 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from torchrcc.errors import EmptyMomentSetError
+from torchrcc.errors import EmptyMomentSetError, InputError
 from torchrcc.worst_case.functions import SetFunctions
 
 _CLOUD, _PLANE_CLOUD = 1 << 14, 1 << 16  # in two dimensions a cloud can still be dense
-_WELL_COVERED = 512  # points in the support, from which a relation among the features is believed
+_LIKELY = 512  # drawn points, with which a cloud begins even if it holds every scenario
 _THICKNESS = 1e-11  # without it, a support with no interior (a circle, a plane) would hold no point at all
 
 
@@ -29,7 +29,10 @@ class ScenarioSpace:
         self.low, self.high = functions.host.lower.numpy(), functions.host.upper.numpy()
         self.on_edge = False  # of what is possible: then the set has no interior
         count = max(_PLANE_CLOUD if self.size == 2 else _CLOUD, 8 * len(functions.system.names))
-        z = self.tensor(self.draw(count, np.random.default_rng([seed, 1])))
+        every, random = self._every_scenario(), np.random.default_rng([seed, 1])
+        self.exhaustive = every is not None  # whether the cloud holds every scenario
+        drawn = self.draw(count, random) if every is None else np.vstack([self.draw(_LIKELY, random), every])
+        z = self.tensor(drawn)
         slopes = functions.side_jacobian(z[:256])[:, functions.custom_count :].norm(dim=2)
         self.support_scale = torch.where(slopes > 0, slopes, torch.nan).nanmedian(0).values.nan_to_num(1.0)
         self.cover(z)
@@ -37,8 +40,18 @@ class ScenarioSpace:
     def tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(array)).to(self.functions.device)
 
+    def _every_scenario(self) -> np.ndarray | None:
+        """If no parameter is continuous, and they are few."""
+        strides = self.functions.strides
+        counts = 1 + np.round((self.high - self.low) / np.where(strides > 0, strides, np.inf))
+        if not strides.any() or self.functions.movable.any() or np.log2(counts).sum() > np.log2(_PLANE_CLOUD):
+            return None
+        index, periods = np.arange(counts.prod())[:, None], counts.cumprod() / counts
+        return self.low + strides * (index // periods % counts)
+
     def cover(self, z: Tensor) -> None:
         """Take the rows of `z` that lie in the support as the cloud, and standardise the features over it."""
+        z = self.functions.snapped(z)
         raw, inside = self._raw(z)
         self.cloud, raw = z[inside], raw[inside]
         self._standardise(raw[:, 1:].cpu().numpy())
@@ -57,16 +70,19 @@ class ScenarioSpace:
         share = np.exp(random.uniform(-np.log(self.size), 0, (quarter, 1)))
         outlying = self.low + width * (1.3 * fractions[quarter:] - 0.15)
         sparse = np.where(random.random(near.shape) < share, outlying, noise[2] * random.random((quarter, 1)))
-        return (
-            np.stack([near, wider, uniform, sparse], 1)
-            .reshape(-1, self.size)[:count]
-            .clip(self.low, self.high)
-        )
+        z = np.stack([near, wider, uniform, sparse], 1).reshape(-1, self.size)[:count]
+        if self.functions.strides.any():  # rounding at random keeps the mean, so that rare outages occur
+            z = z + self.functions.strides * (random.random(z.shape) - 0.5)
+        return z.clip(self.low, self.high)
+
+    def outside(self, sides: Tensor) -> Tensor:
+        """The support's rows, scaled. All are ≤ 0 inside it."""
+        return sides[..., self.functions.custom_count :] / self.support_scale - _THICKNESS
 
     def _raw(self, z: Tensor) -> tuple[Tensor, Tensor]:
         sides = self.functions.sides(z)
-        custom, support = sides.tensor_split([self.functions.custom_count], -1)
-        inside = (support <= _THICKNESS * self.support_scale).all(-1) & custom.isfinite().all(-1)
+        custom = sides[..., : self.functions.custom_count]
+        inside = (self.outside(sides) <= 0).all(-1) & custom.isfinite().all(-1)
         return self._products(self.functions.lifted(z), custom), inside
 
     def _products(self, lifted: Tensor, custom: Tensor) -> Tensor:
@@ -141,7 +157,7 @@ class ScenarioSpace:
                     column for column, part in zip(basis[1:], fit[1:], strict=True) if abs(part) > 1e-6
                 ]
                 names = [self.functions.system.names[equal[column - 1]] for column in (*involved, index)]
-                raise conflict(names, shown=len(features) >= _WELL_COVERED)
+                raise conflict(names, self.exhaustive)
         return np.sort(np.r_[np.setdiff1d(kept, equal), equal[np.array(basis[1:], dtype=int) - 1]])
 
     def admissible(self, dual: np.ndarray) -> np.ndarray:
@@ -170,17 +186,16 @@ def _typical_size(values: np.ndarray, reference: float) -> float:
     return min(typical, abs(reference)) if abs(reference) > 1e-9 * typical else typical
 
 
-def conflict(names: Sequence[str], shown: bool = True) -> EmptyMomentSetError:
+def conflict(names: Sequence[str], shown: bool) -> InputError:
+    """It is `shown` only if every scenario was tried."""
     listed = (
         " and ".join(names) if len(names) < 3 else ", ".join(names[:8]) + (", …" if len(names) > 8 else "")
     )
-    verb = "cannot hold together" if len(names) > 1 else "cannot hold"
-    if not shown:
-        return EmptyMomentSetError(
-            f"No distribution was found, though one may exist: {listed} {verb} on the few scenarios "
-            "found in the support. If it is a set of separate points, give each of them some width."
-        )
-    return EmptyMomentSetError(
-        f"No distribution fits the moment set: {listed} {verb} on this support. "
-        "Correct the values, widen them with Between, or widen the support."
+    cause = f"{listed} cannot hold{' together' * (len(names) > 1)}"
+    remedy = "Correct the values, widen them with Between, or widen the support."
+    if shown:
+        return EmptyMomentSetError(f"No distribution fits the moment set: {cause} on this support. {remedy}")
+    return InputError(
+        f"The search found no distribution with these moments, though one may exist: {cause} on the "
+        f"scenarios that it found. {remedy} For a support of separate points, use Uncertain(integer=True)."
     )
