@@ -62,12 +62,13 @@ def _rows(network: Network, bounds: dict[Arc, float]) -> Iterator[_Row]:
 
     for name, product in network.products.items():
         yield from between(f"amount of {name}", network.arcs_into[name], product.least, product.most)
-    for name, pool in network.pools.items():
-        yield from between(f"flow through {name}", network.arcs_from[name], 0, pool.capacity)
-        throughput = min(pool.capacity, sum(bounds[arc] for arc in network.arcs_from[name]))
+    for name in sorted(network.pools, key=network.levels.__getitem__, reverse=True):
+        capacity = network.pools[name].capacity
+        yield from between(f"flow through {name}", network.arcs_from[name], 0, capacity)
+        throughput = min(capacity, sum(reach[arc] for arc in network.arcs_from[name]))
         for arc in network.arcs_into[name]:
             reach[arc] = throughput
-            if arc.capacity < network.inputs[arc.source].most:
+            if arc.capacity < network.most_at[arc.source]:
                 yield from between(f"flow on {arc.name}", [arc], 0, arc.capacity)
                 reach[arc] = min(throughput, arc.capacity)
     for name, item in network.inputs.items():

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 import statistics
+from collections.abc import Mapping
 
 from torchrcc.errors import InputError
-from torchrcc.network.paths import Paths, minimiser
 from torchrcc.network.plant import Arc, Network, Product
+from torchrcc.network.streams import Streams
 from torchrcc.tables.names import quoted
 
 # The least number that people type for "no limit".
@@ -31,16 +32,26 @@ def delivery_bounds(network: Network) -> dict[Arc, float]:
         wide = [arc for arc in network.arcs_into[name] if bounds[arc] > LOOSE * typical]
         if not wide:
             continue
-        paths = Paths(network, [name])
-        sold = ROOM * _most_worth_making(network, product, paths)
+        upstream = network.upstream_of(name)
+        sold = ROOM * _most_worth_making(upstream, product)
         # A product that cannot be made at all still gets a range, for the sake of audits.
-        implied = min(sold, ROOM * _most_made(paths, typical, no_limit) or typical)
+        implied = min(sold, ROOM * _most_made(upstream, typical, no_limit) or typical)
         for arc in wide:
             bound = sold if bounds[arc] == math.inf else bounds[arc]
             bounds[arc] = implied if bound > LOOSE * implied or bound >= no_limit else bound
             if bounds[arc] >= no_limit:
-                raise InputError(_unbounded(network, arc, bound, paths))
+                raise InputError(_unbounded(upstream, arc, bound))
     return bounds
+
+
+def arc_bounds(network: Network, deliveries: Mapping[Arc, float]) -> dict[Arc, float]:
+    """The most that every arc can carry, given that of the deliveries."""
+    most = dict(deliveries)
+    for name in reversed(network.levels):
+        throughput = min(network.most_at[name], sum(most[arc] for arc in network.arcs_from[name]))
+        for arc in network.arcs_into[name]:
+            most[arc] = min(throughput, arc.capacity, network.most_at[arc.source])
+    return most
 
 
 def _amounts(network: Network) -> list[float]:
@@ -63,48 +74,55 @@ def _no_limit(amounts: list[float]) -> float:
 def _stated_bounds(network: Network) -> dict[Arc, float]:
     """The least of the limits along the way."""
     available = {name: item.most for name, item in network.inputs.items()}
-    for name, pool in network.pools.items():
-        for arcs, side in ((network.arcs_into[name], "into"), (network.arcs_from[name], "out of")):
-            if not arcs:
-                raise InputError(f"{network.path}, pool {quoted(name)}: no arc runs {side} it; add one.")
+    for name in network.levels:
         fed = sum(min(arc.capacity, available[arc.source]) for arc in network.arcs_into[name])
-        available[name] = min(pool.capacity, fed)
+        available[name] = min(network.most_at[name], fed)
     return {
         arc: min(arc.capacity, available[arc.source], network.products[arc.target].most)
         for arc in network.deliveries
     }
 
 
-def _most_made(paths: Paths, unit: float, no_limit: float) -> float:
+def _most_made(upstream: Network, unit: float, no_limit: float) -> float:
     """A scarce input limits a plentiful one too, if the blend needs both."""
-    flows = minimiser([-1.0] * len(paths.paths), paths.capacity_rows(unit, no_limit) + paths.quality_rows())
-    return math.inf if flows is None else unit * max(float(flows.sum()), 0.0)
+    streams = Streams(upstream, unit, apart=False, no_limit=no_limit)
+    # A lone product takes all that leaves the inputs, however the pools mix it.
+    supplies = {arc: 1.0 for arc in upstream.arcs if arc.source in upstream.inputs}
+    streams.add_qualities(streams.kindest, lambda product: streams.from_inputs(product, supplies))
+    used = streams.columns(supplies)
+    for column in used:
+        streams.gains[column] = 1.0
+    optimum = streams.maximise()
+    return math.inf if optimum is None else unit * float(optimum.point[used].sum())
 
 
-def _most_worth_making(network: Network, product: Product, paths: Paths) -> float:
+def _most_worth_making(upstream: Network, product: Product) -> float:
     """Scaling a product down to its greatest demand keeps its qualities and its sales."""
-    if product.demand is None or _use_of_surplus(network, product, paths):
+    if product.demand is None or _use_of_surplus(upstream, product):
         return math.inf
-    return max(network.range_of(product.demand)[1], product.least)
+    return max(upstream.range_of(product.demand)[1], product.least)
 
 
-def _use_of_surplus(network: Network, product: Product, paths: Paths) -> str:
+def _use_of_surplus(upstream: Network, product: Product) -> str:
     """Why a plan might make more than can be sold. Empty if it never would."""
-    if network.range_of(product.quadratic_storage_cost)[0] < 0:
+    if upstream.range_of(product.quadratic_storage_cost)[0] < 0:
         return "its 'quadratic_storage_cost' can be negative"
-    for path in paths.paths:
-        item = network.inputs[path[0].source]
+    onward = {product.name: upstream.range_of(product.storage_cost)[0]}  # the least cost from each node
+    for name in (*reversed(upstream.levels), *upstream.inputs):
+        onward[name] = min(
+            upstream.range_of(arc.cost)[0] + onward[arc.target] for arc in upstream.arcs_from[name]
+        )
+    for name, item in upstream.inputs.items():
         if item.least > 0:
-            return f"it can take up the 'min' of {quoted(item.name)}"
-        costs = [item.cost, *(arc.cost for arc in path), product.storage_cost]
-        if sum(network.range_of(cost)[0] for cost in costs) < 0:
-            return f"making it from {quoted(item.name)} can have a negative cost"
+            return f"it can take up the 'min' of {quoted(name)}"
+        if upstream.range_of(item.cost)[0] + onward[name] < 0:
+            return f"making it from {quoted(name)} can have a negative cost"
     return ""
 
 
-def _unbounded(network: Network, arc: Arc, stated: float, paths: Paths) -> str:
+def _unbounded(network: Network, arc: Arc, stated: float) -> str:
     product = network.products[arc.target]
-    use = product.demand is not None and _use_of_surplus(network, product, paths)
+    use = product.demand is not None and _use_of_surplus(network, product)
     return (
         f"{network.path}: nothing bounds the flow {quoted(arc.name)}"
         + (f" below {stated:g}, which is taken to mean no limit. " if stated < math.inf else ". ")

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from torchrcc.errors import InputError
-from torchrcc.network.paths import Paths, minimiser
 from torchrcc.network.plant import Arc, Network
+from torchrcc.network.streams import Streams, can_keep_apart
 from torchrcc.tables.names import listed, quoted
 
 
@@ -19,7 +19,7 @@ def check_demands(network: Network, bounds: dict[Arc, float]) -> None:
             raise InputError(
                 f"{label}: its 'min' of {product.least:g} cannot be met; at most {reachable:g} can reach it."
             )
-    if not any(node.least > 0 for node in (network.inputs | network.products).values()):
+    if not network.least_at:
         return
     for with_qualities, cause in ((False, "supplies and capacities"), (True, "quality limits")):
         if short := _shortfalls(network, with_qualities):
@@ -30,16 +30,20 @@ def check_demands(network: Network, bounds: dict[Arc, float]) -> None:
 
 
 def _shortfalls(network: Network, with_qualities: bool) -> dict[str, float]:
-    """By how much the linear relaxation must miss each least amount."""
-    paths = Paths(network, network.products)
-    count = len(paths.paths)
-    least = {name: node.least for name, node in (network.inputs | network.products).items() if node.least > 0}
-    unit = max(least.values())
-    rows = paths.capacity_rows(unit) + (paths.quality_rows() if with_qualities else [])
-    for slack, (name, amount) in enumerate(least.items(), count):
-        rows.append((dict.fromkeys([*paths.using[name], slack], -1.0), -amount / unit))
-    solution = minimiser([0.0] * count + [1.0] * len(least), rows)
-    if solution is None:
-        return {}  # undecided here; the solver will say if it finds no plan
-    slacks = zip(least, unit * solution[count:], strict=True)
-    return {name: float(slack) for name, slack in slacks if slack > 1e-6 * least[name]}
+    """By how much the linear relaxation must miss each least amount.
+
+    Empty too if that is not decided here; the solver will then say if it finds no plan.
+    """
+    if with_qualities and not can_keep_apart(network):
+        return {}
+    least = network.least_at
+    streams = Streams(network, max(least.values()), apart=with_qualities)
+    if with_qualities:
+        streams.add_qualities(streams.kindest, streams.delivered)
+    slacks = {name: streams.add_column(gain=-1.0) for name in least}
+    for name, slack in slacks.items():
+        streams.add_row([*streams.columns(network.arcs_at(name)), slack], -1.0, -least[name] / streams.unit)
+    if (optimum := streams.maximise()) is None:
+        return {}
+    missed = {name: streams.unit * float(optimum.point[slack]) for name, slack in slacks.items()}
+    return {name: amount for name, amount in missed.items() if amount > 1e-6 * least[name]}

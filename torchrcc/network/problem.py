@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import Variable
-from torchrcc.model.problem import OBJECTIVE, Outcome, Problem
+from torchrcc.model.problem import OBJECTIVE, Hints, Outcome, Problem
 from torchrcc.network.amounts import Amounts
 from torchrcc.network.bounds import delivery_bounds
 from torchrcc.network.checks import check_demands
-from torchrcc.network.incidence import Incidence, membership
+from torchrcc.network.hints import network_hints
+from torchrcc.network.incidence import MOST_DENSE_ARCS, Incidence
 from torchrcc.network.plant import Network
 from torchrcc.network.profit import Profit
 from torchrcc.network.qualities import Qualities
@@ -29,7 +30,7 @@ PROFIT = "profit"  # what people call a network's objective
 class NetworkProblem(Problem):
     """The most profitable way to run the pooling network in a JSON or YAML file.
 
-    The variables are `share`, each input's part of each pool that it feeds, and `flow`, on each arc to a
+    The variables are `share`, each arc's part of all that enters its pool, and `flow`, on each arc to a
     product. `flows` turns them into the flow on every arc, which is also a plan that `audit` accepts.
 
     Args:
@@ -47,7 +48,7 @@ class NetworkProblem(Problem):
         network = read_network(file)
         bounds = delivery_bounds(network)
         check_demands(network, bounds)
-        incidence = Incidence(network)
+        incidence = Incidence(network, dense=len(network.arcs) <= MOST_DENSE_ARCS)
         qualities = Qualities(network, incidence)
         # The share of a pool's only feed is fixed by its bounds, and needs no equality.
         mixing = [name for name in network.pools if len(network.arcs_into[name]) > 1]
@@ -60,24 +61,34 @@ class NetworkProblem(Problem):
             maximize=True,
             measure=measure,
         )
-        self.network = network
+        self.network, self._bounds = network, bounds
         self._incidence, self._qualities = incidence, qualities
         self._amounts = Amounts(network, incidence, bounds)
         self._profit = Profit(network, incidence)
         self._mixing = mixing
-        self._feed_mixing = membership([arc.target for arc in network.feeds], mixing)
+        self._feed_mixing = incidence.grouping([arc.target for arc in network.feeds], mixing)
 
     def forward(self, x: Mapping[str, Tensor], w: Mapping[str, Tensor]) -> Outcome:
         share, fed, flow = self._unpacked(x)
         equalities, inequalities = self._amounts(fed, flow)
         if self._mixing:
-            equalities[BALANCE] = share @ self._feed_mixing - 1
+            equalities[BALANCE] = self._feed_mixing(share) - 1
         return Outcome(
             objective=self._profit(fed, flow, w),
             equalities=equalities,
             inequalities=inequalities | self._qualities.inequalities(share, fed, flow),
             chance={name: blend(share, flow, w) for name, blend in self._qualities.uncertain.items()},
         )
+
+    def solver_hints(self) -> Hints:
+        # A subclass's own `forward` may earn more, or allow less.
+        if (
+            type(self).forward is not NetworkProblem.forward
+            or self.uncertainty is not self.network.uncertainty
+        ):
+            return Hints()
+        deltas = _deltas(self.network, list(self._qualities.uncertain), self.delta)
+        return network_hints(self.network, self._bounds, deltas, self.measure)
 
     def flows(self, x: Mapping[str, Tensor]) -> dict[str, float]:
         """The flow on every arc of the plan `x`, in the file's order, under names such as "A -> pool"."""

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchrcc.network.incidence import Incidence, constant, membership, values_in
+from torchrcc.network.incidence import Incidence, constant, indices, values_in
 from torchrcc.network.plant import Network, Specification, Value
 
 _Row = tuple[str, Specification]
@@ -77,15 +77,15 @@ class _KnownBlends:
             limits[kind_of[kind], product_of[name]] = _excess(network, limit.limit, kinds[kind])
             places.append(kind_of[kind] * len(product_of) + product_of[name])
         self.incidence = incidence
-        self.of_feeds = of_inputs @ incidence.feed_input.T
-        self.pool_delivery = incidence.delivery_pool.T.contiguous()
-        self.offsets = of_inputs @ incidence.delivery_input.T - limits @ incidence.delivery_product.T
-        self.places = None if places == list(range(limits.numel())) else constant(places).long()
+        self.of_feeds = incidence.feed_input.transposed(of_inputs)
+        self.pool_delivery = incidence.delivery_pool.transposed
+        self.offsets = incidence.delivery_input.transposed(of_inputs)
+        self.offsets -= incidence.delivery_product.transposed(limits)
+        self.places = None if places == list(range(limits.numel())) else indices(places)
 
     def __call__(self, share: Tensor, flow: Tensor) -> Tensor:
-        of_pools = (share * self.of_feeds) @ self.incidence.feed_pool
-        per_unit = of_pools @ self.pool_delivery + self.offsets
-        excess = ((flow * per_unit) @ self.incidence.delivery_product).reshape(-1)
+        per_unit = self.pool_delivery(self.incidence.pool_blends(share, self.of_feeds)) + self.offsets
+        excess = self.incidence.delivery_product(flow * per_unit).reshape(-1)
         return excess if self.places is None else torch.index_select(excess, 0, self.places)
 
 
@@ -112,6 +112,11 @@ class _UncertainBlend:
                 for limit in limits
             ]
         )
+        if not incidence.dense:  # work on this product's part of the network alone
+            network, position, feeds = network.upstream_of(name), incidence.position, len(network.feeds)
+            self.own_feeds = indices([position[arc] for arc in network.feeds])
+            self.own_deliveries = indices([position[arc] - feeds for arc in network.deliveries])
+            incidence = Incidence(network, dense=False)
         self.incidence = incidence
         self.delivered = constant([arc.target == name for arc in network.deliveries])
         self.parameters = [item.quality[key] for item, key in assays]
@@ -126,15 +131,22 @@ class _UncertainBlend:
             )
             / sizes
         )
-        self.input_assay = membership([item.name for item, _ in assays], network.inputs).T.contiguous()
+        self.input_assay = incidence.grouping([item.name for item, _ in assays], network.inputs).transposed
         self.assay_limit = (
             constant([[limit.sign * (limit.quality == key) for limit in limits] for _, key in assays]) / sizes
         )
 
     def __call__(self, share: Tensor, flow: Tensor, scenario: Mapping[str, Tensor]) -> Tensor:
-        incidence, own = self.incidence, flow * self.delivered
-        recipe = own @ incidence.delivery_input
-        if len(share):
-            recipe = recipe + incidence.feed_flows(share, own) @ incidence.feed_input
+        recipe = self._recipe(share, flow)
         deviations = values_in(scenario, self.parameters) - self.middles
-        return recipe @ self.at_middles + (recipe @ self.input_assay * deviations) @ self.assay_limit
+        return recipe @ self.at_middles + (self.input_assay(recipe) * deviations) @ self.assay_limit
+
+    def _recipe(self, share: Tensor, flow: Tensor) -> Tensor:
+        """How much of each input ends in the product."""
+        incidence = self.incidence
+        own = flow * self.delivered if incidence.dense else flow.index_select(0, self.own_deliveries)
+        direct = incidence.delivery_input(own)
+        if not incidence.network.feeds:
+            return direct
+        share = share if incidence.dense else share.index_select(0, self.own_feeds)
+        return direct + incidence.feed_input(incidence.feed_flows(share, own))

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterator
+from graphlib import CycleError
 from pathlib import Path
 from typing import Any
 
 from torchrcc.errors import InputError
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.network.fields import Fields, checked_name
-from torchrcc.network.plant import Arc, Input, Network, Pool, Product, Specification
+from torchrcc.network.plant import Arc, Input, Network, Pool, Product, Specification, Units
 from torchrcc.network.uncertainty import Parameters
 from torchrcc.tables.document import read_document
 from torchrcc.tables.names import find, listed, quoted, suggestion
@@ -21,12 +22,15 @@ FORMAT_VERSION = 1
 MAX_NODES = 500  # of each kind
 MAX_ARCS = 5000
 MAX_QUALITIES = 100
+MOST_NAMED = 12  # pools of a cycle, in a message
 BUNDLED = Path(__file__).parent.parent / "problems" / "networks"
 
 _STORAGE_COSTS = ("storage_cost", "quadratic_storage_cost")
 _LIMITS = (("quality_min", -1), ("quality_max", 1))
 _KEYS = {
-    "network": "format_version name source description delta history qualities inputs pools products arcs",
+    "network": "format_version name source description delta history units "
+    "qualities inputs pools products arcs",
+    "units": "flow money price quality",
     "input": "name description cost min max quality",
     "pool": "name description capacity",
     "product": "name description price min max quality_min quality_max delta demand "
@@ -40,7 +44,9 @@ def read_network(file: FilePath | None) -> Network:
     path = _located(file)
     document = read_document(path)
     _check_version(path, document)
-    return _Reader(path, Fields(str(path), document, _KEYS["network"].split())).network()
+    network = _Reader(path, Fields(str(path), document, _KEYS["network"].split())).network()
+    _check_pools(network)
+    return network
 
 
 def _located(file: FilePath | None) -> Path:
@@ -62,12 +68,29 @@ def _check_version(path: Path, document: Any) -> None:
             )
 
 
+def _check_pools(network: Network) -> None:
+    try:
+        pools = network.levels
+    except CycleError as error:
+        cycle = list(map(quoted, error.args[1]))
+        shown = cycle if len(cycle) <= MOST_NAMED else [*cycle[: MOST_NAMED - 2], "...", *cycle[-2:]]
+        raise InputError(
+            f"{network.path}: the pools {' -> '.join(shown)} form a cycle, which is not supported. "
+            "Remove one of its arcs, or merge these pools."
+        ) from None
+    for name in pools:
+        for arcs, side in ((network.arcs_into[name], "into"), (network.arcs_from[name], "out of")):
+            if not arcs:
+                raise InputError(f"{network.path}, pool {quoted(name)}: no arc runs {side} it; add one.")
+
+
 class _Reader:
     def __init__(self, path: Path, top: Fields) -> None:
         self.path, self.top = path, top
         self.delta = top.probability("delta", 0.05)
         self.parameters = Parameters(path, top.values.get("history"))
         self.kinds: dict[str, str] = {}
+        self.spellings: dict[str, str | None] = {}  # since a search for a name reads every node
         self.qualities: list[str] = []
         for entry in top.items("qualities", MAX_QUALITIES, required=False):
             if (name := checked_name(f"{path}: a quality", entry)) in self.qualities:
@@ -85,6 +108,7 @@ class _Reader:
         for number, entry in enumerate(entries, 1):
             arc = self._arc(Fields(f"{self.path}, arc {number}", entry, _KEYS["arc"].split()), arcs)
             arcs[arc.name] = arc
+        uncertainty = self.parameters.moment_set()
         return Network(
             path=self.path,
             name=self.top.name("name") if "name" in self.top else self.path.stem,
@@ -93,11 +117,20 @@ class _Reader:
             products=products,
             arcs=tuple(arcs.values()),
             delta=self.delta,
-            uncertainty=self.parameters.moment_set(),
+            units=self._units(),
+            uncertainty=uncertainty,
+            ranges=self.parameters.ranges(uncertainty),
             history=self.parameters.history_path,
+            table=self.parameters.table,
             history_options=self.parameters.history_options,
             columns=self.parameters.columns,
         )
+
+    def _units(self) -> Units:
+        fields = Fields(f"{self.path}, units", self.top.values.get("units") or {}, _KEYS["units"].split())
+        flow, money, price = (fields.name(key) if key in fields else "" for key in ("flow", "money", "price"))
+        given = self._by_quality(fields, "quality")
+        return Units(flow, money, price, {key: given.name(key) for key in self.qualities if key in given})
 
     def _nodes(self, kind: str) -> Iterator[tuple[str, Fields]]:
         for number, entry in enumerate(self.top.items(f"{kind}s", MAX_NODES, required=kind != "pool"), 1):
@@ -161,10 +194,10 @@ class _Reader:
         name = f"{source} -> {target}"
         fields.label += f" ({name})"
         kinds = self.kinds[source], self.kinds[target]
-        if kinds == ("pool", "pool"):
-            raise InputError(f"{fields.label}: arcs between pools are not supported; merge the two pools.")
         if kinds[0] == "product" or kinds[1] == "input":
             raise InputError(f"{fields.label}: an arc must run from an input or pool to a pool or product.")
+        if source == target:
+            raise InputError(f"{fields.label}: a pool cannot feed itself; remove this arc.")
         if name in earlier:
             raise InputError(f"{fields.label}: this arc is listed twice; keep one.")
         cost = self.parameters.value(fields, "cost", f"cost of {name}", 0.0)
@@ -172,7 +205,9 @@ class _Reader:
 
     def _node(self, fields: Fields, key: str) -> str:
         written = fields.name(key)
-        if (name := find(written, self.kinds)) is None:
+        if written not in self.spellings:
+            self.spellings[written] = find(written, self.kinds)
+        if (name := self.spellings[written]) is None:
             raise InputError(
                 f"{fields.place(key)} is {quoted(written)}, which is not an input, pool or product. "
                 + suggestion(written, self.kinds)

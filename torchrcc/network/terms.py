@@ -6,21 +6,24 @@ Each function takes any problem, and leaves one that is not a network as it is.
 from __future__ import annotations
 
 import itertools
+import math
+import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import Variable
-from torchrcc.model.layout import Layout
-from torchrcc.model.problem import Problem
+from torchrcc.model.layout import Layout, entry_names
+from torchrcc.model.problem import OBJECTIVE, Problem
 from torchrcc.network.incidence import constant
-from torchrcc.network.plant import Arc, Network
+from torchrcc.network.plant import Arc, Network, Value
 from torchrcc.network.problem import BALANCE, NetworkProblem
 from torchrcc.results.result import Result, Risk
 from torchrcc.tables import plan as plan_files
@@ -29,23 +32,80 @@ from torchrcc.tables.names import listed, quoted
 from torchrcc.tables.text import FilePath
 
 
+class _Limit(NamedTuple):
+    label: str
+    size: float = 1.0  # how far the solver's row moves for one unit of the limit
+    quality: str | None = None
+
+
+_UNITS: WeakKeyDictionary[Problem, dict[str, str]] = WeakKeyDictionary()  # a report asks for thousands
+
+
 def arc_flows(problem: Problem, x: Mapping[str, Tensor]) -> dict[str, float] | None:
     return problem.flows(x) if isinstance(problem, NetworkProblem) else None
 
 
 def in_user_terms(problem: Problem, result: Result) -> Result:
-    """The result, for showing: flows on arcs, plainly named breaches, and the parameters that matter."""
-    if not isinstance(problem, NetworkProblem):
+    """The result, for showing: flows on arcs, plainly named limits, and the parameters that matter."""
+    if not isinstance(problem, NetworkProblem) or "flow" not in result.x:
         return result
     flows = problem.flows(result.x)
-    labels = _breach_labels(problem, flows)
+    limits = _limits(problem, flows)
     breaches: dict[str, float] = {}
     for name, amount in result.breaches.items():
-        label, unit = labels.get(name, (name, 1.0))
-        breaches[label] = max(amount * unit, breaches.get(label, 0.0))
+        label, size = limits.get(name, _Limit(name))[:2]
+        breaches[label] = max(amount / (size or 1.0), breaches.get(label, 0.0))
     x = {name: constant(flow) for name, flow in flows.items()}
     risks = {name: _on_own_parameters(problem, name, risk) for name, risk in result.risks.items()}
-    return replace(result, x=x, breaches=breaches, risks=risks)
+    return replace(_with_named_slopes(result, limits), x=x, breaches=breaches, risks=risks)
+
+
+def _with_named_slopes(result: Result, limits: Mapping[str, _Limit]) -> Result:
+    """Each is the gain from loosening a limit by one of its own units. A pool's balance cannot be loosened."""
+    if "constraint" not in result.sensitivities:
+        return result
+    slopes: dict[str, float | Tensor] = {}
+    kinks = [kink for kink in result.kinks if kink[0] != "constraint"]
+    for family, given in result.sensitivities["constraint"].items():
+        values = torch.as_tensor(given, dtype=torch.float64)
+        names = [] if family == BALANCE else entry_names(family, tuple(values.shape))
+        for name, slope in zip(names, values.reshape(-1).tolist(), strict=False):
+            label, size = limits.get(name, _Limit(name))[:2]
+            slopes[label] = slope * size
+            if ("constraint", name) in result.kinks or ("constraint", family) in result.kinks:
+                kinks.append(("constraint", label))
+    return replace(result, sensitivities=result.sensitivities | {"constraint": slopes}, kinks=tuple(kinks))
+
+
+def unit_of(problem: Problem, name: str) -> str:
+    """Of "objective", an arc, an uncertain parameter or a plainly named limit. Empty if none is known."""
+    if not isinstance(problem, NetworkProblem):
+        return ""
+    if problem not in _UNITS:
+        _UNITS[problem] = _units(problem)
+    return _UNITS[problem].get(name, "")
+
+
+def _units(problem: NetworkProblem) -> dict[str, str]:
+    network, units = problem.network, problem.network.units
+    values: list[tuple[Value | None, str]] = [(arc.cost, units.price) for arc in network.arcs]
+    for item in network.inputs.values():
+        values += [
+            (item.cost, units.price),
+            *((item.quality[key], unit) for key, unit in units.quality.items()),
+        ]
+    for product in network.products.values():
+        values += [
+            (product.price, units.price),
+            (product.storage_cost, units.price),
+            (product.demand, units.flow),
+        ]
+    named = {arc.name: units.flow for arc in network.arcs}
+    for limit in _limits(problem, dict.fromkeys(named, 0.0)).values():
+        named[limit.label] = units.flow if limit.quality is None else units.quality.get(limit.quality, "")
+    return (
+        named | {value: unit for value, unit in values if isinstance(value, str)} | {OBJECTIVE: units.money}
+    )
 
 
 def _on_own_parameters(problem: NetworkProblem, name: str, risk: Risk) -> Risk:
@@ -67,39 +127,36 @@ def _on_own_parameters(problem: NetworkProblem, name: str, risk: Risk) -> Risk:
     )
 
 
-def _breach_labels(problem: NetworkProblem, flows: dict[str, float]) -> dict[str, tuple[str, float]]:
-    """For each of the solver's rows: its name, and the factor that puts a breach in the user's unit."""
+def _limits(problem: NetworkProblem, flows: dict[str, float]) -> dict[str, _Limit]:
+    """By the solver's names for its bounds and rows."""
     network = problem.network
+    amounts = {name: sum(flows[arc.name] for arc in network.arcs_at(name)) for name in network.most_at}
     balances = {
-        name: (f"the balance of {name}", sum(flows[arc.name] for arc in network.arcs_from[name]))
-        for name in network.pools
+        name: _Limit(f"the balance of {name}", 1 / (amounts[name] or math.inf)) for name in network.pools
     }
-    made = {name: sum(flows[arc.name] for arc in network.arcs_into[name]) for name in network.products}
     families = {
-        "flow": [(f"the most that {arc.name} can carry", 1.0) for arc in network.deliveries],
+        "flow": [_Limit(f"the most that {arc.name} can carry") for arc in network.deliveries],
         "share": [balances[arc.target] for arc in network.feeds],
         BALANCE: [balances[name] for name in problem._mixing],
     }
+    families |= {family: list(map(_Limit, labels)) for family, labels in problem._amounts.labels.items()}
     families |= {
-        family: [(label, 1.0) for label in labels] for family, labels in problem._amounts.labels.items()
-    }
-    families |= {
-        family: [(limit.label(name), 1 / (made[name] or 1.0)) for name, limit in rows]
+        family: [_Limit(limit.label(name), amounts[name], limit.quality) for name, limit in rows]
         for family, rows in problem._qualities.rows.items()
     }
     return {f"{family}[{at}]": row for family, rows in families.items() for at, row in enumerate(rows)}
 
 
-def solver_plan(problem: Problem, plan: FilePath | Mapping[str, Any]) -> Mapping[str, Any]:
-    """The `x` that `audit` needs, from a plan's file or from values by name."""
+def solver_plan(problem: Problem, plan: Any) -> Mapping[str, Any]:
+    """The `x` that `audit` needs, from a plan's file or values by name; for a network, also from pandas."""
     if not isinstance(problem, NetworkProblem):
         variables = Layout("variable", problem.variables, Variable)
         return plan if isinstance(plan, Mapping) else plan_files.read_plan(plan, variables)
     names = [arc.name for arc in problem.network.arcs]
-    if isinstance(plan, Mapping):
-        if "flow" in plan:
-            return plan
-        source, entries = "The plan", plan_files.mapping_entries("The plan", plan)
+    if isinstance(plan, Mapping) and "flow" in plan and not {"from", "to"} <= set(plan):
+        return plan
+    if not isinstance(plan, str | os.PathLike):
+        source, entries = "The plan", plan_files.arc_entries("The plan", plan)
     elif Path(plan).suffix.lower() in plan_files.DOCUMENTS:
         source, document = str(plan), read_document(plan, plan_files.MAX_RESULT_BYTES)
         if plan_files.is_result(document):

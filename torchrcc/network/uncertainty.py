@@ -37,6 +37,7 @@ class Parameters:
         self.stated: dict[str, Uncertain] = {}
         self.estimated: dict[str, tuple[float | None, float | None]] = {}
         self.columns: dict[str, str] = {}
+        self.table: History | None = None
 
     @property
     def history_path(self) -> Path | None:
@@ -91,7 +92,7 @@ class Parameters:
             raise InputError(f"{self.history.label}: no value uses it; write {{column: NAME}} for a number.")
         try:
             # Read even if only the backtest needs it, so that a bad table is refused before the solve.
-            table = self._table()
+            table = self.table = self._table()
             if table is None or not self.estimated:
                 return MomentSet(self.stated) if self.stated else None
             return _joined(self._from_history(table), self.stated)
@@ -100,6 +101,13 @@ class Parameters:
             raise type(error)(
                 message if message.startswith(str(self.path)) else f"{self.path}: {message}"
             ) from None
+
+    def ranges(self, uncertainty: MomentSet | None) -> dict[str, tuple[float, float]]:
+        if uncertainty is None:
+            return {}
+        layout = uncertainty._layout
+        ends = zip(layout.lower.tolist(), layout.upper.tolist(), strict=True)
+        return dict(zip(layout.names, ends, strict=True))
 
     def _table(self) -> History | None:
         if self.history_path is None:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from torchrcc.network.plant import Arc, Network
 from torchrcc.report.markup import Markup, picture, tag
 from torchrcc.results.formatting import exact, number
 
-WIDTH = 900
-COLUMNS = (190, 445, 700)
+LEFT, RIGHT = 190, 200  # room for the names of inputs and products
+SPAN = 510  # from the inputs to the products, unless pools in series need more
+LEAST_STEP = 125
 BAR = 10
 GAP = 22
 FLOW_HEIGHT = 240
@@ -19,14 +21,14 @@ MOST_LABEL = 17
 # Beyond this, idle arcs and nodes would hide the plan.
 MOST_ARCS_DRAWN_IDLE = 30
 
-# A node, or the lane of an arc.
-Stop = str | Arc
+# A node, or the lane in which an arc crosses a column.
+Stop = str | tuple[Arc, int]
 Segments = list[tuple[Stop, Stop, Arc]]
 
 
 @dataclass
 class _Place:
-    column: int
+    left: float
     top: float
     height: float
 
@@ -41,36 +43,55 @@ def flow_diagram(network: Network, flows: dict[str, float]) -> Markup:
     drawn = dict.fromkeys(network.arcs, 0.0) | used if len(network.arcs) <= MOST_ARCS_DRAWN_IDLE else used
     if not drawn:
         return tag("p", "Nothing flows in this plan.")
-    # An arc straight to a product crosses the pools' column in a lane of its own.
-    lanes = [arc for arc in drawn if arc.source in network.inputs and arc.target in network.products]
-    segments: Segments = []
-    for arc in drawn:
-        segments += (
-            [(arc.source, arc, arc), (arc, arc.target, arc)]
-            if arc in lanes
-            else [(arc.source, arc.target, arc)]
-        )
+    columns, segments = _columns(replace(network, arcs=tuple(drawn)))
     sent, received = _totals(segments, drawn, 0), _totals(segments, drawn, 1)
     amounts = {node: max(sent.get(node, 0.0), received.get(node, 0.0)) for node in sent | received}
-    columns: list[list[Stop]] = [
-        [name for name in names if name in amounts]
-        for names in (network.inputs, network.pools, network.products)
-    ]
-    columns[1] += lanes
     _untangle(columns, segments, drawn)
     scale = FLOW_HEIGHT / (max(sum(amounts[node] for node in column) for column in columns) or 1.0)
-    places, height = _placed(columns, {node: amount * scale for node, amount in amounts.items()})
+    step = max(SPAN / (len(columns) - 1), LEAST_STEP)
+    right = LEFT + step * (len(columns) - 1)
+    places, height = _placed(columns, step, {node: amount * scale for node, amount in amounts.items()})
     colours = {name: at % COLOURS for at, name in enumerate(name for name in sent if isinstance(name, str))}
     ends = _ends(segments, places, {arc: flow * scale for arc, flow in drawn.items()})
     ribbons = [_ribbon(arc, flow, scale, ends[arc], colours[arc.source]) for arc, flow in drawn.items()]
-    nodes = [_node(node, amounts[node], place) for node, place in places.items() if isinstance(node, str)]
+    nodes = [
+        _node(node, amounts[node], places[node], (at > 0) + (at == len(columns) - 1))
+        for at, column in enumerate(columns)
+        for node in column
+        if isinstance(node, str)
+    ]
+    unit = f" ({network.units.flow})" if network.units.flow else ""
+    headings = {
+        f"Inputs{unit}": LEFT,
+        "Pools" if network.pools else "": (LEFT + right) / 2,
+        f"Products{unit}": right,
+    }
     titles = [
         tag("text", title, x=x + BAR / 2, y=14, text_anchor="middle", class_="heading")
-        for title, x in zip(("Inputs", "Pools" if network.pools else "", "Products"), COLUMNS, strict=True)
+        for title, x in headings.items()
     ]
     return picture(
-        "The flows from inputs through pools to products", WIDTH, height, *titles, *ribbons, *nodes
+        "The flows from inputs through pools to products", right + RIGHT, height, *titles, *ribbons, *nodes
     )
+
+
+def _columns(drawn: Network) -> tuple[list[list[Stop]], Segments]:
+    """Each pool stands to the right of those that feed it. An arc has a lane in each column that it skips."""
+    last = 2 + max(drawn.levels.values(), default=0)
+    column_of = dict.fromkeys(drawn.inputs, 0) | {name: 1 + level for name, level in drawn.levels.items()}
+    column_of |= dict.fromkeys(drawn.products, last)
+    touched = {name for arc in drawn.arcs for name in (arc.source, arc.target)}
+    columns: list[list[Stop]] = [[] for _ in range(last + 1)]
+    for name in filter(touched.__contains__, column_of):
+        columns[column_of[name]].append(name)
+    segments: Segments = []
+    for arc in drawn.arcs:
+        lanes = [(arc, at) for at in range(column_of[arc.source] + 1, column_of[arc.target])]
+        for lane in lanes:
+            columns[lane[1]].append(lane)
+        stops: list[Stop] = [arc.source, *lanes, arc.target]
+        segments += [(source, target, arc) for source, target in pairwise(stops)]
+    return columns, segments
 
 
 def _totals(segments: Segments, flows: dict[Arc, float], end: int) -> dict[Stop, float]:
@@ -87,17 +108,20 @@ def _untangle(columns: list[list[Stop]], segments: Segments, flows: dict[Arc, fl
     for source, target, arc in segments:
         neighbours[source].append((target, flows[arc] + least))
         neighbours[target].append((source, flows[arc] + least))
-    for index in (1, 2, 0) * 3:
-        rank = {node: (at + 0.5) / len(column) for column in columns for at, node in enumerate(column)}
+    rank = {node: (at + 0.5) / len(column) for column in columns for at, node in enumerate(column)}
+    for column in [*columns[1:], columns[0]] * 3:
         pull = {
             node: sum(rank[other] * weight for other, weight in neighbours[node])
             / sum(weight for _, weight in neighbours[node])
-            for node in columns[index]
+            for node in column
         }
-        columns[index].sort(key=pull.__getitem__)
+        column.sort(key=pull.__getitem__)
+        rank |= {node: (at + 0.5) / len(column) for at, node in enumerate(column)}
 
 
-def _placed(columns: list[list[Stop]], heights: dict[Stop, float]) -> tuple[dict[Stop, _Place], float]:
+def _placed(
+    columns: list[list[Stop]], step: float, heights: dict[Stop, float]
+) -> tuple[dict[Stop, _Place], float]:
     def room(node: Stop) -> float:
         return heights[node] + (GAP if isinstance(node, str) else GAP / 3)
 
@@ -108,7 +132,7 @@ def _placed(columns: list[list[Stop]], heights: dict[Stop, float]) -> tuple[dict
         bottom = GAP - spare / 2
         for node in column:
             bottom += room(node) + spare
-            places[node] = _Place(index, bottom - heights[node], heights[node])
+            places[node] = _Place(LEFT + index * step, bottom - heights[node], heights[node])
     return places, tallest + 1.5 * GAP
 
 
@@ -121,7 +145,7 @@ def _ends(
         filled: dict[Stop, float] = defaultdict(float)
         for segment in sorted(segments, key=lambda segment: places[segment[1 - end]].middle):
             place, arc = places[segment[end]], segment[2]
-            points[arc].append((COLUMNS[place.column] + BAR * (1 - end), place.top + filled[segment[end]]))
+            points[arc].append((place.left + BAR * (1 - end), place.top + filled[segment[end]]))
             filled[segment[end]] += widths[arc]
     return {arc: sorted(passed) for arc, passed in points.items()}
 
@@ -142,13 +166,14 @@ def _ribbon(arc: Arc, flow: float, scale: float, edge: list[tuple[float, float]]
     return tag("path", title, d=f"M{_curve(edge)}L{_curve(lower_edge)}Z", class_=f"flow colour{colour}")
 
 
-def _node(name: str, amount: float, place: _Place) -> Markup:
-    left = COLUMNS[place.column]
+def _node(name: str, amount: float, place: _Place, kind: int) -> Markup:
+    """`kind` is 0 for an input, 1 for a pool and 2 for a product."""
+    left = place.left
     x, y, anchor = [
         (left - 6, place.middle + 4, "end"),
         (left + BAR / 2, place.top - 5, "middle"),
         (left + BAR + 6, place.middle + 4, "start"),
-    ][place.column]
+    ][kind]
     short = name if len(name) <= MOST_LABEL else name[: MOST_LABEL - 1] + "…"
     return tag(
         "g",

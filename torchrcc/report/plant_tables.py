@@ -15,7 +15,7 @@ MOST_INGREDIENTS = 6
 def network_plan(network: Network, flows: dict[str, float]) -> Markup:
     arcs = [(arc.name, exact(flows[arc.name])) for arc in network.arcs if flows[arc.name]]
     idle = len(network.arcs) - len(arcs)
-    recipes = {name: _recipe(network, flows, name) for name in network.products}
+    recipes = {name: recipe for name, recipe in _recipes(network, flows).items() if name in network.products}
     products = [(name, number(sum(recipe.values())), _described(recipe)) for name, recipe in recipes.items()]
     qualities = [
         row
@@ -23,29 +23,34 @@ def network_plan(network: Network, flows: dict[str, float]) -> Markup:
         if recipe
         for row in _qualities(network, network.products[name], recipe)
     ]
-    carried = [tag("h3", "Flows"), tag("div", table(("Arc", "flow"), arcs), class_="exact")]
+    flow, amount = (_with_unit(heading, network.units.flow) for heading in ("flow", "amount"))
+    carried = [tag("h3", "Flows"), tag("div", table(("Arc", flow), arcs), class_="exact")]
     if idle:
         carried.append(tag("p", f"Idle arcs, not listed: {idle:,}.", class_="aside"))
-    parts = [tag("h3", "Products"), table(("Product", "amount", "made of"), products)]
+    parts = [tag("h3", "Products"), table(("Product", amount, "made of"), products)]
     if qualities:
         parts.append(tag("h3", "Qualities"))
-        parts.append(table(("Quality", "least", "blend", "most"), qualities))
+        parts.append(table(("Quality", "lower limit", "in the blend", "upper limit"), qualities))
         if any(isinstance(value, str) for item in network.inputs.values() for value in item.quality.values()):
             parts.append(tag("p", "With each uncertain assay at its mean.", class_="aside"))
     tables = tag("div", tag("div", *carried), tag("div", *parts), class_="side-by-side")
     return joined([flow_diagram(network, flows), tables])
 
 
-def _recipe(network: Network, flows: dict[str, float], product: str) -> dict[str, float]:
-    """How much of each input ends in the product."""
-    recipe: dict[str, float] = defaultdict(float)
-    for arc in network.arcs_into[product]:
-        feeds = network.arcs_into[arc.source] if arc.source in network.pools else [arc]
-        total = sum(flows[feed.name] for feed in feeds)
-        for feed in feeds:
-            if flows[feed.name] > 0 and flows[arc.name] > 0:
-                recipe[feed.source] += flows[arc.name] * flows[feed.name] / total
-    return recipe
+def _with_unit(heading: str, unit: str) -> str:
+    return f"{heading} ({unit})" if unit else heading
+
+
+def _recipes(network: Network, flows: dict[str, float]) -> dict[str, dict[str, float]]:
+    """How much of each input passes through each pool, and ends in each product."""
+    recipes = {name: {name: 1.0} for name in network.inputs}
+    for name in (*network.levels, *network.products):
+        recipes[name] = defaultdict(float)
+        for arc in network.arcs_into[name]:
+            total = sum(recipes[arc.source].values())
+            for origin, amount in recipes[arc.source].items() if flows[arc.name] > 0 else ():
+                recipes[name][origin] += flows[arc.name] * amount / total
+    return recipes
 
 
 def _described(recipe: dict[str, float]) -> str:
@@ -76,7 +81,7 @@ def _qualities(network: Network, product: Product, recipe: dict[str, float]) -> 
         blend = number(content / sum(recipe.values()), 5)
         rows.append(
             (
-                f"{quality} in {product.name}",
+                _with_unit(f"{quality} in {product.name}", network.units.quality.get(quality, "")),
                 limits.get((quality, -1), "-"),
                 blend,
                 limits.get((quality, 1), "-"),

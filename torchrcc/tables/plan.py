@@ -63,8 +63,13 @@ def write_plan(path: FilePath, x: Mapping[str, Any]) -> None:
             # Quoted, so that a spreadsheet that splits at semicolons finds no formula inside a name.
             writer = csv.writer(file, delimiter=delimiter, quoting=csv.QUOTE_NONNUMERIC)
             writer.writerows(
-                ("'" + name if _NEEDS_GUARD.match(name) else name, value) for name, value in rows
+                ("'" + name if _NEEDS_GUARD.match(name) else name, _as_typed(value)) for name, value in rows
             )
+
+
+def _as_typed(value: float) -> float:
+    """A whole number has no ".0"."""
+    return int(value) if value.is_integer() and abs(value) < 2**53 else value
 
 
 def _write_workbook(path: FilePath, rows: list[tuple[str, float]]) -> None:
@@ -101,6 +106,28 @@ def mapping_entries(source: str, mapping: Any) -> Iterator[Entry]:
         raise InputError(f"{source} must map names to values, but it is {described(mapping)}.")
     for name, value in mapping.items():
         yield from _array_entries(source, str(name), value, ())
+
+
+def arc_entries(source: str, plan: Any) -> Iterator[Entry]:
+    """Flows by "A -> B" or by ("A", "B"), in a dict or a Series; or in the columns of a DataFrame or dict."""
+    if not callable(getattr(plan, "items", None)):
+        raise InputError(f"{source} is a {type(plan).__name__}; give the flows by arc, or a file's path.")
+    pairs = list(plan.items())
+    columns = {fold(str(name)): column for name, column in pairs}
+    heading = next((name for name in ("flow", HEADER[1]) if name in columns), None)
+    if heading and "from" in columns and "to" in columns:
+        pairs = list(zip(zip(columns["from"], columns["to"], strict=True), columns[heading], strict=True))
+    elif heading and HEADER[0] in columns:
+        pairs = list(zip(columns[HEADER[0]], columns[heading], strict=True))
+    elif hasattr(plan, "columns"):
+        if heading is None and len(pairs) != 1:
+            raise InputError(
+                f"{source} needs the columns 'from', 'to' and 'flow', or one column indexed by arc."
+            )
+        pairs = list((columns[heading] if heading else pairs[0][1]).items())
+    for arc, flow in pairs:
+        name = " -> ".join(map(str, arc)) if isinstance(arc, tuple) else str(arc)
+        yield from _array_entries(source, name, flow, ())
 
 
 def _array_entries(source: str, name: str, value: Any, index: tuple[int, ...]) -> Iterator[Entry]:
