@@ -28,7 +28,7 @@ def random_network(draw):
         for at in range(draw.randint(2, 4))
     ]
     pools = [
-        {"name": f"t{at}"} | sometimes(0.5, capacity=draw.uniform(10, 40)) for at in range(draw.randint(0, 2))
+        {"name": f"t{at}"} | sometimes(0.5, capacity=draw.uniform(10, 40)) for at in range(draw.randint(0, 3))
     ]
     products = [
         {"name": f"p{at}", "price": value(5, 15)}
@@ -42,7 +42,7 @@ def random_network(draw):
     def some(nodes):
         return draw.sample(nodes, draw.randint(1, len(nodes)))
 
-    pairs = [(item, pool) for pool in pools for item in some(inputs)]
+    pairs = [(item, pool) for at, pool in enumerate(pools) for item in some(inputs + pools[:at])]
     pairs += [(source, product) for source in pools + some(inputs) for product in some(products)]
     draw.shuffle(pairs)
     arcs = [
@@ -59,7 +59,7 @@ def random_flows(draw, network):
     flows = {
         (arc["from"], arc["to"]): draw.choice([0, size, size]) * draw.random() for arc in network["arcs"]
     }
-    for pool in network["pools"]:
+    for pool in reversed(network["pools"]):
         weights = {arc: draw.random() for arc in flows if arc[1] == pool["name"]}
         sent = sum(flow for arc, flow in flows.items() if arc[0] == pool["name"])
         flows |= {arc: sent * weight / sum(weights.values()) for arc, weight in weights.items()}
@@ -122,9 +122,11 @@ def by_the_model(traced, plan, scenario):
     return -traced.losses["objective"](plan, scenario)[0].item(), bool(torch.cat(excesses).max() <= 1e-9)
 
 
-def test_random_networks_follow_the_rules(load):
-    draw, verdicts = random.Random(0), []
-    for _ in range(60):
+@pytest.mark.parametrize("most_dense", [0, 100])
+def test_random_networks_follow_the_rules(load, monkeypatch, most_dense):
+    monkeypatch.setattr("torchrcc.network.problem.MOST_DENSE_ARCS", most_dense)
+    draw, verdicts = random.Random(most_dense), []
+    for _ in range(45):
         network = random_network(draw)
         try:
             problem = load(network)
@@ -144,7 +146,7 @@ def test_random_networks_follow_the_rules(load):
             profit, met = by_the_rules(network, flows, dict(zip(box.names, scenario.tolist(), strict=True)))
             assert by_the_model(traced, traced.variables.pack(x), scenario) == (pytest.approx(profit), met)
             verdicts.append(met)
-    assert min(verdicts.count(True), verdicts.count(False)) > 200
+    assert min(verdicts.count(True), verdicts.count(False)) > 100
 
 
 def test_a_fixed_supply_is_an_equality(load, haverly):

@@ -55,10 +55,13 @@ FAULTS = {
         put("inputs", 1, "max", 20),
     ],
     "the 'min' of 'c1' cannot be met within the quality limits": [put("inputs", 0, "min", 300)],
-    "arcs between pools are not supported": [
-        put("pools", None, {"name": "o2"}),
-        put("arcs", None, {"from": "o1", "to": "o2"}),
+    "the pools 'o1' -> 'o2' -> 'o3' -> 'o1' form a cycle": [
+        *(put("pools", None, {"name": name}) for name in ("o2", "o3")),
+        *(put("arcs", None, {"from": f"o{at}", "to": f"o{at % 3 + 1}"}) for at in (1, 2, 3)),
     ],
+    r"arc 7 \(o1 -> o1\): a pool cannot feed itself": [put("arcs", None, {"from": "o1", "to": "o1"})],
+    "units, quality: unknown quality 'q2'": [put("units", {"quality": {"q2": "ppm"}})],
+    "units: 'flow' is a list": [put("units", {"flow": ["t"]})],
     "pool 'o2': no arc runs into it": [put("pools", None, {"name": "o2"})],
     "must run from an input or pool": [put("arcs", None, {"from": "p1", "to": "o1"})],
     "this arc is listed twice": [put("arcs", None, {"from": "C1 ", "to": "o1"})],

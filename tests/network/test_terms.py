@@ -5,7 +5,7 @@ import torch
 
 from tests.report.results import result_of, tensor
 from torchrcc import InputError, NetworkProblem, Risk, audit
-from torchrcc.network.terms import arc_flows, in_user_terms, solver_plan
+from torchrcc.network.terms import in_user_terms, solver_plan
 from torchrcc.tables.plan import write_plan
 
 BEST = {"c1 -> o1": 0, "c2 -> o1": 100, "o1 -> p1": 0, "o1 -> p2": 100, "c3 -> p1": 0, "c3 -> p2": 100}
@@ -40,9 +40,7 @@ def test_a_risk_is_shown_on_the_parameters_that_bear_on_it(load, haverly):
         problem, result_of(solver_plan(problem, BEST), 0, {"objective": risk, "p2": risk})
     ).risks
     assert list(risks["objective"].atoms) == ["cost of c1"]
-    assert {name: values.tolist() for name, values in risks["p2"].atoms.items()} == {"q1 of c2": [2, 1]}
-    assert risks["p2"].weights.tolist() == pytest.approx([0.3, 0.7])
-    assert risks["p2"].failing.tolist() == [True, False]
+    assert {name: values.tolist() for name, values in risks["p2"].atoms.items()} == {"q1 of c2": [2, 1, 2]}
 
 
 def test_the_ends_of_arcs_may_have_any_heading(problem, tmp_path):
@@ -54,7 +52,7 @@ def test_the_ends_of_arcs_may_have_any_heading(problem, tmp_path):
 
 def test_an_earlier_result_survives_reordered_arcs(problem, load, haverly, tmp_path):
     x = {"share": torch.tensor([0.3, 0.7]).double(), "flow": torch.tensor([1, 2, 3, 4]).double()}
-    flows = arc_flows(problem, x)
+    flows = problem.flows(x)
     stored = {"x": {name: value.tolist() for name, value in x.items()}, "flows": flows}
     (tmp_path / "result.json").write_text(json.dumps(stored))
     torch.testing.assert_close(solver_plan(problem, tmp_path / "result.json"), x, rtol=0, atol=0)

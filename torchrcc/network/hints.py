@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchrcc.model.problem import OBJECTIVE, Hints
+from torchrcc.model.sample_set import SampleSet
 from torchrcc.network.bounds import arc_bounds
 from torchrcc.network.incidence import constant
 from torchrcc.network.margins import Margins
@@ -32,7 +33,8 @@ def network_hints(network: Network, bounds: Flows, deltas: Mapping[str, float], 
     # The relaxation leaves out the quadratic storage costs, which is sound unless they can be gains.
     squares = [product.quadratic_storage_cost for product in network.products.values()]
     if optimum is not None and all(network.range_of(cost)[0] >= 0 for cost in squares):
-        bound = optimum.bound
+        # A test on held-out rows can go beyond the ranges.
+        bound = None if isinstance(network.uncertainty, SampleSet) else optimum.bound
     if network.ranges:
         relaxed = relaxation(network, most, outlook.safe_rate, outlook.safe_assay)
         optimum = relaxed.maximise()
@@ -121,7 +123,7 @@ def _plan(network: Network, flows: Flows) -> dict[str, Tensor]:
 
 def _parts(network: Network, side: Mapping[str, list[Arc]], flows: Flows) -> Parts:
     """Each arc's part of one side of its pool. In an idle pool they are equal."""
-    parts = {}
+    parts: dict[Arc, float] = {}
     for name in network.pools:
         total = sum(flows[arc] for arc in side[name])
         parts |= {arc: flows[arc] / total if total > 0 else 1 / len(side[name]) for arc in side[name]}

@@ -8,6 +8,7 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 from torchrcc.model.moment_set import MomentSet
+from torchrcc.model.sample_set import SampleSet
 from torchrcc.tables.history import History
 
 # A number, or the name of the uncertain parameter that stands in its place.
@@ -88,9 +89,9 @@ class Network:
     arcs: tuple[Arc, ...]
     delta: float
     units: Units
-    uncertainty: MomentSet | None
+    uncertainty: MomentSet | SampleSet | None
     ranges: dict[str, tuple[float, float]]  # of the uncertain parameters
-    history: Path | None
+    history: Path | None  # None too for a table given in memory
     table: History | None  # the history's columns
     # How to read the history: the keywords of `read_history`, and the column of each parameter that has one.
     history_options: dict[str, str]

@@ -37,6 +37,7 @@ class NetworkProblem(Problem):
         file: the network's path, or the name of a bundled one.
         delta: replaces every risk in the file or, as a dict, those of the named products and "objective".
         measure: how an uncertain profit is judged.
+        history: a path, a dict of columns or a DataFrame, in place of the table that the file names.
     """
 
     def __init__(
@@ -44,8 +45,9 @@ class NetworkProblem(Problem):
         file: FilePath,
         delta: float | str | Mapping[str, float | str] | None = None,
         measure: str = "var",
+        history: Any = None,
     ) -> None:
-        network = read_network(file)
+        network = read_network(file, history)
         bounds = delivery_bounds(network)
         check_demands(network, bounds)
         incidence = Incidence(network, dense=len(network.arcs) <= MOST_DENSE_ARCS)

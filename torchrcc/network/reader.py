@@ -39,12 +39,12 @@ _KEYS = {
 }
 
 
-def read_network(file: FilePath | None) -> Network:
-    """The network in a JSON or YAML file, or the bundled one of that name."""
+def read_network(file: FilePath | None, history: Any = None) -> Network:
+    """The network in a JSON or YAML file, or the bundled one of that name. `history` replaces its table."""
     path = _located(file)
     document = read_document(path)
     _check_version(path, document)
-    network = _Reader(path, Fields(str(path), document, _KEYS["network"].split())).network()
+    network = _Reader(path, Fields(str(path), document, _KEYS["network"].split()), history).network()
     _check_pools(network)
     return network
 
@@ -85,10 +85,10 @@ def _check_pools(network: Network) -> None:
 
 
 class _Reader:
-    def __init__(self, path: Path, top: Fields) -> None:
+    def __init__(self, path: Path, top: Fields, history: Any) -> None:
         self.path, self.top = path, top
         self.delta = top.probability("delta", 0.05)
-        self.parameters = Parameters(path, top.values.get("history"))
+        self.parameters = Parameters(path, top.values.get("history"), history)
         self.kinds: dict[str, str] = {}
         self.spellings: dict[str, str | None] = {}  # since a search for a name reads every node
         self.qualities: list[str] = []
@@ -108,7 +108,7 @@ class _Reader:
         for number, entry in enumerate(entries, 1):
             arc = self._arc(Fields(f"{self.path}, arc {number}", entry, _KEYS["arc"].split()), arcs)
             arcs[arc.name] = arc
-        uncertainty = self.parameters.moment_set()
+        uncertainty = self.parameters.uncertainty()
         return Network(
             path=self.path,
             name=self.top.name("name") if "name" in self.top else self.path.stem,
@@ -120,7 +120,7 @@ class _Reader:
             units=self._units(),
             uncertainty=uncertainty,
             ranges=self.parameters.ranges(uncertainty),
-            history=self.parameters.history_path,
+            history=self.parameters.source if isinstance(self.parameters.source, Path) else None,
             table=self.parameters.table,
             history_options=self.parameters.history_options,
             columns=self.parameters.columns,

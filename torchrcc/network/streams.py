@@ -56,7 +56,7 @@ class Streams(Programme):
                 for origin in network.origins[name]:
                     self.add_balance(received[origin], sent[origin])
             else:
-                self.add_balance(*map(self.columns, sides))
+                self.add_balance(self.columns(sides[0]), self.columns(sides[1]))
         limits = [([arc], arc.capacity) for arc in network.arcs]
         limits += [(network.arcs_at(name), most) for name, most in network.most_at.items()]
         for arcs, most in limits:

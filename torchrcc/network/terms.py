@@ -41,10 +41,6 @@ class _Limit(NamedTuple):
 _UNITS: WeakKeyDictionary[Problem, dict[str, str]] = WeakKeyDictionary()  # a report asks for thousands
 
 
-def arc_flows(problem: Problem, x: Mapping[str, Tensor]) -> dict[str, float] | None:
-    return problem.flows(x) if isinstance(problem, NetworkProblem) else None
-
-
 def in_user_terms(problem: Problem, result: Result) -> Result:
     """The result, for showing: flows on arcs, plainly named limits, and the parameters that matter."""
     if not isinstance(problem, NetworkProblem) or "flow" not in result.x:
@@ -61,7 +57,7 @@ def in_user_terms(problem: Problem, result: Result) -> Result:
 
 
 def _with_named_slopes(result: Result, limits: Mapping[str, _Limit]) -> Result:
-    """Each is the gain from loosening a limit by one of its own units. A pool's balance cannot be loosened."""
+    """Each is the gain from loosening a limit by one of its own units. A pool's balance has none."""
     if "constraint" not in result.sensitivities:
         return result
     slopes: dict[str, float | Tensor] = {}
@@ -109,22 +105,11 @@ def _units(problem: NetworkProblem) -> dict[str, str]:
 
 
 def _on_own_parameters(problem: NetworkProblem, name: str, risk: Risk) -> Risk:
-    """A cost has no part in a quality, nor an assay in the profit. Scenarios that then look alike merge."""
+    """A cost has no part in a quality, nor an assay in the profit."""
     blend = problem._qualities.uncertain.get(name)
     used = set(blend.parameters if blend else problem._profit.parameters)
     atoms = {parameter: values for parameter, values in risk.atoms.items() if parameter in used}
-    if not atoms:
-        return risk
-    alike: dict[tuple[bool | str, ...], list[int]] = {}
-    for at, fails in enumerate(risk.failing.tolist()):
-        alike.setdefault((fails, *(f"{values[at]:.6g}" for values in atoms.values())), []).append(at)
-    firsts = [group[0] for group in alike.values()]
-    return replace(
-        risk,
-        atoms={parameter: values[firsts] for parameter, values in atoms.items()},
-        weights=constant([risk.weights[group].sum().item() for group in alike.values()]),
-        failing=risk.failing[firsts],
-    )
+    return replace(risk, atoms=atoms or risk.atoms)
 
 
 def _limits(problem: NetworkProblem, flows: dict[str, float]) -> dict[str, _Limit]:

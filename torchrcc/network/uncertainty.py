@@ -1,7 +1,8 @@
-"""The uncertain values of a network file, gathered into one moment set."""
+"""The uncertain values of a network file, gathered into one set of distributions."""
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,46 +12,43 @@ import torch
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import Between, Uncertain
 from torchrcc.model.moment_set import MomentSet
+from torchrcc.model.sample_set import SampleSet
 from torchrcc.network.fields import Fields, checked_number
 from torchrcc.network.plant import Value
 from torchrcc.tables.history import History, load_history
-from torchrcc.tables.names import fold, quoted
+from torchrcc.tables.names import fold, listed, quoted, suggestion
 
 MAX_PARAMETERS = 1000
 
 _MOMENTS = ("mean", "variance", "std")
 _READING_OPTIONS = ("sheet", "decimal", "delimiter", "encoding", "missing")
+_SETS = ("moments", "samples")
 
 
 class Parameters:
-    """Collects the uncertain values as the reader meets them."""
+    """Collects the uncertain values as the reader meets them. `table` replaces the file's own."""
 
-    def __init__(self, path: Path, history: Any) -> None:
+    def __init__(self, path: Path, history: Any, table: Any = None) -> None:
         self.path = path
-        self.history = None
-        if history is not None:
-            self.history = Fields(
-                f"{path}, history",
-                {"file": history} if isinstance(history, str) else history,
-                ("file", "confidence", "covariance", *_READING_OPTIONS),
+        self.history = Fields(
+            f"{path}, history",
+            {"file": history} if isinstance(history, str) else {} if history is None else history,
+            ("file", "set", "radius", "confidence", "covariance", *_READING_OPTIONS),
+        )
+        # How the file's own table is written says nothing of another.
+        options = _READING_OPTIONS if table is None else ("missing",)
+        self.history_options = {key: self.history.text(key) for key in options if key in self.history}
+        self.source = Path(table).expanduser() if isinstance(table, str | os.PathLike) else table
+        if table is None and history is not None:
+            # A file that was written on Windows must open anywhere.
+            self.source = (
+                path.parent / Path(self.history.text("file").strip().replace("\\", "/")).expanduser()
             )
         self.stated: dict[str, Uncertain] = {}
         self.estimated: dict[str, tuple[float | None, float | None]] = {}
+        self.demands: set[str] = set()
         self.columns: dict[str, str] = {}
         self.table: History | None = None
-
-    @property
-    def history_path(self) -> Path | None:
-        if self.history is None:
-            return None
-        # A file that was written on Windows must open anywhere.
-        return self.path.parent / Path(self.history.text("file").strip().replace("\\", "/")).expanduser()
-
-    @property
-    def history_options(self) -> dict[str, str]:
-        if self.history is None:
-            return {}
-        return {key: self.history.text(key) for key in _READING_OPTIONS if key in self.history}
 
     def value(self, owner: Fields, key: str, name: str, default: float | None = None) -> Value:
         """The number under `key`, or else the name of the parameter that it declares."""
@@ -64,7 +62,9 @@ class Parameters:
         if len(self.stated) + len(self.estimated) == MAX_PARAMETERS:
             raise InputError(f"{self.path} has more than {MAX_PARAMETERS:,} uncertain values, the limit.")
         if "column" in fields and not any(moment in fields for moment in _MOMENTS):
-            return self._estimate(fields, name)
+            name = self._estimate(fields, name)
+            self.demands |= {name} if key == "demand" else set()
+            return name
         self.stated[name] = _stated(fields)
         if "column" in fields:
             self.columns[name] = fields.name("column")
@@ -72,7 +72,7 @@ class Parameters:
 
     def _estimate(self, fields: Fields, name: str) -> str:
         column = fields.name("column")
-        if self.history is None:
+        if self.source is None:
             raise InputError(f"{fields.label} names a column, but the file names no 'history' table.")
         lower, upper = (fields.number(end) if end in fields else None for end in ("lower", "upper"))
         # Values that share a column are one parameter, and move together.
@@ -87,33 +87,32 @@ class Parameters:
         self.estimated[name], self.columns[name] = (lower, upper), column
         return name
 
-    def moment_set(self) -> MomentSet | None:
-        if self.history is not None and not self.columns:
+    def uncertainty(self) -> MomentSet | SampleSet | None:
+        if self.source is not None and not self.columns:
             raise InputError(f"{self.history.label}: no value uses it; write {{column: NAME}} for a number.")
         try:
             # Read even if only the backtest needs it, so that a bad table is refused before the solve.
-            table = self.table = self._table()
-            if table is None or not self.estimated:
+            if self.source is not None:
+                self.table = load_history(
+                    self.source, list(self.columns.values()), all_needed=True, **self.history_options
+                )
+            if self._uses_samples():
+                return self._sample_set()
+            if not self.estimated:
                 return MomentSet(self.stated) if self.stated else None
-            return _joined(self._from_history(table), self.stated)
+            return _joined(self._moment_set(), self.stated)
         except InputError as error:
             message = str(error)
             raise type(error)(
                 message if message.startswith(str(self.path)) else f"{self.path}: {message}"
             ) from None
 
-    def ranges(self, uncertainty: MomentSet | None) -> dict[str, tuple[float, float]]:
+    def ranges(self, uncertainty: MomentSet | SampleSet | None) -> dict[str, tuple[float, float]]:
         if uncertainty is None:
             return {}
         layout = uncertainty._layout
         ends = zip(layout.lower.tolist(), layout.upper.tolist(), strict=True)
         return dict(zip(layout.names, ends, strict=True))
-
-    def _table(self) -> History | None:
-        if self.history_path is None:
-            return None
-        columns = list(self.columns.values())
-        return load_history(self.history_path, columns, all_needed=True, **self.history_options)
 
     def _check_range(self, table: History, name: str) -> None:
         assert table.row_numbers is not None
@@ -122,23 +121,57 @@ class Parameters:
             if end is not None and (beyond := sign * (values - end) > 0).any():
                 at = int(beyond.nonzero()[0])
                 raise InputError(
-                    f"{self.history_path}, row {table.row_numbers[at]}, column {quoted(self.columns[name])}: "
+                    f"{table.source}, row {table.row_numbers[at]}, column {quoted(self.columns[name])}: "
                     f"{values[at]:.12g} is beyond the {key!r} of {quoted(name)}, which is {end:.12g}. "
                     "Widen the range, or correct the value or its unit."
                 )
 
-    def _from_history(self, table: History) -> MomentSet:
-        assert self.history is not None
+    def _samples(self) -> History:
+        assert self.table is not None
         for name in self.estimated:
-            self._check_range(table, name)
-        samples = History({name: table[self.columns[name]] for name in self.estimated}, table.notes)
+            self._check_range(self.table, name)
+        return History({name: self.table[self.columns[name]] for name in self.estimated}, self.table.notes)
+
+    def _uses_samples(self) -> bool:
+        kind = fold(self.history.text("set")) if "set" in self.history else _SETS[0]
+        if kind not in _SETS:
+            raise InputError(f"{self.history.place('set')} is {quoted(kind)}. {suggestion(kind, _SETS)}")
+        if kind == "moments" and "radius" in self.history:
+            raise InputError(f"{self.history.place('radius')} needs 'set: samples'.")
+        return kind == "samples"
+
+    def _confidence(self) -> float | None:
         exact = "confidence" in self.history and fold(self.history.text("confidence")) == "none"
+        return None if exact else self.history.probability("confidence", 0.95)
+
+    def _moment_set(self) -> MomentSet:
         return MomentSet.from_samples(
-            samples,
+            self._samples(),
             support=self.estimated,
-            confidence=None if exact else self.history.probability("confidence", 0.95),
+            confidence=self._confidence(),
             covariance=self.history.flag("covariance"),
         )
+
+    def _sample_set(self) -> SampleSet:
+        label = f"{self.history.label}: with 'set: samples',"
+        if self.stated:
+            raise InputError(
+                f"{label} every uncertain value comes from the table. Give {listed(self.stated)} a 'column' "
+                "and no moments, or write a plain number."
+            )
+        if self.history.flag("covariance"):
+            raise InputError(
+                f"{label} the rows already show how the columns move together; remove 'covariance'."
+            )
+        if (confidence := self._confidence()) is None:
+            raise InputError(f"{label} 'confidence' must be a number. To trust the rows, write 'radius: 0'.")
+        # An end that is not given would lie well beyond the data, but a demand is never negative.
+        support = {
+            name: (0.0 if lower is None and name in self.demands else lower, upper)
+            for name, (lower, upper) in self.estimated.items()
+        }
+        radius = self.history.number("radius") if "radius" in self.history else None
+        return SampleSet(self._samples(), support, radius, confidence=confidence)
 
 
 def _stated(fields: Fields) -> Uncertain:

@@ -96,8 +96,8 @@ def _columns(drawn: Network) -> tuple[list[list[Stop]], Segments]:
 
 def _totals(segments: Segments, flows: dict[Arc, float], end: int) -> dict[Stop, float]:
     totals: dict[Stop, float] = defaultdict(float)
-    for segment in segments:
-        totals[segment[end]] += flows[segment[2]]
+    for source, target, arc in segments:
+        totals[(source, target)[end]] += flows[arc]
     return totals
 
 
@@ -143,10 +143,12 @@ def _ends(
     points: dict[Arc, list[tuple[float, float]]] = defaultdict(list)
     for end in (0, 1):
         filled: dict[Stop, float] = defaultdict(float)
-        for segment in sorted(segments, key=lambda segment: places[segment[1 - end]].middle):
-            place, arc = places[segment[end]], segment[2]
-            points[arc].append((place.left + BAR * (1 - end), place.top + filled[segment[end]]))
-            filled[segment[end]] += widths[arc]
+        sides = [
+            (source, target, arc) if end == 0 else (target, source, arc) for source, target, arc in segments
+        ]
+        for stop, _, arc in sorted(sides, key=lambda side: places[side[1]].middle):
+            points[arc].append((places[stop].left + BAR * (1 - end), places[stop].top + filled[stop]))
+            filled[stop] += widths[arc]
     return {arc: sorted(passed) for arc, passed in points.items()}
 
 
