@@ -30,7 +30,7 @@ def test_names_are_never_formulas(tmp_path):
     write_plan(tmp_path / "plan.csv", x)
     with open(tmp_path / "plan.csv", encoding="utf-8-sig", newline="") as file:
         rows = list(csv.reader(file))[1:]
-    assert rows[0] == ["'=1+1", "-1.0"]
+    assert rows[0] == ["'=1+1", "-1"]
     assert not any(name[0] in "=+-@" for name, _ in rows)
     write_plan(tmp_path / "plan.xlsx", x)
     assert {cell.data_type for cell in openpyxl.load_workbook(tmp_path / "plan.xlsx").active["A"]} == {"s"}
