@@ -55,9 +55,13 @@ class Branch(NamedTuple):
         """One that holds at every plan, if the tail has the question's mass: its mean, or its least loss."""
         if self.is_mean:
             z, weights = self.witness.atoms.z[self.witness.tail], self.witness.weights[self.witness.tail]
-            return Cut(
-                adversary.scenarios(z).numpy(), self.question.entries.repeat(len(z)), weights / weights.sum()
+            dual, mass = self.witness.dual, self.question.mass
+            q = self.witness.atoms.features @ dual
+            shifts = (
+                np.r_[(q.min() - self.witness.weights @ q) / mass, dual[1:]] * self.question.scales[0] / mass
             )
+            entries = self.question.entries.repeat(len(z))
+            return Cut(adversary.scenarios(z).numpy(), entries, weights / weights.sum(), shifts=shifts)
         z, entries, _ = self.tail()
         return Cut(adversary.scenarios(z).numpy(), entries, np.ones(1) if len(z) == 1 else None)
 
@@ -65,7 +69,7 @@ class Branch(NamedTuple):
         """To the value at risk, which Cantelli's Φ ∝ 1 / level² gives from the risk and its slope."""
         if self.is_mean:
             return self.valid_cut(adversary)
-        (atoms, weights, tail, _, _, slopes), question = self.witness, self.question
+        (atoms, weights, tail, _, dual, slopes), question = self.witness, self.question
         if slopes is None or not slopes.sum() > 0:
             return None
         risk, scales = weights @ tail, question.scales[atoms.places[tail]]
@@ -73,7 +77,9 @@ class Branch(NamedTuple):
         # In the units of the first entry, which are the user's for the objective.
         shares = slopes[tail] / slopes.sum() * question.scales[0] / scales
         scenarios = adversary.scenarios(atoms.z[tail]).numpy()
-        return Cut(scenarios, question.entries[atoms.places[tail]], shares, float(rise * question.scales[0]))
+        shifts = np.r_[-1.0, dual[1:]] * question.scales[0] / slopes.sum()
+        entries = question.entries[atoms.places[tail]]
+        return Cut(scenarios, entries, shares, float(rise * question.scales[0]), shifts=shifts)
 
 
 class Followed(NamedTuple):

@@ -28,6 +28,7 @@ class Cut(NamedTuple):
     weights: np.ndarray | None
     offset: float = 0.0
     tilt: np.ndarray | None = None  # adds tilt · x. Only a tangent has one, so the swarm never meets it.
+    shifts: np.ndarray | None = None  # a tangent's slopes in δ, and then in M_k's standard moments
 
     @staticmethod
     def at(scenario: np.ndarray, entry: int) -> Cut:

@@ -22,7 +22,6 @@ from torchrcc.model.problem import OBJECTIVE
 from torchrcc.model.traced import TracedProblem
 
 _NEGLIGIBLE = 1e-9
-_WIDEST = 1e8  # a wider range is more often a way to say "no limit" than a small unit
 
 
 def over_plans(graph: Graph, plans: Tensor, scenario: Tensor) -> list[Tensor]:
@@ -166,11 +165,6 @@ class PlanSpace:
         # Where a row's terms all vanish, those close by stand in, but only for a breach tiny in itself.
         close_by = np.maximum(slopes, near * 1e-2) @ (sizes + 1e-5)
         return amounts, amounts / (np.maximum(slopes @ sizes, np.minimum(close_by, 1.0)) + 1e-300)
-
-    def unresolved(self, plan: Tensor) -> list[str]:
-        """The variables whose ranges are so wide that the searches cannot tell their values from 0."""
-        lost = (self.width > _WIDEST) & (self.sizes(plan) < 100 * _NEGLIGIBLE)
-        return [name for name, is_lost in zip(self.problem.variables.names, lost, strict=True) if is_lost]
 
     def neighbour(self, point: np.ndarray, share: float) -> np.ndarray:
         """A point of the box that is near `point` and in no special position."""

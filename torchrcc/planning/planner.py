@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,8 @@ from torchrcc.planning.master import Candidate
 from torchrcc.planning.model import Model
 from torchrcc.planning.parts import Parts
 from torchrcc.planning.reallocation import reallocations
-from torchrcc.planning.stored import model_state, restore_model
+from torchrcc.planning.sensitivities import sensitivities
+from torchrcc.planning.stored import cuts_from, model_state, restore_model
 from torchrcc.results.result import Result, Status
 
 _CONFIRMATIONS = 3, 6  # the fewest and the most searches that find nothing new, if their particles disagree
@@ -46,6 +47,7 @@ class Planner(Loop):
         self.descent = (
             Descent(Model(self.master, self.auditor), self._tolerance) if self.auditor.masses else None
         )
+        self.nearby: list[Cut] = []  # the cuts that hold only near the best plan
 
     def _round(self) -> Result | None:
         progress = self.memory
@@ -109,6 +111,8 @@ class Planner(Loop):
             if stuck and audit and (audit.complete or audit.loss >= self._cutoff()):
                 break
             findings, audit = self._unforeseen(point, optimum.candidate, stuck)  # layer 2: M_k in full
+            if self.best is not None and self.best.audit is audit:
+                self.nearby = optimum.centre.cuts
             if not findings or descent is None:
                 break
             descent.model.learn(findings)  # layer 3: many atoms, for the constraints that need them
@@ -144,7 +148,7 @@ class Planner(Loop):
             progress.effort = min(2 * progress.effort, _MOST_EFFORT)
         self._record(relaxed.value, self.best.audit.risks)
         # Where the swarm does not agree, search again for as long as it took to find the best plan.
-        if progress.quiet < (
+        if not self._meets_known_bound() and progress.quiet < (
             1 if agreed else np.clip(len(self.rounds) - progress.quiet + 1, *_CONFIRMATIONS)
         ):
             return None
@@ -152,6 +156,15 @@ class Planner(Loop):
         if status is None:  # a proof found what the searches had missed
             progress.quiet, progress.pursued, progress.audited = 0, [], []
         return self._result(status) if status else None
+
+    def _meets_known_bound(self) -> bool:
+        bound, best = self.starts.bound, self.best
+        return (
+            bound is not None
+            and best is not None
+            and best.feasible
+            and abs(best.audit.loss - bound) <= self._tolerance(bound)
+        )
 
     def hints(self, point: np.ndarray) -> dict[str, np.ndarray]:
         return self.descent.model.hints(point) if self.descent else {}
@@ -207,19 +220,40 @@ class Planner(Loop):
         return self._result(Status.STOPPED, note)
 
     def _result(self, status: Status, *notes: str) -> Result:
-        best, bound = self._fully_audited(), self.memory.bound
-        bound = None if bound is None else min(bound, best.audit.loss if best.feasible else math.inf)
-        if wide := self.space.unresolved(best.audit.plan):
-            bound, listed = None, ", ".join(wide[:3]) + ", …" * (len(wide) > 3)
-            notes += (
-                f"The range of {listed} is too wide to search, so a far better plan may exist. Narrow it.",
+        best, converged = self._fully_audited(), status in (Status.SOLVED, Status.UNPROVED)
+        loss, known, searched = (
+            best.audit.loss if best.feasible else math.inf,
+            self.starts.bound,
+            self.memory.bound,
+        )
+        if known is not None and loss < known - self._tolerance(known):
+            known, notes = (
+                None,
+                (*notes, "This plan beats the bound of solver_hints, which is therefore wrong."),
             )
-        return best.result(self.space, status, notes, tuple(self.rounds), bound)
+        # A search that was cut short says less than a relaxation that was solved.
+        exact = known is not None and (
+            searched is None or not converged or searched <= known + self._tolerance(known)
+        )
+        bound = known if exact else searched
+        result = best.result(
+            self.space, status, notes, tuple(self.rounds), None if bound is None else min(bound, loss)
+        )
+        exact |= bound is not None and self.master.is_linear(self.master.cuts) and not self.space.whole.any()
+        if not converged:
+            return replace(result, bound_exact=exact)
+        with self.engine.finishing(math.inf):
+            slopes, kinks = sensitivities(self.master, self.auditor.adversary, best.audit, self.nearby)
+        return replace(result, bound_exact=exact, sensitivities=slopes, kinks=kinks)
 
     def _state(self) -> dict[str, Any]:
-        return super()._state() | {"descent": self.descent and model_state(self.descent.model)}
+        return super()._state() | {
+            "descent": self.descent and model_state(self.descent.model),
+            "nearby cuts": self.nearby,
+        }
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
+        self.nearby = cuts_from(state.get("nearby cuts", ()))
         if self.descent and "descent" in state:
             restore_model(self.descent.model, state["descent"])
