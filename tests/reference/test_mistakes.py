@@ -89,12 +89,6 @@ def test_a_float32_submodule_just_works():
     assert layer.weight.dtype == torch.float32
 
 
-def test_a_range_too_wide_to_search_is_named():
-    problem = Formula(lambda x, w: Outcome((x["order"] - 80).abs()), {"order": Variable(0, 1e12)})
-    result = torchrcc.solve(problem)
-    assert result.bound is None and "The range of order is too wide" in result.notes[-1]
-
-
 def test_a_set_that_no_search_can_enter_is_not_called_empty():
     """Ten independent coins fit it, but no slope leads to them."""
     coins = single(-1, 2, 0.02, shape=(10,), support=lambda w: (w["w"] * (1 - w["w"])).abs().sign().max())

@@ -30,6 +30,7 @@ from torchrcc.planning.options import Event, Hooks, Options
 from torchrcc.planning.parts import Parts
 from torchrcc.planning.planner import Planner
 from torchrcc.planning.runs import audited, event_problem, probability, run
+from torchrcc.planning.wide_ranges import around, narrowed, with_ranges_checked
 from torchrcc.results.result import Result, Risk
 from torchrcc.running.checkpoint import Checkpoint
 from torchrcc.running.fingerprint import differences, fingerprint
@@ -41,6 +42,8 @@ from torchrcc.wasserstein.planner import BallPlanner
 
 log = logging.getLogger("torchrcc")
 Answer = TypeVar("Answer", Result, Risk)
+
+_SCOUTING_ROUNDS = 2  # the first knows only the mean scenario
 
 
 @dataclass
@@ -87,7 +90,7 @@ class Session:
         if objective is not None and not _is_number(objective):
             raise InputError(f"objective is {objective!r}; give a finite number, or leave it out.")
         level = None if objective is None else float(objective)
-        return self._run(problem, lambda parts: audited(parts, x, level))
+        return self._run(around(problem, problem.variables.pack(x)), lambda parts: audited(parts, x, level))
 
     def probability(self, event: ScenarioFunction, uncertainty: MomentSet | SampleSet) -> Risk:
         return self._run(event_problem(event, uncertainty), probability)
@@ -120,7 +123,10 @@ class Session:
             if store:
                 stack.callback(store.flush)  # pre-emption arrives as an exception
             hooks = Hooks(listen if listeners else None, self._interrupted, store, team, self.started)
-            answer = run(problem, options, hooks, work, solving)
+            searched = self._narrowed(problem, options, team) if solving else problem
+            answer = run(searched, options, hooks, work, solving)
+            if isinstance(answer, Result):
+                answer = with_ranges_checked(answer, problem, searched)
             if store:
                 store.flush()
             if self.explain and isinstance(answer, Result):
@@ -130,6 +136,19 @@ class Session:
             if isinstance(team, Ranks):
                 log.info("Rank %d sent %d bytes in %d exchanges.", team.rank, team.bytes_sent, team.exchanges)
             return answer
+
+    def _narrowed(self, problem: TracedProblem, options: Options, team: Team) -> TracedProblem:
+        """Ranges that stand for "no limit" are scouted first: by short solves, in half the time at most."""
+        limit = options.time_limit and options.time_limit / 2
+        rough = replace(options, method="exact", prove=False, max_rounds=_SCOUTING_ROUNDS, time_limit=limit)
+        hooks = Hooks(None, self._interrupted, None, team, self.started)
+
+        def scout(part: TracedProblem) -> Result:
+            if part.samples is not None and part.samples.radius is None:
+                part = replace(part, samples=replace(part.samples, radius=0.0))  # no held-out row is seen
+            return run(part, rough, hooks, lambda parts: Planner(parts).solve(), solving=True)
+
+        return narrowed(problem, scout)
 
     def _interrupted(self) -> bool:
         return bool(self.signals) or (self.cancelled is not None and self.cancelled())
