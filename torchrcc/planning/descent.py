@@ -63,8 +63,14 @@ class Optimum(NamedTuple):
 
 
 class Descent:
-    def __init__(self, model: Model, tolerance: Callable[[float], float]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        tolerance: Callable[[float], float],
+        on_step: Callable[[Candidate], None] | None = None,
+    ) -> None:
         self.model, self.master, self._tolerance = model, model.master, tolerance
+        self._on_step = on_step
 
     def relaxed(self, candidate: Candidate) -> Optimum:
         """The paper's loop, from one candidate. Its value is that of a relaxation."""
@@ -110,6 +116,8 @@ class Descent:
         for _ in range(_MOST_STEPS):
             proximal = Proximal(centre.point, curvature) if curvature.any() else None
             candidate = master.polish(centre.point, more=centre.cuts, proximal=proximal)
+            if self._on_step:
+                self._on_step(candidate)
             optimum, step = Optimum(candidate, centre, proximal), candidate.point - centre.point
             promised, enough = step @ curvature @ step / 2, _PRECISION * self._tolerance(candidate.value)
             if candidate.value - _HOPE * promised > cutoff:

@@ -14,7 +14,7 @@ import torch
 from torchrcc.diffusion.events import SwarmProgress
 from torchrcc.diffusion.team import Team
 from torchrcc.errors import InputError
-from torchrcc.results.result import BestPlan, Round
+from torchrcc.results.result import BestPlan, Estimate, Round
 
 CHOICES = {
     "schedule": ("geometric", "linear", "logarithmic"),
@@ -89,7 +89,7 @@ class Options:
         return device
 
 
-Event = SwarmProgress | Round | BestPlan
+Event = SwarmProgress | Round | BestPlan | Estimate
 
 
 class StateStore(Protocol):

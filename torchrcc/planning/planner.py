@@ -18,9 +18,14 @@ from torchrcc.planning.master import Candidate
 from torchrcc.planning.model import Model
 from torchrcc.planning.parts import Parts
 from torchrcc.planning.reallocation import reallocations
+<<<<<<< ours
 from torchrcc.planning.sensitivities import sensitivities
 from torchrcc.planning.stored import cuts_from, model_state, restore_model
 from torchrcc.results.result import Result, Status
+=======
+from torchrcc.planning.stored import model_state, restore_model
+from torchrcc.results.result import Estimate, Result, Status
+>>>>>>> theirs
 
 _CONFIRMATIONS = 3, 6  # the fewest and the most searches that find nothing new, if their particles disagree
 _FIRST_EFFORT, _MOST_EFFORT = 0.3, 8  # the first search knows only the mean scenario, and serves as a start
@@ -45,7 +50,9 @@ class Planner(Loop):
     def __init__(self, parts: Parts) -> None:
         super().__init__(parts, Progress())
         self.descent = (
-            Descent(Model(self.master, self.auditor), self._tolerance) if self.auditor.masses else None
+            Descent(Model(self.master, self.auditor), self._tolerance, self._announce_step)
+            if self.auditor.masses
+            else None
         )
         self.nearby: list[Cut] = []  # the cuts that hold only near the best plan
 
@@ -63,6 +70,10 @@ class Planner(Loop):
         # A descent holds the whole numbers, so its end is not the relaxation's optimum.
         relaxed = min(survey.candidates if self.space.whole.any() else optima, key=lambda each: each.rank)
         return self._end_round(relaxed, news, survey.agreed)
+
+    def _announce_step(self, candidate: Candidate) -> None:
+        if self.hooks.listen and candidate.feasible:
+            self.hooks.listen(Estimate(self.problem.sign * candidate.value))
 
     def _begin(self) -> None:
         """Make a safe plan of each start, before any search."""
