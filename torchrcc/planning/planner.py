@@ -18,14 +18,9 @@ from torchrcc.planning.master import Candidate
 from torchrcc.planning.model import Model
 from torchrcc.planning.parts import Parts
 from torchrcc.planning.reallocation import reallocations
-<<<<<<< ours
 from torchrcc.planning.sensitivities import sensitivities
 from torchrcc.planning.stored import cuts_from, model_state, restore_model
-from torchrcc.results.result import Result, Status
-=======
-from torchrcc.planning.stored import model_state, restore_model
 from torchrcc.results.result import Estimate, Result, Status
->>>>>>> theirs
 
 _CONFIRMATIONS = 3, 6  # the fewest and the most searches that find nothing new, if their particles disagree
 _FIRST_EFFORT, _MOST_EFFORT = 0.3, 8  # the first search knows only the mean scenario, and serves as a start
