@@ -31,14 +31,17 @@ class ReactorCooler(EngineeringProblem):
         duty = 23260 * 45.36 * 0.9 - 45.36 * 167.4 * (x["T1"] - 333)
         cooled = x["T1"] - duty / (167.4 * x["F1"])
         cold_end = (cooled - 300).clamp(min=1)
+        water = self.water_temperature(x["T1"], cold_end, duty / (transfer * x["A"]))
+        volume = 45.36 * 0.9 / (rate * torch.exp(-555.6 / x["T1"]) * 3.204)
+        return volume, cooled, water, duty / (4.184 * (water - 300).clamp(min=0.5))
+
+    def water_temperature(self, hot: Tensor, cold_end: Tensor, mean_difference: Tensor) -> Tensor:
         # The log-mean temperature difference gives log(expm1(s) / s) = target, for s = log(hot / cold end).
-        target = torch.log(duty / (transfer * x["A"] * cold_end))
+        target = torch.log(mean_difference / cold_end)
         s = 2 * target + 1e-4
         for _ in range(self.NEWTON_STEPS):
             s = s - (torch.log(torch.expm1(s) / s) - target) / (1 + 1 / torch.expm1(s) - 1 / s)
-        water = x["T1"] - cold_end * s.exp()
-        volume = 45.36 * 0.9 / (rate * torch.exp(-555.6 / x["T1"]) * 3.204)
-        return volume, cooled, water, duty / (4.184 * (water - 300).clamp(min=0.5))
+        return hot - cold_end * s.exp()
 
     def limits(self, x: Plan, w: Tensor) -> dict[str, Tensor]:
         volume, _, water, water_flow = self.states(x, w)

@@ -8,6 +8,8 @@ import torch.nn.functional as F
 
 from tests.proof.exact import Undefined, mp, real
 
+aten = torch.ops.aten
+
 
 def exp(x):
     if abs(x) > 1e6:  # mpmath would work for minutes
@@ -119,6 +121,9 @@ _BINARY = {
     "scaled sum": (lambda x, y: x.add(y, alpha=0.3).sub(x, alpha=3), lambda x, y: 0.3 * y - 2 * x),
     "addcmul": (lambda x, y: x.addcmul(x, y, value=0.3), lambda x, y: x + 0.3 * x * y),
     "addcdiv": (lambda x, y: x.addcdiv(x, y, value=0.3), lambda x, y: x + 0.3 * x / y),
+    "slope of tanh": (aten.tanh_backward, lambda x, y: x * (1 - y * y)),
+    "slope of sigmoid": (aten.sigmoid_backward, lambda x, y: x * y * (1 - y)),
+    "slope of relu": (lambda x, y: aten.threshold_backward(x, y, 0), lambda x, y: x if y > 0 else 0),
     "lerp": (lambda x, y: x.lerp(y, 0.25), lambda x, y: 0.75 * x + 0.25 * y),
     "pow": (torch.pow, power),
     "hypot": (torch.hypot, mp.hypot),
@@ -287,5 +292,8 @@ MOVING = {
     "index_fill": lambda m: m.index_fill(1, PLACES[:1], 0.3),
     "scatter": lambda m: m[0].scatter(0, PLACES[:2], m[1]),
     "diagonal_scatter": lambda m: m.diagonal_scatter(m[1, :2]),
+    "backward passes": lambda m: aten.diagonal_backward(
+        aten.slice_backward(aten.select_backward(m[0], [2, 3], 0, 1)[1], [5], 0, 1, 4, 1), [5, 5], 0, 0, 1
+    ),
     "fill": lambda m: torch.fill(m[0], m[1, 1]),
 }

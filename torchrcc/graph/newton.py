@@ -58,7 +58,7 @@ class Iterate(NamedTuple):
 
 def linearised(function: Callable[[Tensor], Tensor], point: Tensor) -> tuple[Tensor, Tensor]:
     """A function of a vector, and its Jacobian. Neither is part of autograd's graph."""
-    if in_transform():  # where nothing may be marked as requiring a gradient
+    if in_transform() or torch.is_inference_mode_enabled():  # where plain autograd is not to be had
         jacobian, value = torch.func.jacrev(lambda at: (function(at),) * 2, has_aux=True)(point)
         return value.detach(), jacobian.detach()
     with torch.enable_grad():

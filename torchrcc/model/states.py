@@ -74,7 +74,7 @@ def _checked_tensor(name: str, value: Any) -> Tensor:
 def _bound(name: str, value: Any, default: float, shape: torch.Size) -> Tensor:
     bound = _checked_tensor(name, default if value is None else value)
     try:
-        return bound.expand(shape).reshape(-1)
+        return (bound.reshape(()) if bound.numel() == 1 else bound).expand(shape).reshape(-1)
     except RuntimeError:
         raise InputError(
             f"root: {name} has shape {tuple(bound.shape)}, which does not fit start's {tuple(shape)}."

@@ -143,7 +143,7 @@ class Bounder:
     def assess(self, boxes: Boxes, target: float, expired: Callable[[], bool]) -> Assessment:
         """The first call counts the switches, and its boxes have no signs."""
         slots = _SLOTS if self.switches is None else min(_SLOTS, self.switches)
-        cases = Cases(len(boxes), slots, None if self.switches is None else boxes.signs.T)
+        cases = Cases(len(boxes), slots, None if self.switches is None else boxes.signs.T, self.budget)
         scenario = Enclosure.of_boxes(boxes.lower, boxes.upper, slots)
         dual, limits, empty = self._enclose(scenario, boxes.entry, cases)
         assert self.switches in (None, cases.count)

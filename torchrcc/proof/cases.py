@@ -12,6 +12,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchrcc.proof.budget import Budget
 from torchrcc.proof.enclosure import Enclosure
 from torchrcc.proof.interval import Interval
 from torchrcc.proof.taylor import Taylor
@@ -24,8 +25,11 @@ class Cases:
     switches that are open in a box each get a channel of `Enclosure.blame`.
     """
 
-    def __init__(self, boxes: int, slots: int, signs: Tensor | None = None) -> None:
+    def __init__(
+        self, boxes: int, slots: int, signs: Tensor | None = None, budget: Budget | None = None
+    ) -> None:
         self.boxes, self.slots, self.signs = boxes, slots, signs
+        self.budget = budget or Budget()  # for work that cannot be counted in advance
         self.count = 0
         self.constraints: list[Enclosure] = []  # ≤ 0 in the case at hand
         self.open: list[Tensor] = []

@@ -19,7 +19,8 @@ from torchrcc.proof.pointwise import UncoveredError
 _ONE_SOURCE = (
     "alias clone detach view _unsafe_view expand permute transpose t squeeze unsqueeze select slice unbind "
     "split split_with_sizes diagonal diag_embed tril triu flip roll repeat unfold index index_select gather "
-    "take cat stack block_diag reflection_pad1d replication_pad1d"
+    "take cat stack block_diag reflection_pad1d replication_pad1d select_backward slice_backward "
+    "diagonal_backward"
 )
 # The arguments that hold entries. Every other tensor holds places, and must be a constant.
 MOVES: dict[str, tuple[int, ...]] = {

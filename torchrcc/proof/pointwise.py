@@ -201,6 +201,12 @@ POINTWISE: dict[str, Rule] = {
     "sgn": _sign,
     "where": lambda cases, condition, x, y: select(condition, x, y),
     "masked_fill": lambda cases, x, mask, value: select(mask, x.lift(value), x),
+    # In the Jacobians of equations.
+    "tanh_backward": lambda cases, slope, y: slope * negation(y * y),
+    "sigmoid_backward": lambda cases, slope, y: slope * (y * negation(y)),
+    "threshold_backward": lambda cases, slope, x, edge: select(
+        cases.greater(x, x.lift(edge), negated=True), x.lift(0.0), slope
+    ),
 }
 
 COMPARISONS: dict[str, Rule] = {

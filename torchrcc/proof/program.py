@@ -6,6 +6,7 @@ import inspect
 import math
 import operator
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,11 +14,13 @@ from torch import Tensor
 
 from torchrcc.graph.graph import Graph, Node, map_nested
 from torchrcc.graph.private import overload_of
+from torchrcc.graph.roots import ROOT
 from torchrcc.proof.cases import Cases
 from torchrcc.proof.enclosure import Enclosure
 from torchrcc.proof.indexing import MOVES, moved
 from torchrcc.proof.pointwise import COMPARISONS, LOGIC, POINTWISE, Rule, UncoveredError, nonzero
 from torchrcc.proof.reductions import MATRIX_PRODUCTS, QUANTIFIERS, REDUCTIONS
+from torchrcc.proof.roots import RootRule
 from torchrcc.proof.systems import SYSTEMS
 
 _ON_BOOLEANS = LOGIC | QUANTIFIERS
@@ -30,33 +33,44 @@ _OPERATIONS_FOR_AN_EQUATION = 10  # elimination and substitution take a turn for
 
 
 class Program:
-    """The first output of `graph` as a function of its last input, with `fixed` as the other inputs.
+    """The first output of `graph`, with its first inputs `fixed`, as a function of the others.
 
-    What does not depend on the last input is computed once, in float64, and taken as exact.
+    What depends on the fixed inputs alone is computed once, in float64, and taken as exact. An input that is
+    given as None is not fixed.
     """
 
-    def __init__(self, graph: Graph, fixed: Sequence[Tensor], device: torch.device) -> None:
+    def __init__(self, graph: Graph, fixed: Sequence[Tensor | None], device: torch.device) -> None:
         graph = graph.select([0])
-        self.scenario, self.output = graph.inputs[-1], graph.outputs[0]
-        varying = graph.reached_by(len(graph.inputs) - 1)
+        given = {node: value for node, value in zip(graph.inputs, fixed, strict=False) if value is not None}
+        self.inputs, self.output = [node for node in graph.inputs if node not in given], graph.outputs[0]
+        varying = {node for start in self.inputs for node in graph.reached_by(graph.inputs.index(start))}
         self.steps = _conditions_first([node for node in graph.nodes if node in varying])
-        self.rules = {node: _rule_of(node) for node in self.steps}
         needed = {self.output, *(parent for node in self.steps for parent in node.parents())} - varying
-        known = list(needed)
-        values = Graph(graph.inputs[:-1], [node for node in graph.nodes if node not in varying], known)(
-            *fixed
+        constant_part = Graph(
+            list(given), [node for node in graph.nodes if node not in varying], list(needed)
         )
-        self.constants = {
-            node: Enclosure.constant(value.to(device)) for node, value in zip(known, values, strict=True)
+        known = dict(zip(constant_part.outputs, constant_part(*given.values()), strict=True))
+        self.constants = {node: Enclosure.constant(value.to(device)) for node, value in known.items()}
+        roots = {
+            node: RootRule(node, list(map(known.get, node.args[1])), partial(Program, device=device))
+            for node in self.steps
+            if node.op is ROOT
         }
+        self.rules = {node: roots.get(node) or _rule_of(node) for node in self.steps}
         self.last_use = {parent: node for node in self.steps for parent in node.parents()}
         # The entries that one box needs at once, roughly.
         entries = [_entries_at_work(node, varying) for node in self.steps]
-        self.width, self.entries = max([1, *entries]), sum(entries)
-        self.operations = sum(map(_operations, self.steps))
+        self.width: int = max([1, *entries, *(rule.width for rule in roots.values())])
+        self.entries: int = sum(entries) + sum(rule.entries for rule in roots.values())
+        self.operations: int = sum(
+            [*map(_operations, self.steps), *(rule.operations for rule in roots.values())]
+        )
 
     def __call__(self, scenario: Enclosure, cases: Cases) -> Enclosure:
-        values: dict[Node, Any] = {**self.constants, self.scenario: scenario}
+        return self.on([scenario], cases)
+
+    def on(self, inputs: Sequence[Enclosure], cases: Cases) -> Enclosure:
+        values: dict[Node, Any] = self.constants | dict(zip(self.inputs, inputs, strict=True))
 
         def value_of(item: Any) -> Any:
             return values[item] if isinstance(item, Node) else item
@@ -80,7 +94,7 @@ def _name(node: Node) -> str:
     if node.op is operator.getitem:
         return _name(node.args[0])
     name = node.op.overloadpacket.__name__
-    return name if node.op.namespace == "aten" else f"{node.op.namespace}::{name}"
+    return name if node.op.namespace in ("aten", "torchrcc") else f"{node.op.namespace}::{name}"
 
 
 def _conditions_first(nodes: list[Node]) -> list[Node]:
