@@ -100,14 +100,15 @@ def trace_problem(problem: Problem, x0: Mapping[str, Any] | None = None) -> Trac
             )
     positions = {OBJECTIVE: 0} | {name: 1 + len(certain) + at for at, name in enumerate(names["chance"])}
     uncertain_objective = graph.outputs[0] in uncertain
+    deltas = _deltas(problem, names["chance"], uncertain_objective)
     return TracedProblem(
         variables=variables,
-        moments=moments,
+        moments=moments.serving(deltas, problem.measure if uncertain_objective else "var"),
         losses={name: graph.select([position]) for name, position in positions.items()},
         certain=graph.select(range(1, 1 + len(certain))),
         equalities=names["equalities"],
         inequalities=names["inequalities"],
-        deltas=_deltas(problem, names["chance"], uncertain_objective),
+        deltas=deltas,
         uncertain_objective=uncertain_objective,
         maximize=bool(problem.maximize),
         measure=problem.measure,

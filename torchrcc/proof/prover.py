@@ -61,6 +61,9 @@ def prove(
 def _bound(claim: Claim, limits: Limits, device: torch.device) -> tuple[float, Finding]:
     if not isinstance(claim, MeanClaim):
         return _Proof(claim, limits, device).run()
+    if claim.moments.tails:
+        nothing = claim.plan.new_zeros(0, claim.moments.layout.size)
+        return math.inf, Finding(0.0, nothing, "the loss has no bound beyond the box that is searched")
     if claim.share:
         return bound_mean(claim, limits, device)
     # The greatest value is at most the bound if no scenario lies above it, which needs no q.
@@ -101,24 +104,24 @@ class _Proof:
             failing = fails(claim, claim.plan.new_zeros(0))
             return float(failing), Finding(0.0, self.nothing, "the plan fails, and nothing is uncertain")
         mean = self.moments.expectation(claim.certificate)
-        if mean is None:
+        beyond, spill = self.moments.outside(claim.certificate, Fraction(0))
+        if mean is None or spill is None:
             return 1.0, Finding(0.0, self.nothing, "the certificate uses a moment at an end that is infinite")
-        goal = Fraction(claim.bound)
-        if goal <= mean and mean > 1e-9:
-            goal = mean * Fraction(1001, 1000)  # the claim is out of reach, but a weaker bound may not be
+        goal, least = Fraction(claim.bound), mean + spill + beyond
+        if goal <= least and least > 1e-9:
+            goal = least * Fraction(1001, 1000)  # the claim is out of reach, but a weaker bound may not be
         if goal >= 1:
             return 1.0, Finding(0.0, self.nothing)
         on_failing = Bounder(claim, Region.FAILING, self.device, self.limits.budget)
-        if goal == 0 or goal <= mean:
+        if goal <= max(least, beyond):
             finding = self._search(on_failing, math.inf, 1.0)
-            return (0.0 if finding.bound == math.inf else 1.0), finding
-        return self._through_expectation(on_failing, mean, goal)
+            return (float_above(beyond) if finding.bound == math.inf else 1.0), finding
+        return self._through_expectation(on_failing, mean, goal, min(goal - least, goal - beyond))
 
     def _through_expectation(
-        self, on_failing: Bounder, mean: Fraction, goal: Fraction
+        self, on_failing: Bounder, mean: Fraction, goal: Fraction, slack: Fraction
     ) -> tuple[float, Finding]:
         on_support = Bounder(self.claim, Region.SUPPORT, self.device, self.limits.budget)
-        slack = min(goal - mean, goal)
         deepest = self._keep_near_ends(on_support, slack / 16)
         if any(self.claim.certificate.coefficients):
             first = self._search(on_support, float_below(min(mean, Fraction(0)) - slack / 4), 0.5)
@@ -127,7 +130,10 @@ class _Proof:
         if len(first.counterexamples) or not math.isfinite(first.bound):
             return 1.0, replace(first, cause=first.cause or "the support is empty")
         floor, leak = Fraction(first.bound), self.domain.leak
-        excess = mean - floor + leak * max(floor - deepest, Fraction(0))
+        beyond, spill = self.moments.outside(self.claim.certificate, 2 * abs(floor) + abs(deepest))
+        if spill is None or goal <= leak + beyond:
+            return 1.0, first
+        excess, leak = mean - floor + spill + leak * max(floor - deepest, Fraction(0)), leak + beyond
         if excess < 0:
             return 1.0, replace(first, cause="no distribution on the support has these moments")
         needed = floor + max(excess, slack / 4) / (goal - leak)

@@ -42,6 +42,7 @@ def _counterexamples(
     in_gap = (domain.gap_lower < scenarios) & (scenarios < domain.gap_upper)
     nearer_end = torch.where(scenarios - domain.lower < domain.upper - scenarios, domain.lower, domain.upper)
     scenarios = torch.where(in_gap, nearer_end, scenarios)
+    scenarios = torch.where(domain.integer, scenarios.round() + 0.0, scenarios)
 
     def dual_where_it_counts(scenario: Tensor) -> Tensor:
         terms = torch.where(coefficients != 0, coefficients * system.features(scenario), 0.0)

@@ -102,7 +102,15 @@ def _divided(boxes: Boxes, assessment: Assessment, domain: Domain) -> tuple[Boxe
         & (middle < upper)
         & (upper - lower > _FINEST * (domain.upper - domain.lower).to(lower))
     )
-    scores = assessment.scores * torch.where(across, 1e3, divisible.double())
+    # Whole numbers have a gap between any two, and boxes with whole ends.
+    whole = domain.integer.to(lower.device) & ~across
+    gap_lower = torch.where(whole, middle.floor(), gap_lower)
+    gap_upper = torch.where(whole, gap_lower + 1, gap_upper)
+    divisible &= ~whole
+    across |= whole & (lower <= gap_lower) & (gap_lower < gap_upper) & (gap_upper <= upper)
+    # A cut gains most where the gap is most of the box.
+    worth = 1 + 1e3 * ((gap_upper - gap_lower) / (upper - lower)).square()
+    scores = assessment.scores * torch.where(across, worth, divisible.double())
     best, axis = scores.max(1)
     by_switch = assessment.switch >= 0
     # Halving a variable that bears almost none of the blame would go on for ever.

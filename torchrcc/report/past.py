@@ -41,7 +41,7 @@ class Past:
 
 def read_past(problem: Problem, traced: TracedProblem, source: Any = None) -> Past | None:
     """`source` is a path, a dict or a DataFrame. By default, it is a network's own history."""
-    layout = traced.moments.layout
+    layout = traced.moments.stated
     if source is not None and not layout.size:
         raise InputError("The problem has nothing uncertain, so a history has nothing to test.")
     headings = _headings(problem, layout)
