@@ -163,20 +163,23 @@ class Loss:
 
     def moves(self, rows: np.ndarray, offsets: np.ndarray, entries: np.ndarray | None = None) -> Moves:
         """With no `entries`, each takes its highest."""
+        if not len(rows):
+            return Moves(rows, offsets, rows, np.zeros(0), offsets, np.zeros(0))
         table, scenarios = self.table, self.table.scenarios(rows, offsets)
         if entries is None:
             entries = self.in_scenarios(scenarios).argmax(1) if self.width > 1 else np.zeros_like(rows)
-        values, slopes = np.zeros(len(rows)), np.zeros_like(offsets)
-        if len(rows):
-            plans = self._plan[:, None].expand(-1, len(rows))
-            found = table.losses.slopes(plans, self._columns(scenarios), self._columns(self.first + entries))
-            values, slopes = found[0].cpu().numpy(), found[2].cpu().numpy().T
-        units = self.units[entries]
+        plans = self._plan[:, None].expand(-1, len(rows))
+        found = table.losses.slopes(plans, self._columns(scenarios), self._columns(self.first + entries))
+        values, slopes, units = found[0].cpu().numpy(), found[2].cpu().numpy().T, self.units[entries]
         slopes = slopes * (table.scale * (table.high > table.low)) / units[:, None]
         return Moves(rows, offsets, entries, self._scaled(values, units), slopes, np.zeros(len(rows)))
 
     def unmoved(self, rows: np.ndarray, entries: np.ndarray | None = None) -> Moves:
         return self.moves(rows, np.zeros((len(rows), self.table.size)), entries)
+
+    @property
+    def nothing(self) -> Moves:
+        return self.unmoved(np.zeros(0, dtype=int))
 
     def towards(self, rows: np.ndarray, points: np.ndarray, entries: np.ndarray | None = None) -> Moves:
         return self.moves(rows, points - self.table.points[rows], entries)

@@ -48,6 +48,7 @@ class Descent:
         probe = master.space.plan(master.space.probes[0])
         self.units = {name: Loss(self.table, name, probe).balanced().units for name in auditor.masses}
         self.polishes = 0
+        self.is_rugged = any(map(self._most_given_up, self.quantiles))
 
     def none_given_up(self) -> GivenUp:
         """For a linear model, this starts from the worst-case CVaR."""
@@ -68,15 +69,16 @@ class Descent:
             known = known + self._tangents(point, worst, given_up)
             candidate, worst, known = self._survived(point, given_up, known)
             point, settling = candidate.point, self._are_settled(given_up)
-            if self.quantiles:
-                worst = worst | self._worst(point, None, self.quantiles)
+            worst = self._again(
+                worst, {name: None for name in given_up if not _agrees(worst[name], given_up[name])}
+            )
             value = worst[OBJECTIVE][1].value if OBJECTIVE in worst else candidate.value
             new = Candidate(point, value, candidate.violation, candidate.binding)
             given_up, gain = self._failing(worst, given_up), self._gain(new, best)
             if best is None or new.rank < best.candidate.rank:
                 best = Optimum(new, given_up, known, worst)
             if not self._are_settled(given_up):
-                worst = worst | self._worst(point, given_up, self.quantiles)
+                worst = self._again(worst, given_up)
             known = self._lowered(known, point, worst, given_up)
             kept = {id(each.cut) for each in known}
             released = any(id(cut) not in kept for cut, _ in candidate.binding)
@@ -91,14 +93,18 @@ class Descent:
             return math.inf
         return best.candidate.value - new.value if new.feasible and new.value < best.candidate.value else 0.0
 
-    def _worst(
-        self, point: np.ndarray, given_up: GivenUp | None, names: Sequence[str] | None = None
-    ) -> Worst:
+    def _worst(self, point: np.ndarray, given_up: GivenUp | None) -> Worst:
         self.master.engine.check()
         plan = self.master.space.plan(point)
-        losses = (Loss(self.table, name, plan, self.units[name]) for name in names or self.units)
+        losses = (Loss(self.table, name, plan, units) for name, units in self.units.items())
         return {
             loss.name: (loss, self.auditor.tail(loss, (given_up or {}).get(loss.name))) for loss in losses
+        }
+
+    def _again(self, worst: Worst, given_up: Mapping[str, np.ndarray | None]) -> Worst:
+        """At the same plan, for another choice of rows."""
+        return worst | {
+            name: (worst[name][0], self.auditor.tail(worst[name][0], mask)) for name, mask in given_up.items()
         }
 
     def _most_given_up(self, name: str) -> int:
@@ -241,3 +247,9 @@ class Descent:
 def _without_repeats(tangents: list[Tangent]) -> list[Tangent]:
     keys = (id(each) if each.row is None else (each.row, int(each.cut.entries[0])) for each in tangents)
     return list(dict(zip(keys, tangents, strict=True)).values())
+
+
+def _agrees(worst: tuple[Loss, Tail], given_up: np.ndarray) -> bool:
+    """Whether just those rows fail, so that holding them fixed made no difference."""
+    loss, tail = worst
+    return np.array_equal(loss.highest > tail.value, given_up)

@@ -25,7 +25,8 @@ _QUIET_ROUNDS = (
 _STARTS = 3  # in one round
 _SAME_START = 1e-3  # in the unit box
 _SWARM_ATOMS = 4  # in a cut that the swarm carries
-_EXCHANGE_POLISHES = 300  # in one round
+_PERTURBED_POLISHES, _EXCHANGE_POLISHES = 20, 200  # in one round
+_PERTURBATIONS = -2.5, -0.5  # their sizes in the unit box, as powers of 10
 _MOST_ASSIGNMENTS = 50  # of the whole numbers, after one descent
 _MOST_AUDITS = 8  # of one descent. Each that fails has found what the quick searches missed.
 
@@ -35,6 +36,9 @@ class Progress:
     spread: float = 0.0  # of the objective over the box
     quiet: int = 0  # rounds in a row that found nothing better
     visited: list[list[float]] = field(default_factory=list)  # the starts and ends of descents
+    exchanged: list[float] = field(
+        default_factory=list
+    )  # the values before and after each search of exchanges
 
 
 class BallPlanner(Loop):
@@ -61,8 +65,7 @@ class BallPlanner(Loop):
         assert self.best is not None
         progress.quiet = 0 if self.best.clearly_beats(before, self._tolerance) else progress.quiet + 1
         self._record(survey.candidates[0].value, self.best.audit.risks)
-        rugged = any(self.auditor.delta(name) for name in self.descent.quantiles)
-        if progress.quiet < _QUIET_ROUNDS[rugged or not survey.agreed]:
+        if progress.quiet < _QUIET_ROUNDS[self.descent.is_rugged or not survey.agreed]:
             return None
         return self._result(self._conclude() or Status.STOPPED)
 
@@ -78,6 +81,8 @@ class BallPlanner(Loop):
             cuts or known or [Cut.at(centre, entry) for entry in range(self.auditor.table.losses.count)]
         )
         try:
+            if known and master.is_linear(master.cuts) and not self.space.whole.any():
+                return Survey([master.polish(master.warm[0])], True, self.memory.spread)
             survey = master.survey(1 if known else _FIRST_EFFORT)
         finally:
             master.cuts = known
@@ -99,10 +104,13 @@ class BallPlanner(Loop):
         guides, self.master.cuts = self.master.cuts, []
         try:
             optimum = self._descended(starts, cautiously)
+            if exchanging:
+                optimum = self._perturbed(optimum)
             if self.space.whole.any():
                 optimum = self._reassigned(optimum)
-            if exchanging:
-                optimum = self._exchanged(optimum)
+            if exchanging and not self._was_exchanged(optimum.candidate):
+                first, optimum = optimum, self._exchanged(optimum)
+                self.memory.exchanged += [first.candidate.value, optimum.candidate.value]
             if self._may_win(optimum.candidate):
                 guides = self._audited(optimum) or guides
         finally:
@@ -141,6 +149,25 @@ class BallPlanner(Loop):
             latest = self.descent.run(other.point, None, self._lasting([latest]), cutoff)
             best = min(best, latest, key=_rank)
         return best
+
+    def _perturbed(self, best: Optimum) -> Optimum:
+        """Iterated local search: give up the rows that fail at a random plan nearby, and descend again."""
+        descent, random, limit = self.descent, self.engine.random, self.descent.polishes + _PERTURBED_POLISHES
+        centre = self.space.point(self.best.audit.plan) if self.best else best.candidate.point
+        while descent.is_rugged and descent.polishes < limit:
+            if self._may_win(best.candidate):
+                centre = best.candidate.point
+            step = 10 ** random.uniform(*_PERTURBATIONS) * random.normal(size=len(centre))
+            start = np.where(self.space.whole, centre, (centre + step).clip(0, 1))
+            best = min(
+                best, descent.run(start, cutoff=min(self._cutoff(), self._beneath(best.candidate))), key=_rank
+            )
+        return best
+
+    def _was_exchanged(self, candidate: Candidate) -> bool:
+        """Optima are told apart by their values, since a flat one has many plans."""
+        value = candidate.value
+        return any(abs(value - other) <= self._tolerance(value) for other in self.memory.exchanged)
 
     def _exchanged(self, best: Optimum) -> Optimum:
         """A local search over the rows that are given up, which takes the first exchange that gains."""

@@ -59,7 +59,7 @@ class _Bill(NamedTuple):
     moves: Moves
     distances: np.ndarray
     rates: np.ndarray  # of each distance in the level
-    least: np.ndarray  # that each is charged
+    least: float  # that a row is charged
 
     def charges(self, mass: float, rise: float = 0.0) -> tuple[np.ndarray, np.ndarray, float]:
         """The rows that make up the mass, their shares of it and their cost, to first order in the rise."""
@@ -72,11 +72,13 @@ class _Bill(NamedTuple):
         """The level at which the cost would be the budget, or the end of the bracket that it is beyond."""
 
         def excess(level: float) -> float:
-            return self.charges(mass, level - self.level)[2] - budget
+            return self.charges(mass, level - self.level)[2] - budget * (1 + 2 * _BUDGET_ROOM)
 
-        if excess(low) >= 0 or excess(high) <= 0:
-            return low if excess(low) >= 0 else high
-        return scipy.optimize.brentq(excess, low, high, xtol=1e-300, rtol=1e-14, disp=False)
+        if excess(low) >= 0:
+            return low
+        return (
+            high if excess(high) <= 0 else scipy.optimize.brentq(excess, low, high, xtol=1e-300, disp=False)
+        )
 
 
 def _bill(search: Search, level: float, mass: float, given_up: np.ndarray | None) -> _Bill:
@@ -96,7 +98,7 @@ def _bill(search: Search, level: float, mass: float, given_up: np.ndarray | None
         Moves.joined(failing._replace(offsets=back), near),
         np.r_[-depths, safe_distances(near)],
         np.r_[rates, own],
-        np.full(len(rates) + len(own), 0.0 if given_up is None else -np.inf),
+        0.0 if given_up is None else -np.inf,
     )
 
 
@@ -110,44 +112,60 @@ def value_at_risk(search: Search, delta: float, budget: float, given_up: np.ndar
     if floor.value >= at_peak.value:
         return floor
     mass = delta * loss.table.count - (0 if given_up is None else int(given_up.sum()))
-    budget *= 1 + _BUDGET_ROOM
     accuracy = ACCURACY * loss.spread + 1e-13 * abs(floor.value) + 1e-300
     top = min(at_peak.value, floor.value + _FAR_ABOVE * (loss.spread or 1.0))
-    low, high, level = floor.value, top, floor.value
+    low, high = floor.value, top
+    level = _guess(loss, mass, given_up).root(mass, budget, low, high)
+    level = level + accuracy / 2 if low < level < high - accuracy else low
     below = above = None
     for turn in range(_MOST_LEVELS):
         bill = _bill(search, level, mass, given_up)
-        if bill.charges(mass)[2] < budget:
+        if bill.charges(mass)[2] < budget * (1 + _BUDGET_ROOM):
             low, below = level, bill
         else:
             high, above = level, bill
-        if below is None:
+        if high == floor.value:
             return floor
-        if high - low <= accuracy:
+        if high - low <= accuracy and below is not None:
             break
+        # With too few rows that can fail, a bill says only that the level is too high.
         known = bill if len(bill.rates) >= mass else below
-        level = known.root(mass, budget, low, high)
-        if known is above and high - level <= accuracy:
-            return _tangent(loss, above, mass)
-        if level >= high and above is None:
+        level = low if known is None else known.root(mass, budget, low, high)
+        if above is not None and known is above and low < level >= high - accuracy:
+            return _tangent(above, mass, budget)
+        if level <= low and below is None:
+            level = low
+        elif level >= high and above is None:
             level = high - accuracy / 2
         elif not low < level < high or (turn > _NEWTON_LEVELS and turn % 2):
             level = (low + high) / 2
         else:
             level = min(level + accuracy / 2, (level + high) / 2)
-    assert below is not None
-    reached = _tangent(loss, below, mass)
+    if below is None:
+        return floor._replace(value=high)
+    reached = _tangent(below, mass, budget)
     if above is None:
         return at_peak._replace(transport=reached.transport)
     return _at_jump(reached, below, above, mass)._replace(value=high)
 
 
-def _tangent(loss: Loss, bill: _Bill, mass: float) -> Tail:
+def _guess(loss: Loss, mass: float, given_up: np.ndarray | None) -> _Bill:
+    """From each row's own tangent plane, with no search."""
+    heights = np.where(np.isfinite(loss.highest), loss.highest, -np.inf)
+    rows = least(-heights if given_up is None else np.where(given_up, np.inf, -heights), 2 * math.ceil(mass))
+    steepness = loss.steepness[rows, loss.on_rows[rows].argmax(1)]
+    rows, rates = rows[steepness > 0], 1 / steepness[steepness > 0]
+    level, lowest = float(heights[rows].max(initial=-1e300)), 0.0 if given_up is None else -np.inf
+    return _Bill(level, loss.nothing, (level - heights[rows]) * rates, rates, lowest)
+
+
+def _tangent(bill: _Bill, mass: float, budget: float) -> Tail:
     chosen, masses, _ = bill.charges(mass)
     moves, distances = bill.moves.take(chosen), bill.distances[chosen]
-    weights = masses * bill.rates[chosen] * (distances >= bill.least[chosen])
+    weights = masses * bill.rates[chosen] * (distances >= bill.least)
     weights = weights if weights.any() else masses
-    transport = Transport(moves, masses * (distances >= 0) * (moves.values > bill.level))
+    masses = masses * (distances >= 0)
+    transport = Transport(moves, masses * budget / max(masses @ moves.distances, budget))
     return Tail(bill.level, moves.take(weights > 0), weights[weights > 0] / weights.sum(), transport)
 
 

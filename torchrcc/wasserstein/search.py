@@ -101,7 +101,7 @@ class Search:
             steepness = loss.steepness[rows]
             estimates = np.where(steepness > 0, (level - loss.on_rows[rows]) / steepness, np.inf)
         if not len(rows) or count < 1:
-            return loss.unmoved(rows[:0])
+            return loss.nothing
         if self.exact:
             found = self._onto_planes(level, rows, estimates, count)
         else:
@@ -150,7 +150,7 @@ class Search:
                 self._on_the_way(goal, rows[chosen], pool[which[chosen]] - self.table.points[rows[chosen]])
             )
         elif not thorough:
-            return loss.unmoved(rows[:0])
+            return loss.nothing
         for entries in estimates[chosen].argsort(1).T[: _ENTRY_STARTS[thorough]]:
             sloped = estimates[chosen, entries] < np.inf
             groups.append(loss.unmoved(rows[chosen[sloped]], entries[sloped]))

@@ -38,7 +38,7 @@ class Transport(NamedTuple):
 
     @staticmethod
     def none(loss: Loss) -> Transport:
-        return Transport(loss.unmoved(np.zeros(0, dtype=int)), np.zeros(0))
+        return Transport(loss.nothing, np.zeros(0))
 
     @staticmethod
     def as_far_as(move: Moves, budget: float) -> Transport:
