@@ -17,6 +17,8 @@ class Shop(Problem):
         if fault == "preempt" and not Path("preempted").exists():
             Path("preempted").touch()
             preempt_with_an_echo()
+        if fault == "infeasible":
+            print("opening the shop")  # as a library might
         if fault == "raise":
             raise ZeroDivisionError("no shop")
         super().__init__(

@@ -40,7 +40,7 @@ def test_a_users_problem_is_solved_from_their_directory(shop, stored):
 def test_an_infeasible_problem_exits_with_5(shop, stored):
     ran = shop("problem.fault=infeasible")
     assert (ran.code, stored()["status"]) == (5, "infeasible")
-    assert "too many" in ran.out
+    assert "too many" in ran.out and "opening the shop" in ran.err and "opening" not in ran.out
 
 
 def test_audit_of_a_table_with_an_objective_and_a_history(home, shop, stored):
@@ -75,10 +75,11 @@ def test_a_stored_proof_is_checked_again(home, shop, stored):
 
 
 def test_a_network_is_shown_by_its_arcs(command, stored):
-    ran = command("problem=network", "problem.file=haverly1", "hydra.run.dir=out")
+    ran = command("problem.file=haverly1", "hydra.run.dir=out")
     assert ran.code == 0 and stored()["objective"] == pytest.approx(400, rel=1e-4)
     assert "The profit is 400" in ran.out
     assert all(arc in ran.out and arc in Path("out/plan.csv").read_text() for arc in stored()["flows"])
+    assert command("problem=pooling", "problem.file=haverly1").refused("use problem=network")
 
 
 @pytest.mark.parametrize("name", ["impact", "newsvendor", "pooling", "portfolio", "surrogate"])

@@ -7,7 +7,7 @@ from joblib.externals.loky import get_reusable_executor
 
 from tests.app import dashboard
 from tests.app.shop import best_profit
-from torchrcc.app.sweep_table import Row, curves, report_sweep
+from torchrcc.app.sweep_table import Row, board_names, curves, report_sweep
 
 SWEEP = ["-m", "--config-dir", "conf", "problem=shop"]
 
@@ -22,6 +22,9 @@ def test_a_failed_job_loses_no_other_and_tensorboard_shows_the_rest(command, sto
     rows, directory = table()
     assert ran.code == 2 and [row["status"] for row in rows] == ["solved", "failed", "solved"]
     assert "Job 1: delta is 2" in ran.out and "Traceback" not in ran.err
+    assert "HYDRA" not in ran.out and "Launching 3 jobs" in ran.err
+    runs = sorted(file.parent.relative_to(directory).as_posix() for file in directory.rglob("events.*"))
+    assert runs == ["0/delta=0.05", "2/delta=0.1"]
     for row in rows[::2]:
         assert float(row["objective"]) == pytest.approx(best_profit(float(row["problem.delta"])), rel=1e-4)
         assert stored(directory / row["directory"])["objective"] == float(row["objective"])
@@ -93,3 +96,10 @@ def test_swept_text_stays_text(tmp_path, capsys):
     jobs = [["problem.delta=0.1", "problem.name==1+1"], ["problem.delta=0.2", "problem.name=$\\x$\x1b[2J"]]
     report_sweep(tmp_path, jobs, [Row("solved", objective=1.0)] * 2)
     assert '"\'=1+1"' in (tmp_path / "sweep.csv").read_text() and "\x1b" not in capsys.readouterr().out
+
+
+def test_a_swept_value_is_one_folders_name():
+    jobs = [["seed=1", "problem.file=../a/b.yaml"], ["seed=1", f"problem.file={'é' * 300}"]]
+    first, second = board_names(jobs)
+    assert first == "file=.._a_b.yaml" and len(second.encode()) <= 200
+    assert board_names(jobs[:1]) == [""]
