@@ -44,7 +44,8 @@ def test_a_failed_job_loses_no_other_and_tensorboard_shows_the_rest(command, sto
         trials = dashboard.shown(chrome, "tbody#items tr:not([hidden])", cells, 2)
     for trial, delta in zip(trials, (0.05, 0.1), strict=True):
         assert float(trial[titles.index("problem.delta")]) == delta
-        assert float(trial[titles.index("final/objective")]) == pytest.approx(best_profit(delta), rel=1e-4)
+        value = trial[titles.index("convergence/guaranteed_value")]
+        assert float(value) == pytest.approx(best_profit(delta), rel=1e-4)
 
 
 def test_a_sweep_under_joblib_outlives_a_killed_worker(command):

@@ -91,10 +91,9 @@ def _headings(problem: Problem, layout: Layout) -> list[list[str]]:
 def _loaded(problem: Problem, source: Any, columns: list[str]) -> History | None:
     if not isinstance(problem, NetworkProblem):
         return None if source is None else load_history(source, columns, all_needed=False)
-    network = problem.network
-    if (source := network.history if source is None else source) is None:
-        return None
-    own = network.history
+    network, own = problem.network, problem.network.history
+    if source is None:
+        return network.table
     is_own = own and isinstance(source, str | os.PathLike) and Path(source).resolve() == own.resolve()
     options = {key: text for key, text in network.history_options.items() if is_own or key == "missing"}
     return load_history(source, columns, all_needed=False, **options)

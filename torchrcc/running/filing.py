@@ -21,7 +21,7 @@ from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.problem import OBJECTIVE, Problem
 from torchrcc.model.traced import TracedProblem
 from torchrcc.network.problem import PROFIT, NetworkProblem
-from torchrcc.network.terms import in_user_terms
+from torchrcc.network.terms import in_user_terms, unit_of
 from torchrcc.planning.options import Options
 from torchrcc.results.context import Context, Filing
 from torchrcc.results.formatting import entries
@@ -104,9 +104,12 @@ def explained(problem: Problem, traced: TracedProblem, result: Result, filing: F
     if not isinstance(problem, NetworkProblem):
         return replace(result, context=context, filing=filing)
     named = in_user_terms(problem, result)
+    limits = [*named.breaches, *named.sensitivities.get("constraint", {})]
+    items = [OBJECTIVE, *named.x, *traced.moments.layout.names, *limits]
     context = replace(
         context,
         quantity=PROFIT,
+        units={name: unit for name in items if (unit := unit_of(problem, name))},
         parameters={name: tuple(risk.atoms) for name, risk in named.risks.items()},
     )
     return replace(
