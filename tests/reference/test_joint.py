@@ -158,3 +158,14 @@ def test_many_separate_linear_limits():
     cantelli = 1 / (1 + ((1 - (problem.nominal @ result.x["x"]).numpy()) / deviations) ** 2)
     assert result.status == "solved" and cantelli.max() == approx(problem.delta, rel=TOLERANCE)
     assert (cantelli <= problem.delta).all()
+
+
+def test_a_slope_that_passes_through_zero_is_no_kink():
+    """The least power for a beam of width b that misses on both sides. Chebyshev puts the error at 1.5."""
+
+    def forward(x, w):
+        gain = (-(((w["w"] - x["aim"]) / x["b"]) ** 2)).exp() / x["b"] ** 2
+        return Outcome(x["power"], chance={"link": 1 - x["power"] * gain})
+
+    variables = {"power": Variable(0.1, 60), "b": Variable(0.2, 6), "aim": Variable(-2, 2)}
+    solved(Formula(forward, variables, single(-8, 8, 0.3, 0.09), delta=0.04), np.e * 1.5**2)
