@@ -40,7 +40,8 @@ def test_it_goes_from_a_table_to_a_plan_its_advice_and_its_report(tmp_path, monk
         for output in outputs
         if "Status: solved" in (html := output.get("data", {}).get("text/html", ""))
     ]
-    assert "<td>hours</td>" in view
+    advice = ("<td>hours</td>", "One point more of risk", "costs most", "heater&quot; binds")
+    assert [words for words in advice if words not in view] == []
 
     result = read_result(tmp_path / "runs/reactor/result.json")
     plan = {name: value.item() for name, value in result.x.items()}

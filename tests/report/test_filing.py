@@ -23,6 +23,7 @@ from torchrcc import (
     Uncertain,
     Variable,
     audit,
+    read_result,
     write_report,
 )
 from torchrcc.results.result import Round
@@ -80,6 +81,13 @@ def test_outcomes_are_drawn_on_their_side_of_the_guarantee():
         [float(y) for y in re.findall(r",([\d.]+)h0", path)] for path in re.findall(r' d="([^"]*)"', page)
     )
     assert max(held) <= level < min(failed) and len(failed) == 2 and len(page) < 50_000
+
+
+def test_a_result_of_format_2_gets_its_report(tmp_path):
+    older = read_result(Path(__file__).parents[1] / "app/samples/result-2-network.json")
+    write_report(NetworkProblem(EXAMPLES / "plant.yaml"), older, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "stored without its date" in page and "the profit is at least 23,597.74" in page
 
 
 def test_an_arrays_columns_are_found_by_their_labels():

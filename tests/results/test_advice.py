@@ -3,7 +3,8 @@ import math
 import pytest
 
 from tests.app.results import result, risk, tensor
-from torchrcc import Status
+from tests.app.shop import Shop
+from torchrcc import Status, solve
 from torchrcc.results.advice import advice, slope_rows
 from torchrcc.results.context import Context
 
@@ -33,7 +34,8 @@ def test_variances_are_compared_by_a_share_of_each(maximize, verb):
 def test_only_the_limits_that_bind_are_named():
     (sentence,) = advice(advised(constraint={"slack": 0.0, "tanks": tensor([1e-12, 3.25])}))
     assert (
-        sentence == '"tanks[1]" binds: raising its right side by 1 would raise the objective by about 3.25.'
+        sentence == '"tanks[1]" binds: raising its right side would raise the objective by about 3.25 '
+        "for each unit."
     )
     many = advice(advised(constraint={"tanks": tensor(range(1, 11))}))
     assert many[0].startswith('"tanks[9]"') and many[3:] == ["Further limits that bind: 7."]
@@ -44,8 +46,8 @@ def test_a_networks_advice_has_its_units():
     context = Context("profit", {"objective": "EUR/day", limit: "t/day"})
     made = result(sensitivities={"constraint": {limit: 61.0}}, flows={"a -> b": 1.0}, context=context)
     assert advice(made) == [
-        "The greatest amount of Boiler binds: loosening it by 1 t/day "
-        "would raise the profit by about 61 EUR/day."
+        "The greatest amount of Boiler binds: loosening it "
+        "would raise the profit by about 61 EUR/day for each t/day."
     ]
 
 
@@ -70,9 +72,18 @@ def test_an_unsafe_plan_gets_no_advice(fault):
 
 def test_the_table_has_every_kind():
     made = advised(delta={"objective": 200.0}, mean={"a": -5.0}, variance={"a": -2.0}, constraint={"c": 7.0})
-    assert [row[1:] for row in slope_rows(made)] == [
-        ("up by 1 point", "+2"),
-        ("up by 1", "-5"),
-        ("down by 10%", "+5"),
-        ("up by 1", "+7"),
+    assert slope_rows(made) == [
+        ("One point more of risk for the objective (5% to 6%)", "+2"),
+        ('A higher mean of "a"', "-5 for each unit"),
+        ('10% less variance of "a"', "+5"),
+        ('A higher right side of "c"', "+7 for each unit"),
     ]
+
+
+def test_the_newsvendor_is_advised_as_cantellis_inequality_says():
+    # The profit is 5 (100 - 5 k), where k is the root of (1 - delta) / delta.
+    k = math.sqrt(19)
+    for_a_point, for_less_variance = 0.01 * 25 / (2 * k * 0.05**2), 0.1 * 25 * k / 2
+    text = " ".join(str(solve(Shop(), prove=False)).split())
+    assert f"(5% to 6%) would raise the objective by about {for_a_point:.3g}." in text
+    assert f"10% less of it would raise the objective by about {for_less_variance:.3g}." in text

@@ -48,7 +48,9 @@ def straightened(cut: Cut, losses: Losses, plan: Tensor, mean: Tensor) -> Cut:
     values = found[0].reshape(4, -1).numpy()
     here, near, farther, central = found[1].T.reshape(4, count, -1).numpy()
     # A smooth slope that passes through 0 changes by a large share too, but goes on changing as fast.
-    jumps = np.abs(here - near) > np.maximum(_KINK * (np.abs(here) + np.abs(near)), 2 * np.abs(near - farther))
+    jumps = np.abs(here - near) > np.maximum(
+        _KINK * (np.abs(here) + np.abs(near)), 2 * np.abs(near - farther)
+    )
     kinked = jumps.any(1) & np.isfinite(central).all(1)
     if cut.weights is None or not kinked.any():
         return cut

@@ -8,6 +8,7 @@ from torchrcc.model.problem import OBJECTIVE
 from torchrcc.report.backtest import Backtest, Outcomes
 from torchrcc.report.chart import LEFT, RIGHT, WIDTH, Axes, key
 from torchrcc.report.markup import Markup, joined, picture, tag
+from torchrcc.results.evidence import is_mean
 from torchrcc.results.formatting import number, short
 from torchrcc.results.result import Result
 
@@ -20,11 +21,11 @@ DRAWABLE = 1e300  # the difference of two values must be finite
 
 
 def outcome_pictures(backtest: Backtest, result: Result) -> Markup:
-    """The objective, and then the chance constraints that failed most. What never varied is left out."""
-    varied = [name for name, past in backtest.outcomes.items() if _varies(past)]
-    varied.sort(key=lambda name: (name != OBJECTIVE, -backtest.outcomes[name].failing.sum()))
-    pictures = [_picture(backtest, result, name) for name in varied[:MOST_PICTURES]]
-    if rest := varied[MOST_PICTURES:]:
+    """The objective, and then the chance constraints that failed most. What is certain is left out."""
+    drawn = [name for name, past in backtest.outcomes.items() if _tells(result, name, past)]
+    drawn.sort(key=lambda name: (name != OBJECTIVE, -backtest.outcomes[name].failing.sum()))
+    pictures = [_picture(backtest, result, name) for name in drawn[:MOST_PICTURES]]
+    if rest := drawn[MOST_PICTURES:]:
         pictures.append(tag("p", f"Further constraints, not drawn: {len(rest):,}.", class_="aside"))
     return joined(pictures)
 
@@ -33,9 +34,13 @@ def _drawable(past: Outcomes) -> np.ndarray:
     return np.abs(past.values) < DRAWABLE
 
 
-def _varies(past: Outcomes) -> bool:
+def _tells(result: Result, name: str, past: Outcomes) -> bool:
     values = past.values[_drawable(past)]
-    return bool(len(values)) and (bool(past.failing.any()) or values.min() < values.max())
+    if not len(values):
+        return False
+    if name == OBJECTIVE:
+        return name in result.risks or is_mean(result)
+    return bool(past.failing.any() or values.min() < values.max())
 
 
 def _picture(backtest: Backtest, result: Result, name: str) -> Markup:

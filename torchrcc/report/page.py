@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from torchrcc.model.problem import Problem
+from torchrcc.model.problem import OBJECTIVE, Problem
 from torchrcc.model.traced import TracedProblem
 from torchrcc.network.problem import NetworkProblem
 from torchrcc.report.assumptions import assumptions, dateline, inputs, span
@@ -76,8 +76,8 @@ def _advice(result: Result) -> Markup:
     sentences, rows = advice(result), slope_rows(result)
     parts = [bullets(sentences)] if sentences else []
     if rows:
-        heading = result.context.heading("objective", f"change in the {result.context.quantity}")
-        figures = table(("If this", "goes", heading), rows)
+        heading = result.context.heading(OBJECTIVE, f"effect on the {result.context.quantity}")
+        figures = table(("Change", heading), rows)
         parts.append(tag("details", tag("summary", "Show every slope"), figures) if sentences else figures)
     return joined([*parts, tag("p", reach_of_advice(result), class_="aside")] if parts else [])
 

@@ -18,7 +18,7 @@ from torchrcc.results.listings import on_own_parameters
 from torchrcc.results.result import Distribution, Result, Risk
 
 MOST_PARAMETERS = 12
-MOST_SCENARIOS = 6
+MOST_SCENARIOS = 5  # more would not fit a printed page
 OPEN_RISKS = 4
 # A value is marked if it does this share of the harm of the scenario's worst value.
 NOTABLE = 0.1
@@ -93,10 +93,9 @@ def _table(
         ]
         rows.append([result.context.heading(names[column]), means[column], *cells])
     parts = [table(("", "mean", *(f"scenario {count + 1}" for count in range(len(likeliest)))), rows)]
-    if len(order) > len(likeliest) or len(listed) > MOST_PARAMETERS:
-        told = (
-            f"Shown: the likeliest {len(likeliest)} of {len(order):,} scenarios, and the {len(rows) - 1} of "
-            f"{len(listed):,} parameters that do most harm. result.json has them all."
-        )
-        parts.append(tag("p", told, class_="aside"))
+    shown = [f"the likeliest {len(likeliest)} of {len(order):,} scenarios"] * (len(order) > len(likeliest))
+    if len(listed) > MOST_PARAMETERS:
+        shown.append(f"the {MOST_PARAMETERS} of {len(listed):,} parameters that do most harm")
+    if shown:
+        parts.append(tag("p", f"Shown: {', and '.join(shown)}. result.json has them all.", class_="aside"))
     return joined(parts)

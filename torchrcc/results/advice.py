@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.results.evidence import is_unsafe
-from torchrcc.results.formatting import entries, number, percent, visible
+from torchrcc.results.formatting import entries, number, percent, short, visible
 
 if TYPE_CHECKING:  # a result prints itself through this module
     from torchrcc.results.result import Result
@@ -50,13 +50,9 @@ def _step(result: Result, kind: str, name: str) -> float:
         return -VARIANCE_CUT * result.context.variances.get(name, 0.0)
     if kind == "delta":
         # A whole point would take a smaller delta far beyond the reach of its slope.
-        delta = _delta(result, name)
+        delta = result.context.deltas.get(name)
         return min(POINT, 10.0 ** math.floor(math.log10(delta))) if delta else POINT
     return 1.0
-
-
-def _delta(result: Result, name: str) -> float | None:
-    return result.context.deltas.get(name)
 
 
 def advice(result: Result) -> list[str]:
@@ -74,9 +70,7 @@ def advice(result: Result) -> list[str]:
         f"{_moves(result, slope)}."
         for slope in costliest
     ]
-    sentences += [
-        f"{_binding(result, slope)} would {_moves(result, slope)}." for slope in limits[:MOST_OF_A_KIND]
-    ]
+    sentences += [_binding(result, slope) for slope in limits[:MOST_OF_A_KIND]]
     if rest := limits[MOST_OF_A_KIND:]:
         sentences.append(f"Further limits that bind: {len(rest):,}.")
     return sentences
@@ -97,43 +91,51 @@ def reach_of_advice(result: Result) -> str:
 
 def _more_risk(result: Result, slope: Slope) -> str:
     size = "One point" if slope.step == POINT else f"{number(slope.step / POINT)} of a point"
-    delta = _delta(result, slope.name)
+    delta = result.context.deltas.get(slope.name)
     change = "" if delta is None else f" ({percent(delta)} to {percent(delta + slope.step)})"
     return f"{size} more of risk for {result.context.subject(slope.name)}{change}"
 
 
 def _binding(result: Result, slope: Slope) -> str:
-    name, unit = visible(slope.name), result.context.amount(slope.name, "1")
+    name, moves = visible(slope.name), _moves(result, slope, _per_unit(result, slope))
     if result.flows is None:
-        return f'"{name}" binds: raising its right side by {unit}'
-    return f"{name[0].upper()}{name[1:]} binds: loosening it by {unit}"
+        return f'"{name}" binds: raising its right side would {moves}.'
+    return f"{_capitalised(name)} binds: loosening it would {moves}."
 
 
-def _moves(result: Result, slope: Slope) -> str:
+def _per_unit(result: Result, slope: Slope) -> str:
+    """A limit's or a mean's slope is given as a rate, since a whole unit may be a vast change."""
+    return f" for each {short(result.context.units.get(slope.name, 'unit'))}"
+
+
+def _capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def _moves(result: Result, slope: Slope, rate: str = "") -> str:
     context, kink = result.context, " (at a kink)" if slope.kink else ""
     if not _matters(result, slope.effect):
         return f"leave the {context.quantity} as it is, on one side of a kink"
     amount = context.amount(OBJECTIVE, number(abs(slope.effect), DIGITS))
-    return f"{'raise' if slope.effect > 0 else 'lower'} the {context.quantity} by about {amount}{kink}"
+    return f"{'raise' if slope.effect > 0 else 'lower'} the {context.quantity} by about {amount}{rate}{kink}"
 
 
-def slope_rows(result: Result) -> list[tuple[str, str, str]]:
-    """Every slope that matters: the item, its change, and the objective's."""
-    context, rows = result.context, []
+def slope_rows(result: Result) -> list[tuple[str, str]]:
+    """Every slope that matters: a change, and what it does to the objective."""
+    rows = []
     for kind in ("delta", "mean", "variance", "constraint"):
         for slope in slopes(result, kind):
-            unit = context.amount(slope.name, "1")
-            item, change = {
-                "delta": (
-                    f"The risk allowed for {context.subject(slope.name)}",
-                    f"up by {number(slope.step / POINT)} point",
-                ),
-                "mean": (f'The mean of "{slope.name}"', f"up by {unit}"),
-                "variance": (f'The variance of "{slope.name}"', f"down by {percent(VARIANCE_CUT)}"),
-                "constraint": (f'The right side of "{slope.name}"', f"up by {unit}")
-                if result.flows is None
-                else (f"{slope.name[0].upper()}{slope.name[1:]}", f"looser by {unit}"),
-            }[kind]
             effect = f"{'+' * (slope.effect > 0)}{number(slope.effect, DIGITS)}"
-            rows.append((item, change, f"{effect}, at a kink" if slope.kink else effect))
+            rate = _per_unit(result, slope) if kind in ("mean", "constraint") else ""
+            rows.append((_change(result, kind, slope), effect + rate + ", at a kink" * slope.kink))
     return rows
+
+
+def _change(result: Result, kind: str, slope: Slope) -> str:
+    if kind == "delta":
+        return _more_risk(result, slope)
+    if kind == "mean":
+        return f'A higher mean of "{slope.name}"'
+    if kind == "variance":
+        return f'{percent(VARIANCE_CUT)} less variance of "{slope.name}"'
+    return f'A higher right side of "{slope.name}"' if result.flows is None else f"Loosening {slope.name}"

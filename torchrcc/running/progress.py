@@ -124,25 +124,26 @@ def _in_cell(standing: Standing) -> Iterator[Listener]:
     """One output, drawn again in place. What stays of it is the last round's line."""
     from IPython.display import DisplayHandle
 
-    handle, drawn_at = DisplayHandle(), time.monotonic()
+    handle, drawn_at, opened = DisplayHandle(), standing.started, False
 
-    def bundle(*lines: str) -> dict[str, str]:
+    def draw(*lines: str) -> None:
+        nonlocal drawn_at, opened
         shown = [line for line in lines if line]
-        page = "<pre>" + "\n".join(tag("span", line) for line in shown) + "</pre>"
-        return {"text/plain": "\n".join(shown), "text/html": page if shown else ""}
+        page = "<pre>" + "\n".join(tag("span", line) for line in shown) + "</pre>" if shown else ""
+        show = handle.update if opened else handle.display
+        show({"text/plain": "\n".join(shown), "text/html": page}, raw=True)
+        drawn_at, opened = time.monotonic(), True
 
     def listen(event: Event) -> None:
-        nonlocal drawn_at
         standing.listen(event)
         if isinstance(event, Round | BestPlan) or time.monotonic() - drawn_at >= 1 / REFRESHES_PER_SECOND:
-            drawn_at = time.monotonic()
-            handle.update(bundle(standing.round, standing.activity, *standing.best), raw=True)
+            draw(standing.round, standing.activity, *standing.best)
 
-    handle.display(bundle(standing.activity), raw=True)
     try:
         yield listen
     finally:
-        handle.update(bundle(standing.round), raw=True)
+        if opened:  # a quick audit leaves no output at all
+            draw(standing.round)
 
 
 def _in_notebook() -> bool:
