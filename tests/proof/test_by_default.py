@@ -66,16 +66,19 @@ def test_an_operation_that_is_not_covered_leaves_no_trace_and_encloses_nothing(m
     assert as_shown(audit(problem, {"t": 0})) == as_shown(audit(problem, {"t": 0}, prove=False))
 
 
-def test_a_proof_that_is_too_long_leaves_no_trace():
+def test_a_proof_that_is_too_long_leaves_no_trace_and_leaves_work_for_the_next():
     def forward(x, w):
         # Enclosures cannot see that the two terms cancel.
         noise = torch.sin(1e4 * w["w"]) - torch.sin(1e4 * w["w"] + 0 * x["t"])
-        return Outcome(x["t"], chance={"below": w["w"].sum() + 1e3 * noise.sum() - x["t"]})
+        below = w["w"].sum() + 1e3 * noise.sum() - x["t"]
+        return Outcome(x["t"], chance={"below": below, "simple": w["w"][0] - x["t"]})
 
     problem = Formula(forward, {"t": Variable(0, 10)}, standard(shape=(2,)), delta=0.2)
     result = audit(problem, {"t": 6})
     assert result.status == "solved" and not result.risks["below"].proved
-    assert as_shown(result)[3:] == as_shown(audit(problem, {"t": 6}, prove=False))[3:]
+    plain = audit(problem, {"t": 6}, prove=False)
+    assert result.notes == plain.notes and as_shown(result)[4]["below"] == as_shown(plain)[4]["below"]
+    assert result.risks["simple"].proved
 
 
 def test_a_stop_during_the_proof_takes_nothing_from_the_answer(monkeypatch):

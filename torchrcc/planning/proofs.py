@@ -62,7 +62,8 @@ class Prover:
             for_a_step = _WORK_FOR_A_STEP + _WORK_FOR_A_LOSS * len(self.auditor.masses)
             self.budget = Budget(_LEAST_WORK + for_a_step * adversary.engine.steps_taken.total())
         if audit.certificate is not None:
-            audit = self._mean(audit, audit.certificate, level)
+            with (self.budget or Budget()).keeping_for(len(audit.risks)):
+                audit = self._mean(audit, audit.certificate, level)
         risks = self._required_risks(audit, known) if self.required else self._affordable_risks(audit)
         if OBJECTIVE in risks:
             audit = replace(audit, objective_proved=holds_objective(risks[OBJECTIVE]))
@@ -81,9 +82,12 @@ class Prover:
     def _affordable_risks(self, audit: Audit) -> dict[str, Risk]:
         """Only bounds close to the search's are tried, so that a proof never makes an answer vaguer."""
         risks, known = dict(audit.risks), len(self.auditor.counterexamples)
-        for name, risk in audit.risks.items():
+        budget = self.budget or Budget()
+        for done, (name, risk) in enumerate(audit.risks.items(), 1):
             within = risk.delta if risk.delta is not None and risk.upper <= risk.delta else 1.0
-            tried = self._risk(audit.plan, name, risk, min(close_bound(risk.upper, _TRIED_RISK_ROOM), within))
+            bound = min(close_bound(risk.upper, _TRIED_RISK_ROOM), within)
+            with budget.keeping_for(len(risks) - done):
+                tried = self._risk(audit.plan, name, risk, bound)
             risks[name] = tried if tried.proved else risk
             if len(self.auditor.counterexamples) > known:
                 break

@@ -10,7 +10,7 @@ from enum import Enum, auto
 import torch
 from torch import Tensor
 
-from torchrcc.proof.budget import Budget
+from torchrcc.proof.budget import Budget, boxes_worth_a_batch
 from torchrcc.proof.cases import Cases
 from torchrcc.proof.claim import Claim
 from torchrcc.proof.enclosure import Enclosure, concatenate, scenario_at
@@ -116,12 +116,14 @@ class Bounder:
         width = max(self.variables, *(part.width for part in self.programs))
         # About how many numbers the largest tensor holds for each box.
         self.cost = max(width * quadratic_length(self.variables), (self.variables + 4) ** 3)
+        self.operations = _OWN_OPERATIONS + sum(part.operations for part in self.programs)
+        self.box_entries = _OWN_OPERATIONS * self.variables + sum(part.entries for part in self.programs)
+        # So many boxes cost little more than one.
+        self.few = boxes_worth_a_batch(self.operations, self.box_entries, quadratic_length(self.variables))
 
     def charge(self, boxes: int) -> None:
         """Count the work of enclosing so many boxes."""
-        operations = _OWN_OPERATIONS + sum(part.operations for part in self.programs)
-        entries = _OWN_OPERATIONS * self.variables + sum(part.entries for part in self.programs)
-        self.budget.enclose(operations, boxes * entries, quadratic_length(self.variables))
+        self.budget.enclose(self.operations, boxes * self.box_entries, quadratic_length(self.variables))
 
     def _enclose(
         self, scenario: Enclosure, entry: Tensor, cases: Cases

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 # A unit of work is about a millisecond of one core. On a few boxes the cost is the calls into PyTorch, and
 # on many it is the numbers that they handle. `python -m benchmarks.proof_by_default` shows the outcome.
-_AN_OPERATION, _AN_ENTRY, _A_TERM = 1.2, 5e-3, 5e-5
-_A_NEWTON_STEP, _A_NUMBER_RELAXED = 0.9, 1.5e-4
+_AN_OPERATION, _AN_ENTRY, _A_TERM = 1.0, 5e-3, 5e-5
+_A_NEWTON_STEP, _A_NUMBER_RELAXED = 0.75, 1.5e-4
+_A_SIMPLE_CLAIM, _MOST_KEPT = 100.0, 0.4  # two or three batches; and a share of what is left
+_MOST_FOR_LITTLE = 64  # boxes; with more, their relaxations cost as much as the enclosures
 
 
 @dataclass
@@ -25,6 +28,21 @@ class Budget:
 
     def relax(self, numbers: int) -> None:
         self.work -= _A_NEWTON_STEP + _A_NUMBER_RELAXED * numbers
+
+    @contextmanager
+    def keeping_for(self, later_claims: int) -> Iterator[None]:
+        """Set some work aside meanwhile, so that one hard claim does not leave all the later ones untried."""
+        kept = min(_A_SIMPLE_CLAIM * later_claims, _MOST_KEPT * max(self.work, 0.0))
+        self.work -= kept
+        try:
+            yield
+        finally:
+            self.work = max(self.work, 0.0) + kept if kept else self.work
+
+
+def boxes_worth_a_batch(operations: int, entries: int, terms: int) -> int:
+    """So many boxes, of `entries` each, cost as much again as the calls that any batch needs."""
+    return min(int(_AN_OPERATION * operations / (entries * (_AN_ENTRY + _A_TERM * terms))), _MOST_FOR_LITTLE)
 
 
 class Limits:

@@ -46,7 +46,7 @@ def prove(
     if cause := limits.reached(1.0):
         return Verdict(False, trivial, nothing, cause)
     try:
-        with torch.no_grad():
+        with torch.inference_mode():  # a fifth quicker than no_grad, on so many small operations
             bound, finding = _bound(claim, limits, device)
     except UncoveredError as error:
         return Verdict(False, trivial, nothing, f"the prover does not cover the operation {error}")

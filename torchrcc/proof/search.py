@@ -16,6 +16,7 @@ MOST_NUMBERS_FOR_A_BOX = 2**24
 MOST_WAITING_BYTES = 2**28
 _NUMBERS_IN_A_BATCH = 2**19
 _LARGEST_BATCH = 1024
+_WORTH_OF_A_HALF = 0.5  # halving an axis again is worth this much, since its part in the error has fallen
 _FINEST = 2.0**-60  # of a parameter's range
 
 
@@ -59,7 +60,8 @@ def minimise(
         if not short.any():
             continue
         found = refute(assessment.suspects.cpu())
-        children, stuck = _divided(replace(boxes, bound=assessment.bound)[short], assessment, domain)
+        parents, room = replace(boxes, bound=assessment.bound)[short], min(batch, bounder.few) - len(waiting)
+        children, stuck = _children(parents, assessment, domain, room)
         waiting = children + waiting
         if len(stuck):
             if not len(found):
@@ -91,8 +93,22 @@ def _roots(bounder: Bounder, lower: Tensor, upper: Tensor) -> Boxes:
     )
 
 
-def _divided(boxes: Boxes, assessment: Assessment, domain: Domain) -> tuple[Boxes, Boxes]:
-    """Two children that cover each box, and the boxes that are too small to divide."""
+def _children(boxes: Boxes, assessment: Assessment, domain: Domain, room: int) -> tuple[Boxes, Boxes]:
+    """Boxes that cover these, and those of them that are too small to divide.
+
+    A batch of a few boxes costs hardly more than one, so they are halved again while there is `room`.
+    """
+    boxes, scores, stuck = _divided(boxes, assessment.scores, assessment.switch, domain)
+    while 0 < 2 * len(boxes) <= room and (assessment.switch < 0).all():
+        halves, scores, small = _divided(boxes, scores, torch.full_like(boxes.entry, -1), domain)
+        if len(small):
+            break
+        boxes = halves
+    return boxes, stuck
+
+
+def _divided(boxes: Boxes, worth: Tensor, switch: Tensor, domain: Domain) -> tuple[Boxes, Tensor, Boxes]:
+    """Two children that cover each box, what halving those is worth, and the boxes that are too small."""
     lower, upper = boxes.lower, boxes.upper
     gap_lower, gap_upper = domain.gap_lower.to(lower), domain.gap_upper.to(lower)
     middle = lower + (upper - lower) / 2
@@ -109,14 +125,14 @@ def _divided(boxes: Boxes, assessment: Assessment, domain: Domain) -> tuple[Boxe
     divisible &= ~whole
     across |= whole & (lower <= gap_lower) & (gap_lower < gap_upper) & (gap_upper <= upper)
     # A cut gains most where the gap is most of the box.
-    worth = 1 + 1e3 * ((gap_upper - gap_lower) / (upper - lower)).square()
-    scores = assessment.scores * torch.where(across, worth, divisible.double())
+    gain = 1 + 1e3 * ((gap_upper - gap_lower) / (upper - lower)).square()
+    scores = worth * torch.where(across, gain, divisible.double())
     best, axis = scores.max(1)
-    by_switch = assessment.switch >= 0
+    by_switch = switch >= 0
     # Halving a variable that bears almost none of the blame would go on for ever.
-    stuck = ~by_switch & ~(best > 1e-2 * assessment.scores.amax(1))
+    stuck = ~by_switch & ~(best > 1e-2 * worth.amax(1))
     cut = torch.nn.functional.one_hot(axis, lower.shape[1]).bool() & ~by_switch[:, None]
-    decided = torch.arange(boxes.signs.shape[1], device=lower.device) == assessment.switch[:, None]
+    decided = torch.arange(boxes.signs.shape[1], device=lower.device) == switch[:, None]
     first = replace(
         boxes,
         upper=torch.where(cut, torch.where(across, gap_lower, middle), upper),
@@ -127,4 +143,5 @@ def _divided(boxes: Boxes, assessment: Assessment, domain: Domain) -> tuple[Boxe
         lower=torch.where(cut, torch.where(across, gap_upper, middle), lower),
         signs=boxes.signs.masked_fill(decided, 1),
     )
-    return first[~stuck] + second[~stuck], boxes[stuck]
+    left = torch.where(cut, _WORTH_OF_A_HALF * worth, worth)[~stuck]
+    return first[~stuck] + second[~stuck], torch.cat([left, left]), boxes[stuck]
