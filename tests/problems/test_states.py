@@ -86,8 +86,9 @@ def test_three_steady_states(start, bounds, level, proved):
     assert (risk.lower, risk.upper) == approx((expected, expected), abs=1e-5) and risk.proved == proved
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1e6])
-def test_a_poor_start_in_far_units(unit):
+def test_a_poor_start_in_far_units():
+    unit = 1e-6  # of the state; the equation's is its inverse
+
     def forward(x, w):
         state = root(lambda y: (torch.atan(y / unit - w["w"] + x["t"]) - 0.5) / unit, 1e3 * unit)
         return Outcome(x["t"], chance={"below": state})

@@ -14,7 +14,7 @@ from tests.proof.test_enclosures import composition
 from tests.reference.models import single, standard
 from torchrcc import Between, Moment
 from torchrcc.model.moment_system import moment_system
-from torchrcc.proof import search
+from torchrcc.proof import budget, search
 from torchrcc.proof.bounding import Bounder, Region
 from torchrcc.proof.claim import Certificate
 from torchrcc.proof.moments import ExactMoments
@@ -194,6 +194,7 @@ def test_an_operation_that_is_not_covered_is_named():
 def test_a_spent_budget_is_named_and_leaves_the_best_bound_so_far(monkeypatch):
     claim = cantelli(lambda w: (w["w"] - 2) * (2 + torch.sin(9 * w["w"])) + w["w"].sin() - w["w"].sin())
     assert "time budget" in prove(claim, seconds=0).cause
+    monkeypatch.setattr(budget, "_MOST_FOR_LITTLE", 1)  # many batches, so that some end before half way
     asked = []
     whole = prove(claim, seconds=math.inf, interrupted=lambda: bool(asked.append(None)))
     part = prove(claim, seconds=math.inf, interrupted=after(len(asked) // 2))

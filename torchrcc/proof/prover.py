@@ -46,7 +46,8 @@ def prove(
     if cause := limits.reached(1.0):
         return Verdict(False, trivial, nothing, cause)
     try:
-        with torch.inference_mode():  # a fifth quicker than no_grad, on so many small operations
+        # On the CPU, so many small operations are a fifth quicker in inference mode.
+        with torch.inference_mode(device.type == "cpu"), torch.no_grad():
             bound, finding = _bound(claim, limits, device)
     except UncoveredError as error:
         return Verdict(False, trivial, nothing, f"the prover does not cover the operation {error}")
