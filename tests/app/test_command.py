@@ -123,7 +123,8 @@ def test_a_signal_leaves_the_best_plan_and_a_checkpoint(shop, stored, monkeypatc
 
 
 def test_a_time_limit_exits_with_4(shop, stored):
-    assert (shop("time_limit=0").code, stored()["status"]) == (4, "stopped")
+    assert (shop("time_limit=0", "progress=auto").code, stored()["status"]) == (4, "stopped")
+    assert shop("progress=much").refused("progress is 'much'")
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")

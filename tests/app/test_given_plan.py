@@ -1,5 +1,6 @@
 """The forms in which `audit` and `x0` take a plan."""
 
+import json
 import random
 
 import pandas as pd
@@ -8,8 +9,9 @@ import torch
 
 from tests.app.results import result, tensor
 from tests.app.shop import Shop, best_profit
-from torchrcc import InputError, NetworkProblem, Problem, Variable, audit, solve
+from torchrcc import InputError, NetworkProblem, Problem, Variable, audit, solve, write_report
 from torchrcc.model.layout import Layout
+from torchrcc.network.reader import BUNDLED
 from torchrcc.running.given_plan import plan_by_name
 
 SHARES = Variable(0, pd.Series({"oil": 9.0, "gas": 9.0}))
@@ -86,6 +88,13 @@ def test_a_networks_result_names_its_arcs_and_is_a_plan(tmp_path):
         assert "c2 -> o1" in text and "share[" not in text and "flow[" not in text
     for plan in (audited, tmp_path / "result.json"):
         assert problem.flows(plan_by_name(problem, plan, "x")) == pytest.approx(flows)
+
+    document = json.loads((BUNDLED / "haverly1.json").read_text())
+    (tmp_path / "turned.json").write_text(json.dumps(document | {"arcs": document["arcs"][::-1]}))
+    turned = NetworkProblem(tmp_path / "turned.json")
+    assert turned.flows(plan_by_name(turned, audited, "x0")) == pytest.approx(flows)
+    with pytest.raises(InputError, match="other arcs"):
+        write_report(turned, audited, tmp_path / "report.html")
 
 
 def test_x0_reaches_the_solver(shop, stored):

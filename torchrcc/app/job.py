@@ -110,7 +110,7 @@ class Job:
 
     @property
     def _shows_progress(self) -> bool:
-        return self.settings.progress and self.writes and not self.in_sweep
+        return self.settings.shows_progress() and self.writes and not self.in_sweep
 
     def _check_settings(self) -> None:
         settings = self.settings

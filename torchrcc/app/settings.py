@@ -1,13 +1,16 @@
 """The keys of the command, with their types and defaults."""
 
+import sys
 from dataclasses import dataclass, fields
 from typing import Any
 
+from torchrcc.errors import InputError
 from torchrcc.planning.options import Options
 from torchrcc.running.session import Session
 from torchrcc.tables.names import suggestion
 
-# `prove` is not typed as a switch, since it may be "auto". It takes every spelling that a switch does.
+# `prove` and `progress` are not typed as switches, since they may be "auto". They take
+# every spelling that a switch does.
 _SWITCH = dict.fromkeys(("true", "yes", "y", "on", "1"), True) | dict.fromkeys(
     ("false", "no", "n", "off", "0"), False
 )
@@ -42,8 +45,15 @@ class Settings:
     checkpoint_every: float = Session.checkpoint_every
     rank_timeout: float = Session.rank_timeout
     tensorboard: bool = True
-    progress: bool = True
+    progress: Any = True
     x0: Any = None  # a plan to start from, given as for `audit`
+
+    def shows_progress(self) -> bool:
+        if (wanted := str(self.progress).lower()) == "auto":
+            return sys.stderr.isatty()
+        if wanted not in _SWITCH:
+            raise InputError(f"progress is {self.progress!r}; choose one of auto, true, false.")
+        return _SWITCH[wanted]
 
     def options(self) -> Options:
         values = {field.name: getattr(self, field.name) for field in fields(Options)}

@@ -26,9 +26,11 @@ from torchrcc.planning.options import Options
 from torchrcc.results.context import Context, Filing
 from torchrcc.results.formatting import entries
 from torchrcc.results.result import Result
+from torchrcc.running.given_plan import arcs_have_changed
 from torchrcc.running.session import Session
 
 _PACKAGE = Path(__file__).resolve().parents[1]
+_REMEDY = "Give the problem that was solved, or audit the plan for this one."
 
 
 def file_run(
@@ -140,13 +142,15 @@ def check_origin(problem: Problem, traced: TracedProblem, result: Result) -> Non
     for risk in result.risks.values():
         shapes = {name: tuple(rows.shape[1:]) for name, rows in risk.atoms.items()}
         pairs.append(("the uncertain parameters", shapes, traced.moments.layout.shapes))
-    if isinstance(problem, NetworkProblem) and result.flows is not None:
-        pairs.append(("the arcs", list(result.flows), [arc.name for arc in problem.network.arcs]))
+    if arcs_have_changed(problem, result):
+        raise InputError(
+            f"The result is of another problem: it has other arcs, or in another order. {_REMEDY}"
+        )
     for what, found, expected in pairs:
         if found != expected:
             raise InputError(
                 f"The result is of another problem: it has {what} {reprlib.repr(found)}, and the problem has "
-                f"{reprlib.repr(expected)}. Give the problem that was solved, or audit the plan for this one."
+                f"{reprlib.repr(expected)}. {_REMEDY}"
             )
 
 

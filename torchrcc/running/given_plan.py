@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -32,7 +33,7 @@ def plan_by_name(problem: Problem, plan: Any, keyword: str) -> Mapping[str, Any]
         )
     variables = Layout("variable", problem.variables, Variable)
     if isinstance(plan, Result):
-        plan = _of_result(problem, plan)
+        plan = plan.flows if arcs_have_changed(problem, plan) else plan.x
     elif is_pandas(plan) and not isinstance(problem, NetworkProblem):
         plan = _of_table(variables, plan, keyword)
     named = solver_plan(problem, plan)
@@ -43,11 +44,15 @@ def plan_by_name(problem: Problem, plan: Any, keyword: str) -> Mapping[str, Any]
     return named
 
 
-def _of_result(problem: Problem, result: Result) -> Mapping[str, Any]:
-    """Its exact `x` or, if a network's arcs have changed since, its flows."""
+def arcs_have_changed(problem: Problem, result: Result) -> bool:
+    """Whether a network's result has an `x` that means other flows in this problem than it did."""
     if not isinstance(problem, NetworkProblem) or result.flows is None:
-        return result.x
-    return result.x if list(result.flows) == [arc.name for arc in problem.network.arcs] else result.flows
+        return False
+    shapes = {name: tuple(value.shape) for name, value in result.x.items()}
+    if shapes != Layout("variable", problem.variables, Variable).shapes:
+        return True
+    before, now = result.flows, problem.flows(result.x)
+    return now.keys() != before.keys() or not all(math.isclose(now[arc], before[arc]) for arc in now)
 
 
 def _of_table(variables: Layout, table: Any, keyword: str) -> Mapping[str, Any]:
