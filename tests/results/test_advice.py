@@ -56,7 +56,8 @@ def test_a_kink_is_said_to_have_two_sides_once():
     made = advised(kinks=kinks, delta={"objective": 100.0, "spec": 0.0})
     for text in (" ".join(str(made).split()), made._repr_html_()):
         assert text.count("the slope has two sides") == 1 and "about 1 (at a kink)" in text
-        assert "on one side of a kink" in text and "earn nothing" not in text
+        assert "a kink in the risk for the objective and the risk for" in text
+    assert advice(advised(kinks=kinks, delta={"spec": 0.0})) == []  # its other side may earn something
     assert "kink" not in str(advised(delta={"objective": 100.0}))
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.results.evidence import is_unsafe
 from torchrcc.results.formatting import entries, number, percent, short, visible
+from torchrcc.results.listings import in_words
 
 if TYPE_CHECKING:  # a result prints itself through this module
     from torchrcc.results.result import Result
@@ -17,6 +18,12 @@ VARIANCE_CUT = 0.1  # variances have units of their own, so they are compared by
 NIL = 1e-7  # of the objective: an effect below this is the noise of a multiplier
 MOST_OF_A_KIND = 3
 DIGITS = 3
+_KINDS = {
+    "delta": "the risk for {}",
+    "mean": "the mean of {}",
+    "variance": "the variance of {}",
+    "constraint": "{}",
+}
 
 
 class Slope(NamedTuple):
@@ -57,13 +64,16 @@ def _step(result: Result, kind: str, name: str) -> float:
 
 def advice(result: Result) -> list[str]:
     """What more risk would earn, which variance costs most, and which limits bind."""
-    risks, limits = slopes(result, "delta"), slopes(result, "constraint")
+    risks, limits, variances = (
+        [slope for slope in slopes(result, kind) if _matters(result, slope.effect)]
+        for kind in ("delta", "constraint", "variance")
+    )
     better = 1 if result.maximize else -1
-    costliest = [slope for slope in slopes(result, "variance") if better * slope.effect > 0][:1]
+    costliest = [slope for slope in variances if better * slope.effect > 0][:1]
     sentences = [
         f"{_more_risk(result, slope)} would {_moves(result, slope)}." for slope in risks[:MOST_OF_A_KIND]
     ]
-    if _is_flat(result, "delta") and not risks:
+    if _is_flat(result, "delta"):
         sentences.append("A little more risk would earn nothing.")
     sentences += [
         f'The variance of "{visible(slope.name)}" costs most: {percent(VARIANCE_CUT)} less of it would '
@@ -78,14 +88,18 @@ def advice(result: Result) -> list[str]:
 
 def _is_flat(result: Result, kind: str) -> bool:
     known = entries(result.sensitivities.get(kind, {}))
-    return bool(known) and not is_unsafe(result) and all(map(math.isfinite, known.values()))
+    settled = bool(known) and not is_unsafe(result) and all(map(math.isfinite, known.values()))
+    return settled and not slopes(result, kind)
 
 
 def reach_of_advice(result: Result) -> str:
     """The one caveat that goes with the slopes."""
     caveat = "These figures are slopes at this plan: they hold for small changes, with the plan solved again."
     if result.kinks:
-        caveat += " At a kink the slope has two sides, so a rise and a fall differ: try the change to see."
+        where = in_words(
+            [_KINDS.get(kind, "{}").format(result.context.subject(name)) for kind, name in result.kinks]
+        )
+        caveat += f" There is a kink in {where}: the slope has two sides, so a rise and a fall differ."
     return caveat
 
 
@@ -114,8 +128,6 @@ def _capitalised(text: str) -> str:
 
 def _moves(result: Result, slope: Slope, rate: str = "") -> str:
     context, kink = result.context, " (at a kink)" if slope.kink else ""
-    if not _matters(result, slope.effect):
-        return f"leave the {context.quantity} as it is, on one side of a kink"
     amount = context.amount(OBJECTIVE, number(abs(slope.effect), DIGITS))
     return f"{'raise' if slope.effect > 0 else 'lower'} the {context.quantity} by about {amount}{rate}{kink}"
 
@@ -123,7 +135,7 @@ def _moves(result: Result, slope: Slope, rate: str = "") -> str:
 def slope_rows(result: Result) -> list[tuple[str, str]]:
     """Every slope that matters: a change, and what it does to the objective."""
     rows = []
-    for kind in ("delta", "mean", "variance", "constraint"):
+    for kind in _KINDS:
         for slope in slopes(result, kind):
             effect = f"{'+' * (slope.effect > 0)}{number(slope.effect, DIGITS)}"
             rate = _per_unit(result, slope) if kind in ("mean", "constraint") else ""
