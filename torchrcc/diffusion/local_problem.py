@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from torchrcc.graph.tape import Kinks
 
 FEASIBLE = 1e-9
 
@@ -17,9 +19,10 @@ class Rows(NamedTuple):
     """
 
     values: np.ndarray
-    jacobian: np.ndarray
+    jacobian: Any  # an array or, for successive linear programmes, a sparse one
     pieces: int
     equalities: int
+    kinks: Kinks | None = None  # where they are known
 
     @property
     def objective(self) -> float:
@@ -27,8 +30,10 @@ class Rows(NamedTuple):
 
     @property
     def breaches(self) -> np.ndarray:
-        rows = np.nan_to_num(self.values[self.pieces :], nan=np.inf, posinf=np.inf)
-        return np.concatenate([np.abs(rows[: self.equalities]), np.maximum(rows[self.equalities :], 0)])
+        rows = self.values[self.pieces :]
+        breaches = np.concatenate([np.abs(rows[: self.equalities]), np.maximum(rows[self.equalities :], 0)])
+        breaches[np.isnan(breaches)] = np.inf
+        return breaches
 
     @property
     def violation(self) -> float:

@@ -10,7 +10,7 @@ from torchrcc.diffusion.local_problem import FEASIBLE, LocalProblem, Polished, R
 from torchrcc.diffusion.slsqp import slsqp
 
 # SLSQP's dense algebra is cubic in the number of variables.
-_LARGEST_FOR_SLSQP = 128
+LARGEST_FOR_SLSQP = 128
 _PLANE_STEPS = 150
 
 
@@ -28,7 +28,7 @@ def polish(problem: LocalProblem, start: np.ndarray, thorough: bool = True, line
         start = best.point
     if linear:
         return _better(restored(problem, cutting_planes(problem, best, _PLANE_STEPS, radius=1.0)), best)
-    if len(start) <= _LARGEST_FOR_SLSQP:
+    if len(start) <= LARGEST_FOR_SLSQP:
         best = _better(restored(problem, slsqp(problem, best)), best)
     elif np.count_nonzero(rows.jacobian) > 40 * len(start) or len(rows.values) < len(start) / 8:
         # Sparse problems with many constraints are left to the linear programmes, which are quick on them.

@@ -25,7 +25,7 @@ class CertainLandscape(Landscape):
     """The objective, if it is certain, and the certain constraints; then room for `more` inequalities."""
 
     def __init__(self, space: PlanSpace, engine: Engine, more: int = 0) -> None:
-        self.curved = space.curved.to(engine.device, engine.dtype)
+        self.curved = space.dense.curved.to(engine.device, engine.dtype)
         self.box = space.box.to(engine.tensor)
         if space.whole.any():
             self.grid = engine.tensor(space.whole * space.width)[:, None]
@@ -75,7 +75,7 @@ class CutLandscape(CertainLandscape):
         slopes, count = slopes * (self.box.upper - self.box.lower)[:, None], len(cuts) - self.rows
         parts: list[Sequence[Tensor]] = [(cuts[count:], slopes[count:])]
         if self.curved.outputs:
-            certain = self.space.translated(points)
+            certain = self.space.dense.translated(points)
             parts.insert(0, certain or linearise(lambda at: CertainLandscape.outputs(self, at), points))
         if count:
             highest, which = cuts[:count].max(0, keepdim=True)
@@ -96,7 +96,7 @@ class PlanSwarm:
         space, atoms = self.space, 0 if table is None else len(table.owners)
         largest = self.losses.function.graph.largest_tensor if self.losses else 0
         rows = 2 + int((~space.is_linear).sum())
-        step = rows * max(space.size, space.curved.largest_tensor)
+        step = rows * max(space.size, space.dense.curved.largest_tensor)
         step += atoms * (_EAGER_STEP * space.size + largest)
         return step + _JUMPS * space.size * bool(space.whole.any())
 

@@ -12,13 +12,16 @@ import torch
 
 from torchrcc.diffusion.annealing import Findings
 from torchrcc.diffusion.engine import usual_swarm
-from torchrcc.diffusion.local_problem import Rows
-from torchrcc.diffusion.polish import polish_holding
+from torchrcc.diffusion.local_problem import Polished
+from torchrcc.diffusion.polish import LARGEST_FOR_SLSQP, polish_holding
 from torchrcc.diffusion.selection import distinct_best
+from torchrcc.graph.tape import Linearisation
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.planning.assignments import Assignment, Assignments
 from torchrcc.planning.cuts import Cut, CutTable
 from torchrcc.planning.landscape import PlanSwarm
+from torchrcc.planning.scaling import Proximal, Scaled, Unscaled, nearest_defined
+from torchrcc.planning.sparse_search import SparseSearch
 
 Linearised = tuple[np.ndarray, np.ndarray]
 
@@ -28,14 +31,8 @@ _SWARM_CUTS, _MOST_SWARM_CUTS = 4, 24  # beside one for each variable: the neare
 _POLISH_CUTS = 48  # beside four for each variable. Any other that the result breaks is then added.
 _LINEAR_EFFORT = 0.3  # a linear model has no other optimum to find
 _AGREEING_SHARE = 0.03  # of the independent particles
+_MOST_STARTS = 6  # of basin hopping, each of which costs a descent
 _JURY = 3  # independent particles that are polished, if too few got to the optimum by themselves
-
-
-class Proximal(NamedTuple):
-    """Adds ½ (point − centre)ᵀ curvature (point − centre) to the objective."""
-
-    centre: np.ndarray
-    curvature: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -67,6 +64,10 @@ class Master:
         self.swarm, self.space, self.engine, self.losses = swarm, swarm.space, swarm.engine, swarm.losses
         self.cuts: list[Cut] = []
         self.warm = np.zeros((0, self.space.size))
+        self.hops = self.space.sparse is not None and self.space.sparse.hops  # in place of a swarm
+        self.bound = -np.inf  # on the loss: a search that reaches it can stop
+        # Is told of each better feasible point, in the middle of a search that may take minutes.
+        self.offer: Callable[[np.ndarray], object] = lambda point: None
 
     def is_objective(self, cut: Cut) -> bool:
         return self.losses is not None and cut.entries[0] in self.losses.entries.get(OBJECTIVE, ())
@@ -116,6 +117,8 @@ class Master:
 
     def survey(self, effort: float = 1) -> Survey:
         """Search globally, and polish the best distinct particles."""
+        if self.hops:
+            return self._hopped(effort)
         size, radius = self.space.size, 0.03 * self.space.size**0.5
         # A linear programme has no other optimum for the swarm to find, so there a few cuts serve as a start.
         most = min(_SWARM_CUTS + size * (not self.is_linear(self.cuts)), _MOST_SWARM_CUTS)
@@ -142,6 +145,22 @@ class Master:
         return Survey(
             candidates, linear or effort < 1 or self._agreed(findings, candidates[0]), findings.spread
         )
+
+    def _hopped(self, effort: float) -> Survey:
+        """The same by basin hopping, under every cut. The best warm point goes on from the last search."""
+        space, cuts = self.space, list(self.cuts)
+        known = self.warm[:_MOST_STARTS] if len(self.warm) else self.engine.random.random((1, space.size))
+        first, *others = {point.tobytes(): space.rounded(point) for point in known}.values()
+        problem, start = self._scaled(first, cuts, None, None, space.whole, sparse=True)
+        search = self._sparse_search(problem, cuts, start)
+        for best in search.hops(others, space.whole, effort, self.bound):
+            if not best.rank[0]:
+                self.offer(space.snapped(best.point))
+        candidate = self._candidate(problem, cuts, best)
+        if space.whole.any():
+            candidate = next(self._reassigned([candidate]))
+        self.warm = candidate.point[None]
+        return Survey([candidate], search.settled and candidate.feasible, float(problem.scales[0]))
 
     def _reassigned(self, candidates: list[Candidate]) -> Iterator[Candidate]:
         """Each distinct assignment of the whole numbers, after a local search of them."""
@@ -220,17 +239,55 @@ class Master:
 
         Linear cuts are evaluated once, at `near`.
         """
-        cut_rows, (order, pieces) = self._function(cuts, margins), self._order(cuts)
+        sparse = self.space.sparse is not None
+        unscaled = self._unscaled(cuts, margins, near, sparse)
+
+        def rows(point: np.ndarray) -> Linearised:
+            values, slopes, _ = unscaled(point)
+            return values, slopes.toarray() if sparse else slopes
+
+        return rows, self._order(cuts)[1]
+
+    def _unscaled(
+        self, cuts: Sequence[Cut], margins: np.ndarray | None, near: np.ndarray | None, sparse: bool
+    ) -> Unscaled:
+        space, order = self.space, self._order(cuts)[0]
+        if space.sparse and sparse:
+            at_plan = space.sparse.rows(cuts, margins, order)
+            return lambda point: at_plan(space.plan(point).numpy())
+        cut_rows = self._function(cuts, margins)
         if near is not None and self._are_linear(cuts):
             cut_rows = partial(_on_planes, near, *cut_rows(near))
 
-        def rows(point: np.ndarray) -> Linearised:
+        def rows(point: np.ndarray) -> Linearisation:
             self.engine.check()
-            parts = self.space.certain_rows(point), cut_rows(point)
+            parts = space.certain_rows(point), cut_rows(point)
             values, slopes = (np.concatenate(column)[order] for column in zip(*parts, strict=True))
-            return values, slopes
+            return Linearisation(values, slopes)
 
-        return rows, pieces
+        return rows
+
+    def _scaled(
+        self,
+        start: np.ndarray,
+        cuts: list[Cut],
+        margins: np.ndarray | None,
+        proximal: Proximal | None,
+        held: np.ndarray,
+        sparse: bool,
+    ) -> tuple[Scaled, np.ndarray]:
+        """The local problem, and a start at which it is defined."""
+        space, unscaled = self.space, self._unscaled(cuts, margins, start, sparse)
+        start = nearest_defined(
+            unscaled, start, lambda: np.where(held, start, np.vstack([self.warm, space.probes]))
+        )
+        return Scaled(unscaled, self._order(cuts)[1], space, start, proximal), start
+
+    def _sparse_search(self, problem: Scaled, cuts: list[Cut], start: np.ndarray) -> SparseSearch:
+        model = self.space.sparse
+        assert model is not None
+        structure = model.structure(cuts, self._order(cuts)[0][problem.pieces :])
+        return SparseSearch(model, problem, structure, start, self.engine)
 
     def _polished(
         self,
@@ -241,33 +298,23 @@ class Master:
         proximal: Proximal | None,
         held: np.ndarray,
     ) -> Candidate:
-        space, (unscaled, pieces) = self.space, self.linearised(cuts, margins, start)
-        own, order = space.objective_rows + len(space.names), self._order(cuts)[0]
-        values, jacobian = unscaled(start)
-        if not np.isfinite(values).all():
-            others = np.where(held, start, np.vstack([self.warm, space.probes]))
-            start = _nearest_defined(lambda point: bool(np.isfinite(unscaled(point)[0]).all()), start, others)
-            values, jacobian = unscaled(start)
-        scales = _row_scales(jacobian, (unscaled(space.neighbour(start, share))[1] for share in (3e-3, 1)))
-        highest = np.nan_to_num(values[:pieces], nan=-np.inf).argmax()
-        scales[:pieces] = scales[highest]
-        shift = (np.arange(len(values)) < pieces) * (values[highest] if np.isfinite(values[highest]) else 0.0)
-
-        def problem(point: np.ndarray) -> Rows:
-            values, jacobian = unscaled(point)
-            if proximal is not None:
-                pull = proximal.curvature @ (point - proximal.centre)
-                values[:pieces] += pull @ (point - proximal.centre) / 2
-                jacobian[:pieces] += pull
-            return Rows((values - shift) / scales, jacobian / scales[:, None], pieces, space.equalities)
-
+        # A proximal term is dense and curved, which suits SLSQP as far as that can go.
+        sparse = self.space.sparse is not None and (proximal is None or len(start) > LARGEST_FOR_SLSQP)
+        problem, start = self._scaled(start, cuts, margins, proximal, held, sparse)
         with np.errstate(all="ignore"):
-            polished = polish_holding(
-                held, problem, start, thorough, proximal is None and self.is_linear(cuts)
-            )
-        point = space.snapped(polished.point)
-        value = np.nan_to_num(unscaled(point)[0][:pieces], nan=np.inf, posinf=np.inf).max()
-        prices = (np.abs(polished.multipliers) * scales[0] / scales)[order.argsort()][own:]
+            if sparse:
+                search = self._sparse_search(problem, cuts, start)
+                polished = search.polish(search.start, held, thorough)
+            else:
+                linear = proximal is None and self.is_linear(cuts)
+                polished = polish_holding(held, problem, start, thorough, linear)
+        return self._candidate(problem, cuts, polished)
+
+    def _candidate(self, problem: Scaled, cuts: list[Cut], polished: Polished) -> Candidate:
+        space, point = self.space, self.space.snapped(polished.point)
+        value = np.nan_to_num(problem.unscaled(point)[0][: problem.pieces], nan=np.inf, posinf=np.inf).max()
+        prices = np.abs(polished.multipliers) * problem.scales[0] / problem.scales
+        prices = prices[self._order(cuts)[0].argsort()][space.objective_rows + len(space.names) :]
         violation = max(
             space.breaches(space.plan(point))[1].max(initial=0.0),
             polished.rows.breaches[len(space.names) :].max(initial=0.0),
@@ -283,24 +330,3 @@ def _on_planes(origin: np.ndarray, values: np.ndarray, slopes: np.ndarray, point
 
 def _rank(candidate: Candidate) -> tuple[float, float]:
     return candidate.rank
-
-
-def _row_scales(jacobian: np.ndarray, farther: Iterator[np.ndarray]) -> np.ndarray:
-    """Each row's slope. Where that vanishes or is unbounded, the slope a little farther off stands in."""
-    here, near = np.linalg.norm(jacobian, axis=1), np.linalg.norm(next(farther), axis=1)
-    scales = np.where(here > 1e2 * near, near, np.maximum(here, near))
-    scales = np.where(scales > 0, scales, here)
-    if not scales.all():
-        scales = np.where(scales > 0, scales, np.linalg.norm(next(farther), axis=1))
-    return np.where((scales > 0) & np.isfinite(scales), scales, 1.0)
-
-
-def _nearest_defined(
-    defined: Callable[[np.ndarray], bool], start: np.ndarray, others: np.ndarray
-) -> np.ndarray:
-    """A point on the way from `start` to the nearest of `others`, just where the model becomes finite."""
-    for other in others[np.abs(others - start).sum(1).argsort()]:
-        if defined(other):
-            path = start + 0.5 ** np.arange(30, 0, -1)[:, None] * (other - start)
-            return next((point for point in path if defined(point)), other)
-    return start

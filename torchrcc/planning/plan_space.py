@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from torchrcc.graph.tracing import trace
 from torchrcc.model.layout import entry_names
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.model.traced import TracedProblem
+from torchrcc.planning.sparse_model import SparseModel
 
 _NEGLIGIBLE = 1e-9
 
@@ -80,6 +82,37 @@ class PlanBox(Fixed):
         return tuple(is_linear(graph.select([index]), values) for index, values in outputs)
 
 
+class DenseRows:
+    """The certain rows as the swarm needs them: a matrix of the linear ones, and a graph of the others."""
+
+    def __init__(self, space: PlanSpace) -> None:
+        problem, box = space.problem, space.box
+        find = partial(PlanBox.linear_outputs, box, problem.certain, torch.tensor(space.probes.T.copy()))
+        linear = np.array(remembered(key_of(find), find, len), dtype=bool)
+        self.is_linear = np.repeat(linear, [math.prod(node.shape or ()) for node in problem.certain.outputs])
+        self._among_all = np.r_[[False] * space.objective_rows, self.is_linear].astype(bool)
+        curved = problem.certain.select(np.flatnonzero(~linear).tolist())
+        self.curved = side_by_side([problem.losses[OBJECTIVE], curved] if space.objective_rows else [curved])
+        offset, matrix = box.linearised(
+            problem.certain.select(np.flatnonzero(linear).tolist()),
+            torch.zeros(space.size, 1, dtype=torch.float64) + 0.5,
+        )
+        self.matrix = matrix[..., 0].numpy()
+        self.offset = offset[:, 0].numpy() - self.matrix.sum(1) / 2
+        self._kernel = PolishKernel(partial(PlanBox.linearised, box, self.curved), 0, space.compiling)
+        self.translated = self._kernel.translated
+        self.at(space.probes[0])
+
+    def at(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        linear = self._among_all
+        values, jacobian = np.empty(len(linear)), np.empty((len(linear), len(point)))
+        values[linear], jacobian[linear] = self.matrix @ point + self.offset, self.matrix
+        if self.curved.outputs:
+            curved, slopes = self._kernel.at(point[:, None])
+            values[~linear], jacobian[~linear] = curved[:, 0], slopes[..., 0]
+        return values, jacobian
+
+
 class PlanSpace:
     """The certain rows are the objective, if it is certain, the equalities and then the inequalities."""
 
@@ -96,23 +129,29 @@ class PlanSpace:
         self.whole = problem.variables.integer.numpy() & (self.width > 0)
         whole = torch.tensor(self.whole) if self.whole.any() else None
         self.box = PlanBox(self.lower, self.upper, problem.moments.centre, whole)
-        find = partial(PlanBox.linear_outputs, self.box, problem.certain, torch.tensor(self.probes.T.copy()))
-        linear = np.array(remembered(key_of(find), find, len), dtype=bool)
-        self.is_linear = np.repeat(linear, counts)
-        certain = not problem.uncertain_objective and OBJECTIVE in problem.losses
-        self.objective_rows = int(certain)
-        curved = problem.certain.select(np.flatnonzero(~linear).tolist())
-        self.curved = side_by_side([problem.losses[OBJECTIVE], curved] if certain else [curved])
-        self.all_linear = all(affine_outputs(self.curved, 0))
-        offset, matrix = self.box.linearised(
-            problem.certain.select(np.flatnonzero(linear).tolist()),
-            torch.zeros(self.size, 1, dtype=torch.float64) + 0.5,
+        self.objective_rows = int(not problem.uncertain_objective and OBJECTIVE in problem.losses)
+        self.sparse = SparseModel.of(problem)
+        self.all_linear = (
+            bool(self.sparse.sparsity.linear[: self.sparse.certain].all())
+            if self.sparse
+            else all(affine_outputs(self.dense.curved, 0))
         )
-        self.matrix = matrix[..., 0].numpy()
-        self.offset = offset[:, 0].numpy() - self.matrix.sum(1) / 2
-        self._kernel = PolishKernel(partial(PlanBox.linearised, self.box, self.curved), 0, compiling)
-        self.translated = self._kernel.translated
-        self.certain_rows(self.probes[0])
+
+    @cached_property
+    def dense(self) -> DenseRows:
+        return DenseRows(self)
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return self.dense.matrix
+
+    @property
+    def offset(self) -> np.ndarray:
+        return self.dense.offset
+
+    @property
+    def is_linear(self) -> np.ndarray:
+        return self.dense.is_linear
 
     def plan(self, point: np.ndarray) -> Tensor:
         return self.box.plans(torch.from_numpy(point)[:, None])[:, 0].clamp(self.lower, self.upper)
@@ -134,13 +173,13 @@ class PlanSpace:
 
     def certain_rows(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In the user's units, with their Jacobian."""
-        linear = np.r_[[False] * self.objective_rows, self.is_linear].astype(bool)
-        values, jacobian = np.empty(len(linear)), np.empty((len(linear), self.size))
-        values[linear], jacobian[linear] = self.matrix @ point + self.offset, self.matrix
-        if self.curved.outputs:
-            curved, slopes = self._kernel.at(point[:, None])
-            values[~linear], jacobian[~linear] = curved[:, 0], slopes[..., 0]
-        return values, jacobian
+        values, jacobian = self._certain_rows(point)
+        return values, jacobian.toarray() if self.sparse else jacobian
+
+    def _certain_rows(self, point: np.ndarray) -> tuple[np.ndarray, Any]:
+        if self.sparse is None:
+            return self.dense.at(point)
+        return self.sparse.certain_tape.linearised(self.plan(point).numpy(), self.width)[:2]
 
     def breaches(self, plan: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """The plan's breach of each certain row: in the user's units, and relative to the row's terms."""
@@ -156,15 +195,18 @@ class PlanSpace:
         # Only slopes near the plan may judge it: a product or an exponential is vastly steeper elsewhere.
         point = self.point(plan)
         here, near = (
-            np.abs(self.certain_rows(at)[1][self.objective_rows :])
+            abs(self._certain_rows(at)[1][self.objective_rows :])
             for at in (point, self.neighbour(point, 1e-3))
         )
-        sizes = np.minimum(self.sizes(plan), 1)
+        rows, columns = (here + near).nonzero()
+        here, near = (part[rows, columns] if len(rows) else np.zeros(0) for part in (here, near))
+        sizes = np.minimum(self.sizes(plan), 1)[columns]
         # At a root's foot the slope is unbounded, and would excuse any breach.
         slopes = np.where(here > 1e2 * near, near, here)
         # Where a row's terms all vanish, those close by stand in, but only for a breach tiny in itself.
-        close_by = np.maximum(slopes, near * 1e-2) @ (sizes + 1e-5)
-        return amounts, amounts / (np.maximum(slopes @ sizes, np.minimum(close_by, 1.0)) + 1e-300)
+        close_by = np.bincount(rows, np.maximum(slopes, near * 1e-2) * (sizes + 1e-5), len(amounts))
+        terms = np.bincount(rows, slopes * sizes, len(amounts))
+        return amounts, amounts / (np.maximum(terms, np.minimum(close_by, 1.0)) + 1e-300)
 
     def neighbour(self, point: np.ndarray, share: float) -> np.ndarray:
         """A point of the box that is near `point` and in no special position."""
