@@ -38,6 +38,9 @@ class Loop(ABC):
         self.best: Incumbent | None = None
         self.latest: np.ndarray | None = None  # the plan that was being worked on
         self.starts = Starts.of(self.space)
+        self.master.bound = -np.inf if self.starts.bound is None else self.starts.bound
+        if not self.auditor.masses:  # with nothing at risk an audit costs one evaluation
+            self.master.offer = self._consider
         # The user's plan does not steer the search as a best plan would. It only competes at the end.
         self.fallback: Incumbent | None = None
 

@@ -56,12 +56,15 @@ class Planner(Loop):
         if not self.rounds:
             self._begin()
         effort = progress.effort if self.rounds or not self.descent else _FIRST_EFFORT
-        survey = self.master.survey(effort)  # D_k, by the diffusion
+        before, survey = self.best, self.master.survey(effort)  # D_k, by the diffusion
         progress.spread, self.latest = progress.spread or survey.spread, survey.candidates[0].point
         outcomes = [self._taken_up(candidate) for candidate in self._distinct(survey.candidates)]
         optima = [optimum for optimum, _ in outcomes]
         # If single atoms have cut off the survey's best plan, D_k must search again.
         news = any(new for _, new in outcomes) or not self._is_among(survey.candidates[0], [optima[0].rank])
+        news |= (
+            self.master.hops and self.best is not None and self.best.clearly_beats(before, self._tolerance)
+        )
         # A descent holds the whole numbers, so its end is not the relaxation's optimum.
         relaxed = min(survey.candidates if self.space.whole.any() else optima, key=lambda each: each.rank)
         return self._end_round(relaxed, news, survey.agreed)
@@ -75,7 +78,7 @@ class Planner(Loop):
         for point in self.starts.points:
             if self.descent is None or self.best is None or not self.best.feasible:
                 self._consider(point, deciding=True)
-        for point in self.starts.points:
+        for point in () if self.master.hops else self.starts.points:  # hopping itself begins from them
             self.latest = point
             self._taken_up(self.master.polish(point))
 
