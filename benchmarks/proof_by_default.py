@@ -8,18 +8,22 @@ from typing import Any
 from benchmarks.harness import begin, duration, header, parser_for, row
 from benchmarks.suites.engineering import MODELS
 from torchrcc import NetworkProblem, Problem, Result, solve
+from torchrcc.graph.memory import forget
 from torchrcc.problems.newsvendor import Newsvendor
 from torchrcc.problems.pooling import Pooling
+from torchrcc.problems.reactor import Reactor
 from torchrcc.results.evidence import proofs
 
 PROBLEMS: dict[str, Callable[[], Problem]] = {
     "newsvendor": Newsvendor,
     "pooling": Pooling,
+    "reactor": Reactor,
     "tutorial": lambda: NetworkProblem(Path(__file__).parent.parent / "examples/plant.yaml"),
 } | {name: model.make for name, model in MODELS.items()}
 
 
 def solved(name: str, **keywords: Any) -> tuple[Result, float]:
+    forget()  # or the second solve would reuse what the first translated
     start = time.process_time()
     return solve(PROBLEMS[name](), **keywords), time.process_time() - start
 

@@ -68,7 +68,8 @@ def measured(loss: Loss, size: int, seconds: float, options: dict) -> tuple[str,
     def event(w: dict[str, Tensor]) -> Tensor:
         return loss(w["w"])
 
-    risk, system = torchrcc.worst_case_probability(event, uncertainty, **options), moment_system(uncertainty)
+    risk = torchrcc.worst_case_probability(event, uncertainty, prove=False, **options)
+    system = moment_system(uncertainty)
     plan = torch.zeros(0, dtype=torch.float64)
     claim = Claim(trace_event(event, system.layout), plan, system, risk.certificate, risk.upper + ROOM)
     start = time.process_time()
