@@ -124,7 +124,7 @@ class Session:
                 stack.callback(store.flush)  # pre-emption arrives as an exception
             hooks = Hooks(listen if listeners else None, self._interrupted, store, team, self.started)
             searched = self._narrowed(problem, options, team) if solving else problem
-            answer = run(searched, options, hooks, work, solving)
+            answer: Any = run(searched, options, hooks, work, solving)
             if isinstance(answer, Result):
                 answer = with_ranges_checked(answer, problem, searched)
             if store:
