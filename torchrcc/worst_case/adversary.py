@@ -16,6 +16,7 @@ from torchrcc.worst_case.local_search import LocalSearch, Starts
 from torchrcc.worst_case.member import MemberSearch
 from torchrcc.worst_case.moving_atoms import Kind, MovingAtoms
 from torchrcc.worst_case.newton import Newton
+from torchrcc.worst_case.polyhedral import LinearAtoms, Polyhedron
 from torchrcc.worst_case.questions import AtPlan, Question, Witness
 from torchrcc.worst_case.search import Search
 from torchrcc.worst_case.space import ScenarioSpace
@@ -48,6 +49,10 @@ class Adversary:
 
         The body is sought as a moment matrix where the set allows, and as atoms where that leads to none.
         """
+        if self.search.polyhedral and not self.functions.system.pairs.numel() and not self.space.on_edge:
+            polyhedron = Polyhedron(self.space, self.engine.check)
+            pairs = zip(questions, starts, strict=True)
+            return [LinearAtoms(at, question, polyhedron).best(kind, start) for question, start in pairs]
         ends: list[Witness | None] = [None] * len(starts)
         for conic, solver in self._solvers.items():
             rows = [

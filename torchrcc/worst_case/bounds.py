@@ -12,7 +12,7 @@ import numpy as np
 from torchrcc.diffusion.selection import distinct_best
 from torchrcc.worst_case.goal import Role
 from torchrcc.worst_case.moving_atoms import Kind
-from torchrcc.worst_case.programme import highest_mean, likeliest
+from torchrcc.worst_case.programme import evenly_split, highest_mean, likeliest
 from torchrcc.worst_case.questions import UNDEFINED, Points, Question, Witness
 from torchrcc.worst_case.space import ScenarioSpace
 
@@ -241,7 +241,8 @@ class TailMean(Bounds):
 
     def valued(self, witness: Witness) -> Witness:
         if not witness.tail.any():
-            witness = highest_mean(self.space, witness.atoms, self.question.mass) or witness
+            mass = self.question.mass
+            witness = highest_mean(self.space, witness.atoms, mass) or evenly_split(witness, mass)
             witness = witness._replace(dual=0 * witness.dual)
         excess, weights = witness.atoms.excess[witness.tail], witness.weights[witness.tail]
         value = UNDEFINED if (excess >= UNDEFINED).any() else weights @ excess / self.question.mass

@@ -6,6 +6,8 @@ must not rest on a local solve that has stalled.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,6 +18,7 @@ from torchrcc.diffusion.local_problem import Rows
 from torchrcc.diffusion.polish import polish
 from torchrcc.worst_case.goal import Goal, Role
 from torchrcc.worst_case.local_search import LocalSearch, Starts
+from torchrcc.worst_case.polyhedral import Polyhedron
 from torchrcc.worst_case.questions import UNDEFINED, AtPlan, Sample
 
 _LEAD = 1e-8  # by which a point must beat every converged one
@@ -26,23 +29,33 @@ _INSIDE = 1e-12  # of the constraints, since a point that rounding leaves outsid
 
 
 def finished(
-    at: AtPlan, goal: Goal, found: Sample, settled: Sample, local: LocalSearch, engine: Engine
+    at: AtPlan,
+    goal: Goal,
+    found: Sample,
+    settled: Mapping[Role, Sample],
+    local: LocalSearch,
+    engine: Engine,
+    polyhedral: bool,
 ) -> Sample:
     """`found`, with better points for each role whose best is ahead of all that are `settled`."""
+    polyhedron = Polyhedron(at.space, engine.check) if polyhedral else None
     for role in goal.distinct_roles:
         scores, best = goal.scores(found, role).min(1, keepdim=True)
-        (open_,) = (scores[:, 0] < goal.scores(settled, role).amin(1) - _LEAD).nonzero(as_tuple=True)
+        (open_,) = (scores[:, 0] < goal.scores(settled[role], role).amin(1) - _LEAD).nonzero(as_tuple=True)
         if not len(open_):
             continue
         leaders, part = found.take(best), goal.take(open_)
         z = leaders.z[open_]
         if z.shape[2] > _SAMPLED_DIMENSIONS:
-            ends = [
-                _along_kinks(
-                    goal.take(row), Starts(leaders.z[row], leaders.places[row], [role]), local, engine
+            ends = []
+            for row in open_[:, None]:
+                own, start = goal.take(row), Starts(leaders.z[row], leaders.places[row], [role])
+                corners = _corners(own, start, local, polyhedron) if polyhedron else None
+                ends.append(
+                    _along_kinks(own, start, local, engine)
+                    if corners is None
+                    else _best(at, own, role, corners)
                 )
-                for row in open_[:, None]
-            ]
             z = torch.cat([z, torch.cat(ends)], 1)
         ends_z = leaders.z.index_copy(0, open_, _sampled(at, part, role, z, engine))
         found = Sample.joined(found, at.sample(goal.batch, ends_z))
@@ -57,6 +70,27 @@ def at_borders_of_nan(at: AtPlan, goal: Goal, found: Sample, engine: Engine) -> 
     best = found.take(goal.scores(undefined, Role.LEAST_Q_FAILING).argmin(1, keepdim=True))
     ends = _sampled(at, goal, Role.LEAST_Q_FAILING, best.z, engine)
     return Sample.joined(found, at.sample(goal.batch, ends))
+
+
+def _best(at: AtPlan, goal: Goal, role: Role, z: Tensor) -> Tensor:
+    return z.take_along_dim(goal.scores(at.sample(goal.batch, z), role).argmin(1)[:, None, None], 1)
+
+
+def _corners(goal: Goal, start: Starts, local: LocalSearch, polyhedron: Polyhedron) -> Tensor | None:
+    """The optimum of each entry that has one, if q is linear, for then each is a linear programme."""
+    (role,), z = start.roles, start.z[0, 0].cpu().numpy()
+    count = 1 if role == Role.LEAST_Q else goal.batch.entries.shape[1]
+    places = torch.arange(count, device=start.z.device)[None]
+    aim, prices = local.problem(goal, Starts(start.z, places, [role] * count))
+    if prices.square[:, 1:, 1:].any():
+        return None
+    at = local.newton.begin(aim, prices, start.z.expand(1, count, -1), 0.0)[1]
+    values = torch.stack([at.value, at.constraints[..., 0]], 2)[0].cpu().numpy()
+    slopes = torch.stack([at.slope, at.normals[:, :, 0]], 2)[0].cpu().numpy()
+    corners = [polyhedron.corner(z, *rows) for rows in zip(values, slopes, strict=True)]
+    if corners[int(start.places[0, 0]) % count] is None:
+        return None
+    return start.z.new_tensor(np.array([[corner for corner in corners if corner is not None]]))
 
 
 def _along_kinks(goal: Goal, start: Starts, local: LocalSearch, engine: Engine) -> Tensor:
@@ -80,7 +114,7 @@ def _along_kinks(goal: Goal, start: Starts, local: LocalSearch, engine: Engine) 
 def _sampled(at: AtPlan, goal: Goal, role: Role, z: Tensor, engine: Engine) -> Tensor:
     """A pattern search, from the best of `z`: keep the best of many neighbours, and adapt their distance."""
     count, _, size = z.shape
-    centres = z.take_along_dim(goal.scores(at.sample(goal.batch, z), role).argmin(1)[:, None, None], 1)
+    centres = _best(at, goal, role, z)
     radii, trend = z.new_full((count, 1, 1), 0.03), torch.zeros_like(centres)
     following = (torch.arange(_NEIGHBOURS, device=z.device) % 2)[:, None]
     for _ in range(_SAMPLING_STEPS):

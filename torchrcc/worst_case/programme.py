@@ -42,6 +42,13 @@ def _witness(pool: Points, weights: np.ndarray, tail: np.ndarray, value: float, 
     return Witness(pool.take(used), weights[used], tail[used], value, dual)
 
 
+def evenly_split(member: Witness, mass: float) -> Witness:
+    """With a share `mass` of each atom in the tail. It stands in where HiGHS finds no optimum."""
+    pool, count = Points.joined(member.atoms, member.atoms), len(member.weights)
+    weights, tail = np.r_[mass * member.weights, (1 - mass) * member.weights], np.arange(2 * count) < count
+    return _witness(pool, weights, tail, float(member.atoms.excess.min()), 0 * member.dual)
+
+
 def likeliest(space: ScenarioSpace, pool: Points, tail: np.ndarray) -> Witness | None:
     """The member on the pool with the most mass on `tail`."""
     solution = WeightProgramme(pool.features, space.lower, space.upper).maximise(1.0 * tail)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from torchrcc.worst_case.lattice import LatticeSearch
 from torchrcc.worst_case.lines import other_basins
 from torchrcc.worst_case.local_search import LocalSearch, Starts
 from torchrcc.worst_case.nonsmooth import at_borders_of_nan, finished
+from torchrcc.worst_case.polyhedral import is_polyhedral
 from torchrcc.worst_case.questions import AtPlan, Sample
 
 
@@ -40,6 +42,10 @@ _NEWTON_WORK = 2_000_000  # starts, times the cube of their dimension
 class Search:
     def __init__(self, swarm: ScenarioSwarm, local: LocalSearch, engine: Engine) -> None:
         self.swarm, self.local, self.engine, self.space = swarm, local, engine, local.newton.space
+
+    @cached_property
+    def polyhedral(self) -> bool:
+        return self.swarm.losses.linear_in_scenario and is_polyhedral(self.space)
 
     def run(self, at: AtPlan, goal: Goal, known: list[Sample], effort: Effort) -> Sample:
         """The best `known` points for each role, and the local optima that they and a swarm lead to."""
@@ -84,9 +90,13 @@ class Search:
         found = at_borders_of_nan(at, goal, found, self.engine)
         if not effort.particles:
             return found
-        return finished(
-            at, goal, found, optima._replace(inside=optima.inside & ends.settled), self.local, self.engine
-        )
+        # A point may have settled for a role that is flat there, and be no optimum for another.
+        roles = self.space.tensor(np.array(starts.roles))
+        settled = {
+            role: optima._replace(inside=optima.inside & ends.settled & (roles == role))
+            for role in goal.distinct_roles
+        }
+        return finished(at, goal, found, settled, self.local, self.engine, self.polyhedral)
 
     def _diffused(
         self, goal: Goal, leaders: Sample, remembered: Sample, effort: Effort, count: int

@@ -13,7 +13,7 @@ from torchrcc.worst_case.adversary import Adversary
 from torchrcc.worst_case.bounds import Probability
 from torchrcc.worst_case.generation import close_gaps, opened
 from torchrcc.worst_case.moving_atoms import Kind
-from torchrcc.worst_case.programme import highest_level
+from torchrcc.worst_case.programme import evenly_split, highest_level
 from torchrcc.worst_case.questions import UNDEFINED, AtPlan, Question, Witness
 
 _MOST_TRIALS = 60  # bisection needs about 25
@@ -60,7 +60,9 @@ def deepened(adversary: Adversary, at: AtPlan, cases: Sequence[Probability]) -> 
             depths.append(Depth(case.question, end, True))
         else:
             weighed = highest_level(case.space, case.columns(), case.question.mass)
-            depths.append(Depth(case.question, weighed or case.member, False))
+            depths.append(
+                Depth(case.question, weighed or evenly_split(case.member, case.question.mass or 1.0), False)
+            )
     return depths
 
 
