@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchrcc.proof.claim import Certificate
 from torchrcc.results.result import Distribution, Risk
 from torchrcc.worst_case.adversary import Adversary
 from torchrcc.worst_case.bounds import Probability, TailMean
+from torchrcc.worst_case.functions import Losses
 from torchrcc.worst_case.questions import UNDEFINED, Witness
 
 UNDEFINED_NOTE = "The model is NaN or infinite for some scenarios inside the support; they count as failures."
-_UNSEEN = (
-    1e-7  # the effect on any moment of the atoms that an interior-point method leaves with a trace of weight
-)
+HAIRLINE_NOTE = "It fails only by a hair"
+_HAIR = 1e-7  # of a loss's terms: the tolerance of the local solvers
+_WORST_POINTS = 8  # at which that is tested
+# The effect on any moment of the atoms that an interior-point method leaves with a trace of weight.
+_UNSEEN = 1e-7
 _TWINS = 1e-7  # in z: atoms this close are shown as one
 
 
@@ -56,7 +60,31 @@ def mean_certificate(case: TailMean) -> Certificate:
     return Certificate(float(level), constant, tuple(coefficients))
 
 
-def risk_of(adversary: Adversary, case: Probability, delta: float | None) -> Risk:
+def sizes_of_terms(
+    losses: Losses, plan: Tensor, scenarios: Tensor, entries: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """[scenario, entry]: the losses, and how much they change as every input changes by its own size."""
+    count = len(scenarios) * len(entries)
+    inputs = plan.to(scenarios)[:, None].expand(-1, count), scenarios.T.repeat_interleave(len(entries), 1)
+    values, *slopes = losses.slopes(
+        *inputs, torch.from_numpy(entries).to(scenarios.device).repeat(len(scenarios))
+    )
+    sizes = torch.cat([slope * own for slope, own in zip(slopes, inputs, strict=True)]).abs().sum(0)
+    return values.reshape(-1, len(entries)).cpu().numpy(), sizes.reshape(-1, len(entries)).cpu().numpy()
+
+
+def _hairline_notes(adversary: Adversary, case: Probability, plan: Tensor) -> list[str]:
+    """Where the worst failures found are so small that they may be rounding."""
+    worst = adversary.scenarios(case.pool.z[np.argsort(-case.pool.excess)[:_WORST_POINTS]])
+    values, sizes = sizes_of_terms(adversary.losses, plan, worst, case.question.entries)
+    values = values - case.question.levels
+    if not (values <= _HAIR * sizes.max(0)).all():
+        return []
+    return [f"{HAIRLINE_NOTE}, {values.max():.2g} at the most. That may be rounding, but it counts."]
+
+
+def risk_of(adversary: Adversary, case: Probability, delta: float | None, plan: Tensor | None = None) -> Risk:
+    """With the `plan`, a risk above δ says if rounding may be its cause."""
     distribution, failing = distribution_of(adversary, case.best), torch.from_numpy(_merged(case.best)[2])
     lower = min(float(distribution.weights[failing].sum()), 1.0)
     upper = min(max(case.upper, lower), 1.0)
@@ -65,6 +93,8 @@ def risk_of(adversary: Adversary, case: Probability, delta: float | None) -> Ris
     notes = [UNDEFINED_NOTE] if case.pool.excess.max() >= UNDEFINED else []
     if upper - lower > 1e-3 * upper + 1e-6:
         notes.append(f"The bounds on the risk did not meet: it lies between {lower:.6g} and {upper:.6g}.")
+    if plan is not None and lower > (delta or 0):
+        notes += _hairline_notes(adversary, case, plan)
     certificate = Certificate(float(case.question.levels[0]), constant, tuple(coefficients))
     return Risk(
         lower,
