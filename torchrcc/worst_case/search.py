@@ -90,10 +90,10 @@ class Search:
         found = at_borders_of_nan(at, goal, found, self.engine)
         if not effort.particles:
             return found
-        # A point may have settled for a role that is flat there, and be no optimum for another.
-        roles = self.space.tensor(np.array(starts.roles))
+        # With a constant q every start settles at once in its role, which says nothing of the other roles.
+        roles, varies = self.space.tensor(np.array(starts.roles)), goal.duals[:, 1:].any(1, keepdim=True)
         settled = {
-            role: optima._replace(inside=optima.inside & ends.settled & (roles == role))
+            role: optima._replace(inside=optima.inside & ends.settled & (varies | (roles == role)))
             for role in goal.distinct_roles
         }
         return finished(at, goal, found, settled, self.local, self.engine, self.polyhedral)
