@@ -134,7 +134,7 @@ class Auditor:
         if level is not None and OBJECTIVE in problem.deltas and problem.measure == "var":
             levels, loss = {OBJECTIVE: level} | levels, level
         cases = self._probabilities(at, levels, starts, deciding)
-        risks = {name: risk_of(adversary, case, problem.deltas[name]) for name, case in cases.items()}
+        risks = {name: risk_of(adversary, case, problem.deltas[name], plan) for name, case in cases.items()}
         failed = {name: case for name, case in cases.items() if case.upper > problem.deltas[name]}
         wanted = (deciding or explaining) and not adversary.engine.overdue()
         findings = self._failures(at, failed, starts, explaining) if wanted else []

@@ -18,6 +18,7 @@ from torchrcc.planning.master import Candidate
 from torchrcc.planning.model import Model
 from torchrcc.planning.parts import Parts
 from torchrcc.planning.reallocation import reallocations
+from torchrcc.planning.rounding import refusal, without_room
 from torchrcc.planning.sensitivities import sensitivities
 from torchrcc.planning.stored import cuts_from, model_state, restore_model
 from torchrcc.results.result import Estimate, Result, Status
@@ -122,7 +123,7 @@ class Planner(Loop):
             findings, audit = self._unforeseen(point, optimum.candidate, stuck)  # layer 2: M_k in full
             if self.best is not None and self.best.audit is audit:
                 self.nearby = optimum.centre.cuts
-            if not findings or descent is None:
+            if not findings or descent is None or without_room(descent.model, audit):
                 break
             descent.model.learn(findings)  # layer 3: many atoms, for the constraints that need them
             optimum = descent.exact(optimum.candidate, optimum.centre.guards, self._cutoff())
@@ -162,6 +163,9 @@ class Planner(Loop):
         ):
             return None
         status = self._conclude()
+        if status is Status.INFEASIBLE and descent and not self.best.breaches:
+            for name in without_room(descent.model, self.best.audit):
+                raise refusal(name)
         if status is None:  # a proof found what the searches had missed
             progress.quiet, progress.pursued, progress.audited = 0, [], []
         return self._result(status) if status else None
