@@ -46,8 +46,8 @@ def compared(index: int, kind: str, file: Path, seconds: float, options: dict) -
 
 def main() -> int:
     parser = parser_for(__doc__, KINDS)
-    parser.add_argument("--count", type=int, default=12, help="networks")
-    parser.add_argument("--seconds", type=float, default=20, help="for SCIP, on each")
+    parser.add_argument("--networks", type=int, nargs="+", default=list(range(18)), help="their numbers")
+    parser.add_argument("--seconds", type=float, default=60, help="for SCIP, on each")
     arguments = parser.parse_args()
     options = begin(arguments)
     titles = "Network", "Qualities", "Arcs", "Flow between pools", "Profit", "CPU time"
@@ -55,7 +55,7 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as folder:
         right = [
             compared(index, kind, Path(folder, "network.json"), arguments.seconds, options)
-            for index in range(arguments.count)
+            for index in arguments.networks
             for kind in arguments.problems
         ]
     print(f"\nMatched in {sum(right)} of {len(right)}.")

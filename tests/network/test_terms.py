@@ -1,11 +1,13 @@
 import json
+from dataclasses import replace
 
+import pandas as pd
 import pytest
 import torch
 
 from tests.report.results import result_of, tensor
 from torchrcc import InputError, NetworkProblem, Risk, audit
-from torchrcc.network.terms import in_user_terms, solver_plan
+from torchrcc.network.terms import in_user_terms, solver_plan, unit_of
 from torchrcc.tables.plan import write_plan
 
 BEST = {"c1 -> o1": 0, "c2 -> o1": 100, "o1 -> p1": 0, "o1 -> p2": 100, "c3 -> p1": 0, "c3 -> p2": 100}
@@ -90,3 +92,45 @@ def test_an_audit_names_breaches_in_the_plants_terms(problem, change, profit, br
     assert shown.objective == pytest.approx(profit)
     assert shown.breaches == pytest.approx(breaches)
     assert {name: flow.item() for name, flow in shown.x.items()} == pytest.approx(BEST | change)
+
+
+def test_flows_may_come_from_pandas(problem):
+    ends = [tuple(name.split(" -> ")) for name in BEST]
+    table = pd.DataFrame(ends, columns=["From", "To"]).assign(Flow=list(BEST.values()), Pump=1)
+    forms = [pd.Series(BEST), pd.Series(BEST).to_frame("t/day"), table, table.set_index(["From", "To"])]
+    forms += [table.rename(columns=str.lower).to_dict("list"), dict(zip(ends, BEST.values(), strict=True))]
+    for plan in forms:
+        assert problem.flows(solver_plan(problem, plan)) == BEST
+    with pytest.raises(InputError, match="needs the columns 'from', 'to' and 'flow'"):
+        solver_plan(problem, table.rename(columns={"Flow": "Tonnes"}))
+    with pytest.raises(InputError, match="'c2 -> o1'"):
+        solver_plan(problem, pd.Series(BEST | {"c2 -> o1": None}))
+
+
+def test_slopes_are_named_and_in_each_limits_own_unit(problem):
+    slopes = {"flow limits": tensor([0, 2]), "blended qualities": tensor([0, 3]), "pool shares": tensor([5])}
+    result = replace(
+        result_of(solver_plan(problem, BEST), 400, {}),
+        sensitivities={"constraint": slopes},
+        kinks=(("constraint", "blended qualities[1]"),),
+    )
+    shown = in_user_terms(problem, result)
+    # The row is the excess times the 200 that are made.
+    assert {name: slope for name, slope in shown.sensitivities["constraint"].items() if slope} == {
+        "the greatest amount of p2": 2,
+        "the upper limit on q1 in p2": 3 * 200,
+    }
+    assert shown.kinks == (("constraint", "the upper limit on q1 in p2"),)
+    again = in_user_terms(problem, replace(shown, x=result.x))
+    assert (again.sensitivities, again.kinks) == (shown.sensitivities, shown.kinks)
+
+
+def test_each_thing_has_its_unit(load, haverly):
+    haverly["inputs"][0] |= {"cost": {"lower": 5, "upper": 7}, "quality": {"q1": {"lower": 2, "upper": 4}}}
+    problem = load(
+        haverly | {"units": {"flow": "t/day", "money": "€/day", "price": "€/t", "quality": {"Q1": "%"}}}
+    )
+    units = {"objective": "€/day", "c1 -> o1": "t/day", "cost of c1": "€/t", "q1 of c1": "%", "other": ""}
+    units["the greatest amount of p2"] = "t/day"
+    assert {name: unit_of(problem, name) for name in units} == units
+    assert unit_of(NetworkProblem("haverly1"), "objective") == ""

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import cache
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -18,6 +18,9 @@ from torchrcc.network.plant import Arc, Network, Product, Value
 from torchrcc.network.relaxation import Parts, relaxation, with_fixed_shares, with_fixed_splits
 from torchrcc.network.streams import can_keep_apart
 
+# The search alone is reliable up to this size, and under uncertainty each start costs it an audit.
+MOST_ARCS_UNAIDED = 20
+MOST_TURNS = 6  # together they cost less than the pq relaxation, and later ones gain little
 # Relative to its range, the room that a start leaves on an uncertain quality. At a limit, rounding fails it.
 ROOM = 1e-5
 NEGLIGIBLE = 1e-9  # a flow, in the programme's unit
@@ -26,49 +29,52 @@ Flows = Mapping[Arc, float]
 
 
 def network_hints(network: Network, bounds: Flows, deltas: Mapping[str, float], measure: str) -> Hints:
-    """The starts are feasible plans, the best first, and last the relaxation's own point, which is not."""
+    """The starts are a feasible plan, if one is found, and the relaxation's own point, which is not one."""
     most, outlook = arc_bounds(network, bounds), _Outlook(network, deltas, measure)
     relaxed = relaxation(network, most, outlook.bounding_rate, outlook.bounding_assay)
-    optimum, bound = relaxed.maximise(), None
-    # The relaxation leaves out the quadratic storage costs, which is sound unless they can be gains.
-    squares = [product.quadratic_storage_cost for product in network.products.values()]
-    if optimum is not None and all(network.range_of(cost)[0] >= 0 for cost in squares):
-        # A test on held-out rows can go beyond the ranges.
-        bound = None if isinstance(network.uncertainty, SampleSet) else optimum.bound
+    optimum = relaxed.maximise()
+    bound = optimum.bound if optimum is not None and _can_be_bounded(network) else None
+    if len(network.arcs) <= MOST_ARCS_UNAIDED:
+        return Hints(bound=bound)
     if network.ranges:
         relaxed = relaxation(network, most, outlook.safe_rate, outlook.safe_assay)
         optimum = relaxed.maximise()
-    if optimum is None:
-        # Making nothing meets every limit but a least amount.
-        return Hints([] if network.least_at else [_plan(network, dict.fromkeys(network.arcs, 0.0))], bound)
-    guess = relaxed.flows(optimum.point)
-    return Hints(
-        [_plan(network, flows) for flows in (*_feasible(network, most, outlook, guess), guess)], bound
+    guesses = [] if optimum is None else [relaxed.flows(optimum.point)]
+    feasible = _feasible(network, most, outlook, guesses[0]) if guesses else None
+    if feasible is None and not network.least_at:
+        feasible = dict.fromkeys(network.arcs, 0.0)  # making nothing meets every other limit
+    return Hints([_plan(network, flows) for flows in (feasible, *guesses) if flows is not None], bound)
+
+
+def _can_be_bounded(network: Network) -> bool:
+    """The relaxation leaves out quadratic costs, so they may not be gains. Held-out rows can leave a range."""
+    squares = [product.quadratic_storage_cost for product in network.products.values()]
+    return not isinstance(network.uncertainty, SampleSet) and all(
+        network.range_of(cost)[0] >= 0 for cost in squares
     )
 
 
-def _feasible(network: Network, most: Flows, outlook: _Outlook, guess: Flows) -> list[Flows]:
-    """Fixing one side of every pool gives a real plan, and then fixing the other side a better one.
+def _feasible(network: Network, most: Flows, outlook: _Outlook, guess: Flows) -> Flows | None:
+    """Fix the splits and the shares in turn. Each programme gives a real plan, no worse than the last.
 
-    A pool that serves only its main outlet can hold just the blend that is wanted there.
+    At first each pool serves only its main outlet, so that it can hold just the blend that is wanted there.
+    A least amount can rule that out, and then the guess's shares come first.
     """
     main = {max(network.arcs_from[name], key=guess.__getitem__) for name in network.pools}
-    by_splits, by_shares = (with_fixed_splits, network.arcs_from), (with_fixed_shares, network.arcs_into)
-    attempts: list[tuple[Flows, list[Any]]] = [
-        ({arc: float(arc in main) for arc in guess}, [by_splits, by_shares])
-    ]
-    if can_keep_apart(network):  # or else the guess knows nothing of blends
-        attempts.append((guess, [by_shares, by_splits]))
-    found: dict[float, Flows] = {}
-    for flows, sides in attempts:
-        profit = None
-        for build, side in sides:
-            fixed = build(network, most, outlook.safe_rate, outlook.safe_assay, _parts(network, side, flows))
-            if (best := fixed.maximise()) is not None:
-                profit, flows = best.bound, fixed.flows(np.where(best.point > NEGLIGIBLE, best.point, 0.0))
-        if profit is not None:
-            found[profit] = flows
-    return [found[profit] for profit in sorted(found, reverse=True)]
+    splits = {arc: float(arc in main) for name in network.pools for arc in network.arcs_from[name]}
+    parts = [splits, _parts(network, network.arcs_into, guess)]
+    flows, profit = None, -math.inf
+    for turn in range(MOST_TURNS if can_keep_apart(network) else 2):
+        side = turn % 2
+        if flows is not None:
+            parts[side] = _parts(network, (network.arcs_from, network.arcs_into)[side], flows, parts[side])
+        build = (with_fixed_splits, with_fixed_shares)[side]
+        fixed = build(network, most, outlook.safe_rate, outlook.safe_assay, parts[side])
+        if (best := fixed.maximise()) is not None and best.bound > profit:
+            flows, profit = fixed.flows(np.where(best.point > NEGLIGIBLE, best.point, 0.0)), best.bound
+        elif turn:
+            break
+    return flows
 
 
 class _Outlook:
@@ -121,10 +127,11 @@ def _plan(network: Network, flows: Flows) -> dict[str, Tensor]:
     return plan | {"flow": constant([flows[arc] for arc in network.deliveries])}
 
 
-def _parts(network: Network, side: Mapping[str, list[Arc]], flows: Flows) -> Parts:
-    """Each arc's part of one side of its pool. In an idle pool they are equal."""
-    parts: dict[Arc, float] = {}
+def _parts(network: Network, side: Mapping[str, list[Arc]], flows: Flows, idle: Parts | None = None) -> Parts:
+    """Each arc's part of one side of its pool. A pool with no flow has those of `idle`, or equal ones."""
+    parts = {}
     for name in network.pools:
         total = sum(flows[arc] for arc in side[name])
-        parts |= {arc: flows[arc] / total if total > 0 else 1 / len(side[name]) for arc in side[name]}
+        for arc in side[name]:
+            parts[arc] = flows[arc] / total if total > 0 else idle[arc] if idle else 1 / len(side[name])
     return parts
