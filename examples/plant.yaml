@@ -1,9 +1,10 @@
-# A synthetic fuel blending plant. Flows are in tonnes a day, money is per tonne, sulphur is in % by mass.
+# A synthetic fuel blending plant.
 format_version: 1
 name: Fuel blending
 history: history.csv
 delta: 5%
 qualities: [sulphur]
+units: {flow: t/day, money: $/day, price: $/t, quality: {sulphur: "% by mass"}}
 
 inputs:
   - name: Gasoil

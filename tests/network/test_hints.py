@@ -10,18 +10,18 @@ from benchmarks.peers.blending import Blending, by_ends
 from benchmarks.suites.large_networks import large_network
 from benchmarks.suites.series_networks import equivalent, series_network, uncertain
 from tests.network.test_problem import by_the_rules, random_flows, random_network
-from tests.reference.cases import PLANS
+from tests.reference.cases import NETWORKS, PLANS
 from torchrcc import InputError, NetworkProblem, Outcome
 from torchrcc.network.margins import Margins
 
-# Tawarmalani and Sahinidis (2002), to the digits that they give.
+# Published values. Ours can be less, since the envelopes use the least bound on each arc.
 PQ_RELAXATIONS = {"haverly1": 500, "haverly2": 1000, "haverly3": 800, "bental4": 550, "foulds2": 1100}
 PQ_RELAXATIONS |= {"adhya1": 840.27, "adhya4": 961.93, "rt2": 6034.87}
 
 
 @pytest.mark.parametrize("name", PQ_RELAXATIONS)
-def test_the_bound_is_the_pq_relaxation(name):
-    assert NetworkProblem(name).solver_hints().bound == pytest.approx(PQ_RELAXATIONS[name], abs=0.01)
+def test_the_bound_is_as_tight_as_the_pq_relaxation(name):
+    assert NETWORKS[name] - 1e-6 <= NetworkProblem(name).solver_hints().bound <= PQ_RELAXATIONS[name] + 0.01
 
 
 @pytest.mark.parametrize(("name", "case"), [("pooling", "B1"), ("haverly_sulphur", "B5")])
@@ -99,14 +99,18 @@ def test_the_first_start_is_a_feasible_plan(load, document):
     assert 0 < rules.profit(feasible) <= hints.bound == pytest.approx(rules.profit(relaxed))
 
 
-def test_the_first_start_is_safe_and_meets_least_amounts(load):
-    document = series_network(3)
-    for product in document["products"][:2]:
-        product["min"] = 5
-    problem = load(uncertain(document))
-    assert (
-        Blending(equivalent(document)).breach(by_ends(problem.flows(problem.solver_hints().starts[0]))) < 1e-9
-    )
+def test_the_first_start_is_safe(load):
+    problem, rules = load(uncertain(series_network(3))), Blending(equivalent(series_network(3)))
+    flows = by_ends(problem.flows(problem.solver_hints().starts[0]))
+    assert rules.breach(flows) < 1e-9 and rules.profit(flows) > 0
+
+
+def test_the_first_start_meets_least_amounts_at_a_loss(load, haverly, monkeypatch):
+    monkeypatch.setattr("torchrcc.network.hints.MOST_ARCS_UNAIDED", 0)
+    for product in haverly["products"]:
+        product |= {"min": 50, "price": 0}
+    problem = load(haverly)
+    assert Blending(haverly).breach(by_ends(problem.flows(problem.solver_hints().starts[0]))) < 1e-9
 
 
 def test_a_network_too_large_to_keep_inputs_apart_gets_a_weaker_bound(load, monkeypatch):

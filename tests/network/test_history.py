@@ -28,7 +28,7 @@ def network(haverly):
 
 
 def test_a_data_frame_gives_the_same_problem_as_its_file():
-    frame = pd.read_csv(EXAMPLES / "history.csv", float_precision="round_trip")
+    frame = pd.read_csv(EXAMPLES / "history.csv")
     own, given = (NetworkProblem(EXAMPLES / "plant.yaml", history=source) for source in (None, frame))
     assert fingerprint(trace_problem(own), Options(), 1) == fingerprint(trace_problem(given), Options(), 1)
     halved = NetworkProblem(EXAMPLES / "plant.yaml", history=frame[::2])

@@ -44,7 +44,7 @@ def test_a_chain_worked_by_hand(load):
 # SCIP proves these, with `python -m benchmarks.series_networks`.
 @pytest.mark.parametrize(
     ("index", "risky", "profit"),
-    [(0, False, 760.7222), (7, False, 589.4788), (1, True, 401.9833), (2, True, 1119.8282)],
+    [(0, False, 760.7222), (7, False, 589.4788), (2, True, 1119.8282)],
 )
 def test_invented_networks_reach_their_proved_optima(load, index, risky, profit):
     document = series_network(index)

@@ -47,7 +47,7 @@ def network_hints(network: Network, bounds: Flows, deltas: Mapping[str, float], 
 
 
 def _can_be_bounded(network: Network) -> bool:
-    """The relaxation leaves out quadratic costs, so they may not be gains. Held-out rows can leave a range."""
+    """Not if a quadratic cost, which is left out, can be a gain; nor if held-out rows can leave a range."""
     squares = [product.quadratic_storage_cost for product in network.products.values()]
     return not isinstance(network.uncertainty, SampleSet) and all(
         network.range_of(cost)[0] >= 0 for cost in squares
