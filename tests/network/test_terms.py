@@ -112,7 +112,7 @@ def test_slopes_are_named_and_in_each_limits_own_unit(problem):
     result = replace(
         result_of(solver_plan(problem, BEST), 400, {}),
         sensitivities={"constraint": slopes},
-        kinks=(("constraint", "blended qualities[1]"),),
+        kinks=(("constraint", "blended qualities"),),
     )
     shown = in_user_terms(problem, result)
     # The row is the excess times the 200 that are made.

@@ -47,29 +47,43 @@ class Amounts:
         return equalities, inequalities
 
 
+def greatest(network: Network, place: str | Arc) -> str:
+    """The name of the upper limit on a node or an arc."""
+    return f"the greatest {_amount(network, place)}"
+
+
+def _amount(network: Network, place: str | Arc) -> str:
+    if isinstance(place, Arc):
+        return f"flow on {place.name}"
+    if place in network.pools:
+        return f"flow through {place}"
+    return f"supply of {place}" if place in network.inputs else f"amount of {place}"
+
+
 def _rows(network: Network, bounds: dict[Arc, float]) -> Iterator[_Row]:
     # `reach` is the most that an arc can carry, given the bounds and the rows before it.
     reach = dict(bounds)
 
-    def between(label: str, arcs: list[Arc], least: float, most: float) -> Iterator[_Row]:
+    def between(place: str | Arc, least: float, most: float) -> Iterator[_Row]:
+        label, arcs = _amount(network, place), [place] if isinstance(place, Arc) else network.arcs_at(place)
         if least == most > 0:
             yield _Row(f"the fixed {label}", arcs, 1.0, most, exact=True)
             return
         if least > 0:
             yield _Row(f"the least {label}", arcs, -1.0, least)
         if sum(reach[arc] for arc in arcs) > most:
-            yield _Row(f"the greatest {label}", arcs, 1.0, most)
+            yield _Row(greatest(network, place), arcs, 1.0, most)
 
     for name, product in network.products.items():
-        yield from between(f"amount of {name}", network.arcs_into[name], product.least, product.most)
+        yield from between(name, product.least, product.most)
     for name in sorted(network.pools, key=network.levels.__getitem__, reverse=True):
         capacity = network.pools[name].capacity
-        yield from between(f"flow through {name}", network.arcs_from[name], 0, capacity)
+        yield from between(name, 0, capacity)
         throughput = min(capacity, sum(reach[arc] for arc in network.arcs_from[name]))
         for arc in network.arcs_into[name]:
             reach[arc] = throughput
             if arc.capacity < network.most_at[arc.source]:
-                yield from between(f"flow on {arc.name}", [arc], 0, arc.capacity)
+                yield from between(arc, 0, arc.capacity)
                 reach[arc] = min(throughput, arc.capacity)
     for name, item in network.inputs.items():
-        yield from between(f"supply of {name}", network.arcs_from[name], item.least, item.most)
+        yield from between(name, item.least, item.most)

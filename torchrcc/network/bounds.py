@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import statistics
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from torchrcc.errors import InputError
 from torchrcc.network.plant import Arc, Network, Product
@@ -27,7 +28,7 @@ def delivery_bounds(network: Network) -> dict[Arc, float]:
     amounts = _amounts(network)
     no_limit = _no_limit(amounts)
     typical = statistics.median_low([amount for amount in amounts if amount < no_limit] or [1.0])
-    bounds = _stated_bounds(network)
+    bounds = {arc: stated.amount for arc, stated in _stated_bounds(network).items()}
     for name, product in network.products.items():
         wide = [arc for arc in network.arcs_into[name] if bounds[arc] > LOOSE * typical]
         if not wide:
@@ -71,15 +72,36 @@ def _no_limit(amounts: list[float]) -> float:
     return next((larger for smaller, larger in steps if larger >= max(HUGE, GAP * smaller)), math.inf)
 
 
-def _stated_bounds(network: Network) -> dict[Arc, float]:
+class _Least(NamedTuple):
+    amount: float
+    places: tuple[str | Arc, ...]  # the nodes and arcs, a rise in any of whose limits would raise it
+
+
+def _least(*options: _Least) -> _Least:
+    first, second, *_ = sorted(options, key=lambda option: option.amount)
+    return first if first.amount < second.amount else _Least(first.amount, ())
+
+
+def _stated_bounds(network: Network) -> dict[Arc, _Least]:
     """The least of the limits along the way."""
-    available = {name: item.most for name, item in network.inputs.items()}
+    own = {name: _Least(most, (name,)) for name, most in network.most_at.items()}
+    available = dict(own)
+
+    def offered(arc: Arc) -> _Least:
+        return _least(_Least(arc.capacity, (arc,)), available[arc.source])
+
     for name in network.levels:
-        fed = sum(min(arc.capacity, available[arc.source]) for arc in network.arcs_into[name])
-        available[name] = min(network.most_at[name], fed)
+        feeds = list(map(offered, network.arcs_into[name]))
+        places = dict.fromkeys(place for feed in feeds for place in feed.places)
+        available[name] = _least(own[name], _Least(sum(feed.amount for feed in feeds), tuple(places)))
+    return {arc: _least(offered(arc), own[arc.target]) for arc in network.deliveries}
+
+
+def limits_behind(network: Network, bounds: Mapping[Arc, float]) -> dict[Arc, tuple[str | Arc, ...]]:
+    """For each delivery, the nodes and arcs whose limits set its bound."""
     return {
-        arc: min(arc.capacity, available[arc.source], network.products[arc.target].most)
-        for arc in network.deliveries
+        arc: places if amount == bounds[arc] else ()
+        for arc, (amount, places) in _stated_bounds(network).items()
     }
 
 

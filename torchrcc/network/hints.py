@@ -57,11 +57,13 @@ def _can_be_bounded(network: Network) -> bool:
 def _feasible(network: Network, most: Flows, outlook: _Outlook, guess: Flows) -> Flows | None:
     """Fix the splits and the shares in turn. Each programme gives a real plan, no worse than the last.
 
-    At first each pool serves only its main outlet, so that it can hold just the blend that is wanted there.
-    A least amount can rule that out, and then the guess's shares come first.
+    At first each pool serves only its main outlet, so that it can hold just the blend that is wanted there,
+    and any that a least amount may need.
     """
     main = {max(network.arcs_from[name], key=guess.__getitem__) for name in network.pools}
-    splits = {arc: float(arc in main) for name in network.pools for arc in network.arcs_from[name]}
+    needed = {*network.least_at, *(network.pools if network.least_at else ())}
+    kept = {arc: flow * (arc in main or arc.target in needed) for arc, flow in guess.items()}
+    splits = _parts(network, network.arcs_from, kept, {arc: float(arc in main) for arc in guess})
     parts = [splits, _parts(network, network.arcs_into, guess)]
     flows, profit = None, -math.inf
     for turn in range(MOST_TURNS if can_keep_apart(network) else 2):

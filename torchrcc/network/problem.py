@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -50,25 +51,33 @@ class NetworkProblem(Problem):
         network = read_network(file, history)
         bounds = delivery_bounds(network)
         check_demands(network, bounds)
-        incidence = Incidence(network, dense=len(network.arcs) <= MOST_DENSE_ARCS)
-        qualities = Qualities(network, incidence)
+        self.network, self._bounds = network, bounds
+        self._mixing = [name for name in network.pools if len(network.arcs_into[name]) > 1]
+        self._formulate(dense=len(network.arcs) <= MOST_DENSE_ARCS)
         # The share of a pool's only feed is fixed by its bounds, and needs no equality.
-        mixing = [name for name in network.pools if len(network.arcs_into[name]) > 1]
-        fixed = [float(arc.target not in mixing) for arc in network.feeds]
+        fixed = [float(len(network.arcs_into[arc.target]) == 1) for arc in network.feeds]
         variables = {"share": Variable(fixed, 1)} if fixed else {}
         super().__init__(
             variables=variables | {"flow": Variable(0, list(bounds.values()))},
             uncertainty=network.uncertainty,
-            delta=_deltas(network, list(qualities.uncertain), delta),
+            delta=_deltas(network, list(self._qualities.uncertain), delta),
             maximize=True,
             measure=measure,
         )
-        self.network, self._bounds = network, bounds
-        self._incidence, self._qualities = incidence, qualities
-        self._amounts = Amounts(network, incidence, bounds)
+
+    def _formulate(self, dense: bool) -> None:
+        network = self.network
+        self._incidence = incidence = Incidence(network, dense)
+        self._qualities = Qualities(network, incidence)
+        self._amounts = Amounts(network, incidence, self._bounds)
         self._profit = Profit(network, incidence)
-        self._mixing = mixing
-        self._feed_mixing = incidence.grouping([arc.target for arc in network.feeds], mixing)
+        self._feed_mixing = incidence.grouping([arc.target for arc in network.feeds], self._mixing)
+
+    def _as_first_recorded(self) -> Problem:
+        """Checkpoints of format 3 and earlier may know a large network by its dense formulas."""
+        former = copy.copy(self)
+        former._formulate(dense=True)
+        return former
 
     def forward(self, x: Mapping[str, Tensor], w: Mapping[str, Tensor]) -> Outcome:
         share, fed, flow = self._unpacked(x)

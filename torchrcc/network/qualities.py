@@ -101,7 +101,8 @@ class _UncertainBlend:
             (item, key) for item in ingredients for key in qualities if isinstance(item.quality[key], str)
         ]
         # The entries of a joint constraint are compared with each other, so each gets a size near the flow's.
-        sizes = constant(
+        self.limits = limits
+        self.sizes = sizes = constant(
             [
                 max(
                     abs(end - limit.limit)

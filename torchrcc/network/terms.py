@@ -6,13 +6,12 @@ Each function takes any problem, and leaves one that is not a network as it is.
 from __future__ import annotations
 
 import itertools
-import math
 import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
@@ -20,23 +19,18 @@ from torch import Tensor
 
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import Variable
-from torchrcc.model.layout import Layout, entry_names
+from torchrcc.model.layout import Layout
 from torchrcc.model.problem import OBJECTIVE, Problem
+from torchrcc.network.amounts import greatest
 from torchrcc.network.incidence import constant
+from torchrcc.network.limits import named_breaches, named_limits, with_named_slopes
 from torchrcc.network.plant import Arc, Network, Value
-from torchrcc.network.problem import BALANCE, NetworkProblem
+from torchrcc.network.problem import NetworkProblem
 from torchrcc.results.result import Result, Risk
 from torchrcc.tables import plan as plan_files
 from torchrcc.tables.document import read_document
 from torchrcc.tables.names import listed, quoted
 from torchrcc.tables.text import FilePath
-
-
-class _Limit(NamedTuple):
-    label: str
-    size: float = 1.0  # how far the solver's row moves for one unit of the limit
-    quality: str | None = None
-
 
 _UNITS: WeakKeyDictionary[Problem, dict[str, str]] = WeakKeyDictionary()  # a report asks for thousands
 
@@ -46,31 +40,13 @@ def in_user_terms(problem: Problem, result: Result) -> Result:
     if not isinstance(problem, NetworkProblem) or "flow" not in result.x:
         return result
     flows = problem.flows(result.x)
-    limits = _limits(problem, flows)
-    breaches: dict[str, float] = {}
-    for name, amount in result.breaches.items():
-        label, size = limits.get(name, _Limit(name))[:2]
-        breaches[label] = max(amount / (size or 1.0), breaches.get(label, 0.0))
-    x = {name: constant(flow) for name, flow in flows.items()}
-    risks = {name: _on_own_parameters(problem, name, risk) for name, risk in result.risks.items()}
-    return replace(_with_named_slopes(result, limits), x=x, breaches=breaches, risks=risks)
-
-
-def _with_named_slopes(result: Result, limits: Mapping[str, _Limit]) -> Result:
-    """Each is the gain from loosening a limit by one of its own units. A pool's balance has none."""
-    if "constraint" not in result.sensitivities:
-        return result
-    slopes: dict[str, float | Tensor] = {}
-    kinks = [kink for kink in result.kinks if kink[0] != "constraint"]
-    for family, given in result.sensitivities["constraint"].items():
-        values = torch.as_tensor(given, dtype=torch.float64)
-        names = [] if family == BALANCE else entry_names(family, tuple(values.shape))
-        for name, slope in zip(names, values.reshape(-1).tolist(), strict=False):
-            label, size = limits.get(name, _Limit(name))[:2]
-            slopes[label] = slope * size
-            if ("constraint", name) in result.kinks or ("constraint", family) in result.kinks:
-                kinks.append(("constraint", label))
-    return replace(result, sensitivities=result.sensitivities | {"constraint": slopes}, kinks=tuple(kinks))
+    limits = named_limits(problem, flows)
+    return replace(
+        with_named_slopes(problem, result, limits),
+        x={name: constant(flow) for name, flow in flows.items()},
+        breaches=named_breaches(result, limits),
+        risks={name: _on_own_parameters(problem, name, risk) for name, risk in result.risks.items()},
+    )
 
 
 def unit_of(problem: Problem, name: str) -> str:
@@ -97,8 +73,10 @@ def _units(problem: NetworkProblem) -> dict[str, str]:
             (product.demand, units.flow),
         ]
     named = {arc.name: units.flow for arc in network.arcs}
-    for limit in _limits(problem, dict.fromkeys(named, 0.0)).values():
+    for limit in named_limits(problem, dict.fromkeys(named, 0.0)).values():
         named[limit.label] = units.flow if limit.quality is None else units.quality.get(limit.quality, "")
+    places: list[str | Arc] = [*network.arcs, *network.most_at]
+    named |= {greatest(network, place): units.flow for place in places}
     return (
         named | {value: unit for value, unit in values if isinstance(value, str)} | {OBJECTIVE: units.money}
     )
@@ -110,26 +88,6 @@ def _on_own_parameters(problem: NetworkProblem, name: str, risk: Risk) -> Risk:
     used = set(blend.parameters if blend else problem._profit.parameters)
     atoms = {parameter: values for parameter, values in risk.atoms.items() if parameter in used}
     return replace(risk, atoms=atoms or risk.atoms)
-
-
-def _limits(problem: NetworkProblem, flows: dict[str, float]) -> dict[str, _Limit]:
-    """By the solver's names for its bounds and rows."""
-    network = problem.network
-    amounts = {name: sum(flows[arc.name] for arc in network.arcs_at(name)) for name in network.most_at}
-    balances = {
-        name: _Limit(f"the balance of {name}", 1 / (amounts[name] or math.inf)) for name in network.pools
-    }
-    families = {
-        "flow": [_Limit(f"the most that {arc.name} can carry") for arc in network.deliveries],
-        "share": [balances[arc.target] for arc in network.feeds],
-        BALANCE: [balances[name] for name in problem._mixing],
-    }
-    families |= {family: list(map(_Limit, labels)) for family, labels in problem._amounts.labels.items()}
-    families |= {
-        family: [_Limit(limit.label(name), amounts[name], limit.quality) for name, limit in rows]
-        for family, rows in problem._qualities.rows.items()
-    }
-    return {f"{family}[{at}]": row for family, rows in families.items() for at, row in enumerate(rows)}
 
 
 def solver_plan(problem: Problem, plan: Any) -> Mapping[str, Any]:
