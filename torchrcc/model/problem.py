@@ -99,6 +99,10 @@ class Problem(torch.nn.Module):
         """Override this to help `solve`, which calls it once."""
         return Hints()
 
+    def _as_first_recorded(self) -> Problem:
+        """The same problem, in the formulas by which an earlier release's checkpoint knows it."""
+        return self
+
 
 def check_uncertainty(uncertainty: Any) -> None:
     if not isinstance(uncertainty, MomentSet | SampleSet):

@@ -53,6 +53,7 @@ class TracedProblem:
     hints: Callable[[], Hints] = Hints
     x0: Tensor | None = None  # a flat plan that a solve starts from, and does no worse than
     samples: Samples | None = None  # of a SampleSet. `moments` then has only its box, centre and notes.
+    as_first_recorded: Callable[[], TracedProblem] | None = None  # for an earlier release's checkpoint
 
     @property
     def sign(self) -> float:
@@ -114,6 +115,7 @@ def trace_problem(problem: Problem, x0: Mapping[str, Any] | None = None) -> Trac
         measure=problem.measure,
         verify=verifier,
         hints=problem.solver_hints,
+        as_first_recorded=lambda: trace_problem(problem._as_first_recorded()),
         x0=None if x0 is None else variables.pack(x0),
         samples=samples,
     )

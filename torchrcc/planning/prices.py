@@ -29,6 +29,7 @@ class Planes(NamedTuple):
     origins: np.ndarray  # among `points`
     points: list[np.ndarray]
     prices: np.ndarray  # [3, planes]: as the limits are raised, and under two opposite disturbances
+    uppers: np.ndarray  # [3, variables]: the loss's slope in each upper bound, likewise
 
 
 def priced_planes(master: Master, point: np.ndarray, cuts: Sequence[Cut]) -> Planes | None:
@@ -81,7 +82,11 @@ def priced_planes(master: Master, point: np.ndarray, cuts: Sequence[Cut]) -> Pla
     solutions = [programme.solved(_LOOSENING * each) for each in loosenings]
     if any(solution is None for solution in solutions):
         return None
-    return Planes(programme.rows, origins, points, np.array([each[1] for each in solutions if each]))
+    prices, uppers = (np.array([each[part] for each in solutions if each]) for part in (1, 2))
+    steps = radius * (space.upper - space.lower).numpy()
+    # Elsewhere a step ends at the region's edge, and not at the bound.
+    uppers = np.where(high < 1, uppers, 0.0) / np.where(steps > 0, steps, np.nan)
+    return Planes(programme.rows, origins, points, prices, uppers)
 
 
 class _Programme(NamedTuple):
@@ -108,8 +113,11 @@ class _Programme(NamedTuple):
         np.maximum.at(highest, self.rows, self.heights + self.slopes @ step / self.scales[self.rows])
         return highest
 
-    def solved(self, loosening: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray] | None:
-        """The step and the planes' prices. `loosening` raises each limit, and then widens each range."""
+    def solved(self, loosening: np.ndarray | None = None) -> tuple[np.ndarray, ...] | None:
+        """The step, the planes' prices, and those of the steps' upper ends.
+
+        `loosening` raises each limit, and then widens each range.
+        """
         count, piece, equal = len(self.scales), self.is_piece[self.rows], self.is_equality[self.rows]
         loosening = np.zeros(count + len(self.low)) if loosening is None else loosening
         scaled = scipy.sparse.diags_array(1 / self.scales[self.rows]) @ self.slopes
@@ -128,4 +136,5 @@ class _Programme(NamedTuple):
             return None
         duals = np.zeros(len(self.rows))
         duals[~equal], duals[equal] = outcome.ineqlin.marginals, outcome.eqlin.marginals
-        return outcome.x[:-1], -duals * self.scales[self.is_piece][0] / self.scales[self.rows]
+        unit = self.scales[self.is_piece][0]
+        return outcome.x[:-1], -duals * unit / self.scales[self.rows], unit * outcome.upper.marginals[:-1]

@@ -44,8 +44,9 @@ def sensitivities(
     prices = np.array([np.bincount(planes.rows, each, own + len(cuts)) for each in planes.prices])
     shapes = [node.shape or () for node in problem.certain.outputs]
     named = dict(zip(problem.equalities + problem.inequalities, shapes, strict=True))
-    slopes = {"delta": {}, "mean": {}, "variance": {}} | {
-        "constraint": _split(-prices[:, space.objective_rows : own], named)
+    slopes: dict[str, dict[str, np.ndarray]] = {"delta": {}, "mean": {}, "variance": {}} | {
+        "constraint": _split(-prices[:, space.objective_rows : own], named),
+        "upper": _split(planes.uppers, problem.variables.shapes),
     }
     if adversary is not None and cuts:
         for group, found in _of_the_losses(master, adversary, audit, cuts, planes).items():

@@ -11,6 +11,7 @@ import pickle
 import time
 import warnings
 import zipfile
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -41,8 +42,11 @@ class _DamagedError(Exception):
 class Checkpoint:
     """A `StateStore` that writes at most once every `period` seconds. Only rank 0 has one."""
 
-    def __init__(self, path: Path, identity: dict[str, str], period: float) -> None:
-        self.path, self.identity, self.period = path, identity, period
+    def __init__(
+        self, path: Path, identity: dict[str, str], period: float, former: Callable[[], dict[str, str]] = dict
+    ) -> None:
+        """`former` gives the identity that an earlier release gave the same run."""
+        self.path, self.identity, self.period, self.former = path, identity, period, former
         self._unwritten: bytes | None = None
         self._written_at = -math.inf
         self._failing = False
@@ -135,7 +139,9 @@ class Checkpoint:
             raise self._refusal(
                 f"has format {header['format_version']}, and this torchrcc reads up to {FORMAT_VERSION}"
             )
-        if changes := differences(header["run"], self.identity):
+        if (changes := differences(header["run"], self.identity)) and differences(
+            header["run"], self.former()
+        ):
             raise self._refusal(f"is from a different run: {changes}")
 
     def _refusal(self, reason: str) -> InputError:

@@ -173,7 +173,12 @@ class Session:
         if self.checkpoint is None or team.rank:
             return None
         return Checkpoint(
-            Path(self.checkpoint), fingerprint(problem, options, team.size), self.checkpoint_every
+            Path(self.checkpoint),
+            fingerprint(problem, options, team.size),
+            self.checkpoint_every,
+            lambda: fingerprint(
+                first() if (first := problem.as_first_recorded) else problem, options, team.size
+            ),
         )
 
 
