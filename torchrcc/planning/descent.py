@@ -26,6 +26,7 @@ _PRECISION = 0.1  # the share of the solve's tolerance, and of its room, that a 
 _HOPE = 4  # times what one step promises: the most that the later ones are expected to gain
 _HOLD = 10  # on the curvature, once the value has settled: the steps that are left only restore safety
 _NO_STEP = 1e-10  # in the unit box
+_SAME_STEP = 1e-6  # of its length
 _BUNDLE = 8  # earlier tangents of one branch
 
 
@@ -113,6 +114,7 @@ class Descent:
         waiting = {branch.name: Followed(branch, None, [], False) for branch in branches}
         centre = self._followed(Centre(start.point, waiting, guards), start)
         curvature = disjoint_tails(model, centre.point, centre.branches.values(), centre.cuts)
+        rejected = np.full_like(start.point, np.inf)
         for _ in range(_MOST_STEPS):
             proximal = Proximal(centre.point, curvature) if curvature.any() else None
             candidate = master.polish(centre.point, more=centre.cuts, proximal=proximal)
@@ -137,9 +139,12 @@ class Descent:
                 curvature, centre = _HOLD * curvature, self._bundled(trial, centre)
                 continue
             curvature = bfgs_update(curvature, step, self._change_of_slope(centre, trial, candidate))
-            if self._is_progress(centre, trial, candidate):
-                centre = self._bundled(trial, centre)
+            # A step that stiffening has not changed is the least that mends the breach, whatever it costs.
+            forced = np.abs(trial.point - rejected).max() < _SAME_STEP * np.abs(step).max()
+            if forced or self._is_progress(centre, trial, candidate):
+                centre, rejected = self._bundled(trial, centre), rejected + np.inf
             else:
+                rejected = trial.point
                 missed = self._cost(trial, candidate) - self._cost(centre, candidate)
                 curvature = stiffened(curvature, step, max(promised, missed, enough))
                 centre = self._bundled(centre, trial)
