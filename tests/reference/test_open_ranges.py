@@ -113,7 +113,7 @@ def test_a_tail_with_no_bound_is_refused_by_name(cause):
 
 
 def test_a_moment_may_read_another_parameter():
-    """Only v = 1 helps, which Markov's inequality allows 0.1 of; w then has Cantelli's point for 0.1."""
+    """A mass of 0.1 can have v = 1, and w at Cantelli's point, 3."""
     parameters = {"w": Uncertain(-math.inf, math.inf, 0, std=1), "v": Uncertain(0, 1)}
     known = MomentSet(parameters, moments=[Moment(lambda w: w["v"] ** 2, 0.1)])
     risk = torchrcc.worst_case_probability(lambda w: w["w"] + w["v"] - 4, known)

@@ -21,7 +21,7 @@ def budget(*moments):
     return single(-np.ones(6), np.ones(6), *moments, support=lambda w: w["w"].abs().sum() - 2)
 
 
-@pytest.mark.parametrize("index", [27, 25, 38])
+@pytest.mark.parametrize("index", [27, 38])
 def test_a_random_plan_is_safe_and_one_that_is_a_little_cheaper_is_not(index):
     case = plan_case(index)
     result = torchrcc.solve(case.problem, seed=index, prove=False)

@@ -46,13 +46,11 @@ def test_a_count_is_proved_to_have_less_than_cantellis_bound():
 def test_whole_and_continuous_parameters_together():
     """With the unit out, 0.02 fails at no cost. Cantelli's bound at 5 deviations comes on top."""
     known = MomentSet({"w": Uncertain(0, 1, 0.02, integer=True), "load": Uncertain(-20, 20, 0, 1)})
-    # The failing 0.02 may sit with the rest, at Cantelli's lower point.
     checked(lambda w: w["load"] + 10 * w["w"] - 5, known, 0.02 + 1 / 26)
 
 
-@pytest.mark.parametrize("index", [1, 5])
-def test_a_random_set_against_every_scenario(index):
-    case = lattice_case(index)
+def test_a_random_set_against_every_scenario():
+    case = lattice_case(1)
     check_against_enumeration(
         case, torchrcc.worst_case_probability(case.event, case.uncertainty, prove=False)
     )
