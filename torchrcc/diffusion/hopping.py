@@ -19,6 +19,8 @@ MOST_FREE = 1200  # variables of curved terms in one hop. A programme's cost gro
 
 _STEPS = 40  # of a hop. Later ones only creep.
 _PRECISION, _GAIN = 3e-4, 1e-5  # of the objective's size: to which a hop descends, and what counts as better
+_APART = 3e-3  # of the objective's size: between two optima, and not two rough ends at one
+_STRAGGLERS = 0.15  # the share of hops that may end worse merely for want of steps
 _LARGEST_GROUP = 0.125  # of the variables of curved terms
 # No one setting suits every problem, so each hop draws its own from these ranges.
 _PENALTIES = 0.2, 10.0  # in the objective's typical slope in one variable, which is about a multiplier's size
@@ -42,6 +44,12 @@ class Hopping:
         self._bending = free & (np.diff(products.indptr) > 0)
         self.count = int(self._bending.sum())
         self.stalls = 0  # hops since the last gain
+        self._worse: list[bool] = []  # for each hop, whether it has ended clearly worse than the best
+
+    @property
+    def rugged(self) -> bool:
+        """Whether the hops show other optima."""
+        return sum(self._worse) > 1 + _STRAGGLERS * len(self._worse)
 
     def search(self, starts: Sequence[Polished], magnitude: Callable[[Rows], float]) -> Iterator[Polished]:
         """The best point so far: at once, and then after each hop. The first hops are from `starts`."""
@@ -56,10 +64,13 @@ class Hopping:
                 penalties = np.full(self._pattern.shape[0], _PENALTIES[0])
             else:
                 point, limits, penalties = self._redrawn(best.point)
-            cutoff = math.inf if best.rank[0] else best.rows.objective - _GAIN * magnitude(best.rows)
-            effort = Effort(_STEPS, _PRECISION * magnitude(best.rows))
+            level, size = math.inf if best.rank[0] else best.rows.objective, magnitude(best.rows)
+            # Until other optima have been seen, every hop goes to its end, to show whether there are any.
+            cutoff = level - _GAIN * size if self.rugged else math.inf
+            effort = Effort(_STEPS, _PRECISION * size)
             found = solver.descend(solver.at(point), limits, penalties / len(point) ** 0.5, effort, cutoff)
-            self.stalls = 0 if found.rank < (0.99 * best.rank[0], cutoff) else self.stalls + 1
+            self.stalls = 0 if found.rank < (0.99 * best.rank[0], level - _GAIN * size) else self.stalls + 1
+            self._worse.append(found.rank > (0.0, level + _APART * size))
             best = min(best, found, key=lambda each: each.rank)
 
     def _between(self, least: float, most: float) -> float:

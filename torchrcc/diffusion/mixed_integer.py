@@ -6,6 +6,8 @@ import highspy
 import numpy as np
 import scipy.sparse
 
+from torchrcc.diffusion.linear_programme import configure
+
 # Counted work, not seconds, so that a seed repeats. Beyond it, the best solution so far serves.
 _MOST_NODES = 20_000
 _SETTINGS: dict[str, bool | float] = {
@@ -27,8 +29,7 @@ def minimise_mixed(
 ) -> np.ndarray | None:
     """The best v found, with bounds on matrix · v and on v. None if HiGHS has no feasible one to give."""
     highs = highspy.Highs()
-    for name, value in _SETTINGS.items():
-        highs.setOptionValue(name, value)
+    configure(highs, _SETTINGS)
     indices = np.arange(len(cost), dtype=np.int32)
     starts, places = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
     statuses = [

@@ -22,15 +22,19 @@ _STIFF, _HIGHEST = 30.0, 1e5
 _SUFFICIENT, _POOR = 0.1, 0.25  # shares of the gain that a step has promised
 _MEMORY = 3  # a step must gain on the worst of so many points, since curved rows take a step more to mend
 _BLAMED = 0.1  # of the greatest part in a prediction's error
+_CURVED_WIDENING = 1.5  # of a move limit. Doubling would undo each halving, and circle the optimum.
 _HOPE = 3  # times what one step promises: the most that the later ones are expected to gain
 _NEAR = 0.05  # in the unit box: the first move limit of a polish
 _EXACT = 1e-13  # a violation that is only rounding
-_MENDING_STEPS, _MENDING_REACH = 8, 30  # Newton's steps onto the rows, and their length in violations
+_MENDING_STEPS = 12  # Newton's steps onto the rows
+# Their limit, in violations. A longer step brings a new error, and only nearly dependent rows need one.
+_MENDING_REACH = 4.0
 
 
 class Structure(NamedTuple):
     linear: np.ndarray  # for each constraint
     pattern: csr_array  # the variables that each constraint reads
+    curved: np.ndarray  # for each variable, whether some row is curved in it alone
     blocks: Sequence[np.ndarray]  # masks of variables: with the others held, every constraint is linear
 
 
@@ -54,7 +58,7 @@ class SuccessiveProgrammes:
         """A local minimum. The penalties begin above the multipliers, so that it stays near `start`."""
         size, constraints = len(start.point), len(self.structure.linear)
         # The first limits are wide enough to mend the rows, unless those are nearly dependent.
-        limits = free * min(_NEAR + _MENDING_REACH * start.rows.violation, 1.0)
+        limits = free * min(_NEAR + 10 * _MENDING_REACH * start.rows.violation, 1.0)
         first = self.steps.best(start.point, start.rows, limits, np.full(constraints, _STIFF))
         if first is None:
             return start
@@ -75,6 +79,7 @@ class SuccessiveProgrammes:
         """A variable with a limit of 0 is held. It gives up once it has no hope of a value below `cutoff`."""
         linear, free, last = self.structure.linear, limits > 0, np.zeros(len(limits))
         penalties = np.where(linear, _HIGHEST, penalties)
+        widening = np.where(self.structure.curved, _CURVED_WIDENING, 2.0)
         recent: deque[Rows] = deque(maxlen=_MEMORY)
         for _ in range(effort.steps if math.isfinite(current.rows.objective) else 0):
             step = self.steps.best(current.point, current.rows, limits, penalties)
@@ -96,8 +101,10 @@ class SuccessiveProgrammes:
                 blamed = _blamed(current.rows, step, trial.rows, penalties)
                 limits = np.where(blamed, np.abs(step.move) / 2, limits)
             if after < max(_merit(rows, penalties) for rows in recent) - _SUFFICIENT * (before - hoped):
-                onward = (np.abs(step.move) > 0.99 * limits) & (step.move * last > 0) & ~blamed
-                limits, last, current = np.where(onward, (2 * limits).clip(max=1), limits), step.move, trial
+                turns = np.sign(step.move * last) * (np.abs(step.move) > 0.99 * limits) * ~blamed
+                # A curved variable that turns back at its limit has stepped over its optimum.
+                factors = np.where(turns > 0, widening, np.where((turns < 0) & self.structure.curved, 0.5, 1))
+                limits, last, current = (factors * limits).clip(max=1), step.move, trial
             penalties = np.where(broken, penalties * np.where(penalties > 1, 4, 2), penalties).clip(
                 max=_HIGHEST
             )
@@ -117,8 +124,11 @@ class SuccessiveProgrammes:
             limits = free * min(reach * violation, _NEAR)
             if (step := self.steps.best(current.point, current.rows, limits, penalties)) is None:
                 break
-            reach *= 10 if step.predicted.violation > violation / 10 else 1
             current = self._after(current, step)._replace(multipliers=current.multipliers)
+            if step.predicted.violation > max(violation / 10, current.rows.violation / 2):
+                reach *= 5
+            elif current.rows.violation > violation / 2:
+                reach /= 2
             nearest = min(nearest, current, key=lambda each: each.rows.violation)
         return self.by_blocks(nearest, free, penalties) if nearest.rows.violation > FEASIBLE else nearest
 

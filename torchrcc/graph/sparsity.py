@@ -33,6 +33,11 @@ class Sparsity:
         bent = np.bincount(tape.owners[self._bends], minlength=len(tape.kinds)) > 0
         return ~tape.reached_from(bent)[tape.outputs]
 
+    @property
+    def piecewise_linear(self) -> bool:
+        """Whether every output bends only at kinks."""
+        return bool(np.isin(self.tape.owners[self._bends], self.tape.kinks).all())
+
     @cached_property
     def products(self) -> csr_array:
         """[variables, variables]: those that are multiplied together. A function multiplies its argument by

@@ -14,7 +14,7 @@ from torchrcc.diffusion.landscape import Landscape, LinearRows
 from torchrcc.diffusion.swarm import Diffuser
 from torchrcc.graph.derivatives import linearise
 from torchrcc.planning.cuts import CutTable
-from torchrcc.planning.plan_space import PlanSpace
+from torchrcc.planning.plan_space import MOST_CURVED_SLOPES, PlanSpace
 from torchrcc.worst_case.functions import Losses
 
 _EAGER_STEP = 40  # numbers, for each row and variable, when the step runs operation by operation
@@ -25,6 +25,7 @@ class CertainLandscape(Landscape):
     """The objective, if it is certain, and the certain constraints; then room for `more` inequalities."""
 
     def __init__(self, space: PlanSpace, engine: Engine, more: int = 0) -> None:
+        space.check_dense(int((~space.is_linear).sum()), "curved constraints", MOST_CURVED_SLOPES)
         self.curved = space.dense.curved.to(engine.device, engine.dtype)
         self.box = space.box.to(engine.tensor)
         if space.whole.any():

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrcc.diffusion.compiling import PolishKernel
+from torchrcc.errors import InputError
 from torchrcc.graph import derivatives
 from torchrcc.graph.graph import Graph
 from torchrcc.graph.memory import Fixed, key_of, remembered
@@ -24,6 +25,9 @@ from torchrcc.model.traced import TracedProblem
 from torchrcc.planning.sparse_model import SparseModel
 
 _NEGLIGIBLE = 1e-9
+# Entries of a dense Jacobian. The host keeps several of the whole, at 200 MB each. A swarm keeps several of
+# the curved rows for each of at least 16 particles, at 250 MB each.
+MOST_SLOPES, MOST_CURVED_SLOPES = 25_000_000, 2_000_000
 
 
 def over_plans(graph: Graph, plans: Tensor, scenario: Tensor) -> list[Tensor]:
@@ -87,6 +91,7 @@ class DenseRows:
 
     def __init__(self, space: PlanSpace) -> None:
         problem, box = space.problem, space.box
+        space.check_dense(len(space.names), "constraints", MOST_SLOPES)
         find = partial(PlanBox.linear_outputs, box, problem.certain, torch.tensor(space.probes.T.copy()))
         linear = np.array(remembered(key_of(find), find, len), dtype=bool)
         self.is_linear = np.repeat(linear, [math.prod(node.shape or ()) for node in problem.certain.outputs])
@@ -136,6 +141,15 @@ class PlanSpace:
             if self.sparse
             else all(affine_outputs(self.dense.curved, 0))
         )
+
+    def check_dense(self, rows: int, kind: str, most: int) -> None:
+        if rows * self.size > most:
+            raise InputError(
+                f"The problem has {self.size:,} variables and {rows:,} {kind}. Its derivatives cannot be "
+                f"kept sparse, and then the limit on the product of those counts is {most:,}. Index the "
+                "variables that each constraint reads, in place of multiplying by large matrices, or split "
+                "the problem."
+            )
 
     @cached_property
     def dense(self) -> DenseRows:

@@ -73,7 +73,8 @@ class SparseModel:
         if size * (~linear).sum() > _OWN_SLOPES or size * linear.sum() > _SHARED_SLOPES:
             return True
         whole = self.problem.variables.integer.numpy()
-        return self.multilinear and not (whole.any() and self.sparsity.bending.any())
+        at_vertices = self.multilinear or self.sparsity.piecewise_linear
+        return at_vertices and not (whole.any() and self.sparsity.bending.any())
 
     @cached_property
     def certain_tape(self) -> Tape:
@@ -87,9 +88,8 @@ class SparseModel:
         reads = csr_array((np.ones(starts[-1], dtype=bool), np.concatenate(outputs), starts), shape)
         least = np.r_[np.zeros(self.certain), [cut.weights is None for cut in cuts]] > 0
         linear = ~(reads @ ~self.sparsity.linear | least)
-        return Structure(
-            linear[constraints], reads[constraints] @ self.sparsity.pattern, self.constraints.blocks
-        )
+        pattern = reads[constraints] @ self.sparsity.pattern
+        return Structure(linear[constraints], pattern, self.sparsity.curved, self.constraints.blocks)
 
     def rows(
         self, cuts: Sequence[Cut], margins: np.ndarray | None, order: np.ndarray

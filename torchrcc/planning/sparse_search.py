@@ -21,6 +21,7 @@ _WORK = 3_000_000_000  # of one search, in simplex iterations times non-zeros: a
 _MOST_EFFORT = 2  # a longer search would only delay the audit of what it has found
 # A search has settled after so many hops with no gain, for each pair of variables of curved terms.
 _PATIENCE = 0.1
+_RETURNS = 30  # or after so many, if the hops keep coming back to one optimum
 _CLOSED = 1e-6  # of the objective's size: a gap to the bound that is only rounding
 
 
@@ -55,9 +56,10 @@ class SparseSearch:
             self._report(best)
             gap = (problem.loss(best.rows) - bound) / problem.scales[0]
             closed = not best.rank[0] and gap <= _CLOSED * problem.magnitude(best.rows)
-            self.settled = closed or hopping.stalls > _PATIENCE * hopping.count**2
+            patience = _PATIENCE * hopping.count**2 if hopping.rugged else _RETURNS
+            self.settled = closed or hopping.stalls >= patience
             # What has been gained is audited soon, and a first look ends with its starts.
-            paused = hopping.count // 2 < hopping.stalls < done
+            paused = max(hopping.count // 2, _RETURNS) < hopping.stalls < done
             spent = (
                 done >= len(starts) if effort < 1 else solver.steps.work > _WORK * min(effort, _MOST_EFFORT)
             )
