@@ -11,6 +11,7 @@ import numpy as np
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.planning.assignments import Assignment, Assignments
 from torchrcc.planning.auditor import Audit, Finding
+from torchrcc.planning.cautious import cautious
 from torchrcc.planning.cuts import Cut
 from torchrcc.planning.descent import Centre, Descent, Optimum
 from torchrcc.planning.loop import Loop
@@ -89,10 +90,17 @@ class Planner(Loop):
         hopeful = self._promising(candidate) and not self._is_among(candidate, self.memory.pursued)
         if descent and hopeful:
             optimum = descent.relaxed(candidate)  # layer 1: M_k with one atom, until D_k survives it
+            if self.master.hops and self._may_win(optimum.candidate):
+                self._consider_cautious(descent, optimum.candidate)
         news = self._is_new(optimum.candidate) and (self._pursue(optimum) or bool(descent))
         if descent and hopeful and self.space.whole.any():
             self._reassign(descent, optimum.candidate)
         return optimum.candidate, news
+
+    def _consider_cautious(self, descent: Descent, relaxed: Candidate) -> None:
+        early = cautious(descent.model, relaxed)
+        if early is not None and early.feasible and self._may_win(early):
+            self._consider(early.point, deciding=True)
 
     def _reassign(self, descent: Descent, candidate: Candidate) -> None:
         """Try other whole numbers, while the cuts and the tangents from those tried promise a better plan."""
