@@ -11,6 +11,7 @@ import highspy
 import numpy as np
 import torch
 
+from torchrcc.diffusion.linear_programme import configure
 from torchrcc.worst_case.goal import Goal, Role
 from torchrcc.worst_case.lattice import LatticeSearch
 from torchrcc.worst_case.local_search import Starts
@@ -74,8 +75,8 @@ def _best_jump(
     kinds, stepped = highspy.HighsVarType, usable < search.moves.stepped
     model.integrality_ = [kinds.kInteger if each else kinds.kContinuous for each in stepped]
     highs = highspy.Highs()
-    statuses = [highs.setOptionValue(name, value) for name, value in _SETTINGS.items()]
-    if highspy.HighsStatus.kError in [*statuses, highs.passModel(model)]:
+    configure(highs, _SETTINGS)
+    if highs.passModel(model) == highspy.HighsStatus.kError:
         return 0 * jumps[0]
     # A choice that the limit on nodes cut short is a start like any other.
     if highs.run() == highspy.HighsStatus.kError or not (solution := highs.getSolution()).value_valid:
