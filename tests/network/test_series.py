@@ -79,6 +79,7 @@ def test_the_report_follows_each_input_through_the_pools(load):
     page = network_plan(load(CHAIN).network, BEST)
     assert "sweet 40%, mild 40%, sour 20%" in page
     assert "<td>s in fuel (ppm)</td><td>-</td><td>2</td><td>2</td>" in page
+    assert "<td>first</td><td>45</td><td>sweet 66.7%, sour 33.3%</td>" in page
     assert "flow (t/day)" in page
     lefts = [
         float(page.split(f"<title>{name}: ")[1].split('x="')[1].split('"')[0])

@@ -12,7 +12,7 @@ from torchrcc.results.formatting import exact, number
 
 LEFT, RIGHT = 190, 200  # room for the names of inputs and products
 SPAN = 510  # from the inputs to the products, unless pools in series need more
-LEAST_STEP = 125
+LEAST_STEP = 170  # the width of a pool's label
 BAR = 10
 GAP = 22
 FLOW_HEIGHT = 240

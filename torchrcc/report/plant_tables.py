@@ -15,19 +15,24 @@ MOST_INGREDIENTS = 6
 def network_plan(network: Network, flows: dict[str, float]) -> Markup:
     arcs = [(arc.name, exact(flows[arc.name])) for arc in network.arcs if flows[arc.name]]
     idle = len(network.arcs) - len(arcs)
-    recipes = {name: recipe for name, recipe in _recipes(network, flows).items() if name in network.products}
-    products = [(name, number(sum(recipe.values())), _described(recipe)) for name, recipe in recipes.items()]
+    recipes = _recipes(network, flows)
+    pools, products = (
+        [(name, number(sum(recipes[name].values())), _described(recipes[name])) for name in names]
+        for names in (network.pools, network.products)
+    )
     qualities = [
         row
-        for name, recipe in recipes.items()
-        if recipe
-        for row in _qualities(network, network.products[name], recipe)
+        for name, product in network.products.items()
+        if recipes[name]
+        for row in _qualities(network, product, recipes[name])
     ]
     flow, amount = (_with_unit(heading, network.units.flow) for heading in ("flow", "amount"))
     carried = [tag("h3", "Flows"), tag("div", table(("Arc", flow), arcs), class_="exact")]
     if idle:
         carried.append(tag("p", f"Idle arcs, not listed: {idle:,}.", class_="aside"))
     parts = [tag("h3", "Products"), table(("Product", amount, "made of"), products)]
+    if any(network.levels.values()):  # in series, the flows do not show at a glance what a pool holds
+        parts += [tag("h3", "Pools"), table(("Pool", amount, "made of"), pools)]
     if qualities:
         parts.append(tag("h3", "Qualities"))
         parts.append(table(("Quality", "lower limit", "in the blend", "upper limit"), qualities))
