@@ -46,7 +46,7 @@ def compared(index: int, kind: str, file: Path, seconds: float, options: dict) -
 
 def main() -> int:
     parser = parser_for(__doc__, KINDS)
-    parser.add_argument("--networks", type=int, nargs="+", default=list(range(18)), help="their numbers")
+    parser.add_argument("--networks", type=int, nargs="+", default=list(range(26)), help="their numbers")
     parser.add_argument("--seconds", type=float, default=60, help="for SCIP, on each")
     arguments = parser.parse_args()
     options = begin(arguments)

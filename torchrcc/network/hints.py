@@ -18,7 +18,7 @@ from torchrcc.network.plant import Arc, Network, Product, Value
 from torchrcc.network.relaxation import Parts, relaxation, with_fixed_shares, with_fixed_splits
 from torchrcc.network.streams import can_keep_apart
 
-# The search alone is reliable up to this size, and under uncertainty each start costs it an audit.
+# Up to this size the search does as well with no starts, and under uncertainty each costs it an audit.
 MOST_ARCS_UNAIDED = 20
 MOST_TURNS = 6  # together they cost less than the pq relaxation, and later ones gain little
 # Relative to its range, the room that a start leaves on an uncertain quality. At a limit, rounding fails it.
