@@ -41,6 +41,14 @@ def test_only_the_limits_that_bind_are_named():
     assert many[0].startswith('"tanks[9]"') and many[3:] == ["Further limits that bind: 7."]
 
 
+def test_a_variables_bound_binds_like_any_limit():
+    first, second = advice(advised(constraint={"shelf": 1.0}, upper={"order": 5.0, "price": 0.0}))
+    assert first.startswith(
+        'The upper bound of "order" binds: raising it would raise the objective by about 5 '
+    )
+    assert second.startswith('"shelf" binds')
+
+
 def test_a_networks_advice_has_its_units():
     limit = "the greatest amount of Boiler"
     context = Context("profit", {"objective": "EUR/day", limit: "t/day"})

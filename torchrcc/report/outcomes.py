@@ -9,8 +9,9 @@ from torchrcc.report.backtest import Backtest, Outcomes
 from torchrcc.report.chart import LEFT, RIGHT, WIDTH, Axes, key
 from torchrcc.report.markup import Markup, joined, picture, tag
 from torchrcc.results.evidence import is_mean
-from torchrcc.results.formatting import number, short
+from torchrcc.results.formatting import short
 from torchrcc.results.result import Result
+from torchrcc.results.summary import guaranteed_value
 
 MOST_PICTURES = 4
 HEIGHT, SMALL_HEIGHT = 260, 170
@@ -49,7 +50,7 @@ def _picture(backtest: Backtest, result: Result, name: str) -> Markup:
     if name == OBJECTIVE:
         level, height, title = result.objective, HEIGHT, context.heading(name, f"The {context.quantity}")
         claim = {"var": "guarantee", "cvar": "guaranteed CVaR"}.get(result.measure, "guaranteed mean")
-        line, passed, failed = f"{claim}: {number(level)}", "met the guarantee", "missed it"
+        line, passed, failed = f"{claim}: {guaranteed_value(result)}", "met the guarantee", "missed it"
         passed = passed if name in result.risks else "outcome"
     else:
         level, height, title = 0.0, SMALL_HEIGHT, f"“{name}”: how near it came to its limit"

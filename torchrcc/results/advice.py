@@ -23,28 +23,31 @@ _KINDS = {
     "mean": "the mean of {}",
     "variance": "the variance of {}",
     "constraint": "{}",
+    "upper": "the upper bound of {}",
 }
 
 
 class Slope(NamedTuple):
     """The objective moves by `effect` when the item `name` moves by `step`, to first order."""
 
+    kind: str
     name: str
     step: float
     effect: float
     kink: bool
 
 
-def slopes(result: Result, kind: str) -> list[Slope]:
-    """The sensitivities of one kind that matter, the largest effect first. An unsafe plan has none."""
+def slopes(result: Result, *kinds: str) -> list[Slope]:
+    """The sensitivities of these kinds that matter, the largest effect first. An unsafe plan has none."""
     found = []
-    for key, value in ({} if is_unsafe(result) else result.sensitivities.get(kind, {})).items():
+    given = [(kind, *item) for kind in kinds for item in result.sensitivities.get(kind, {}).items()]
+    for kind, key, value in () if is_unsafe(result) else given:
         kink, named = (kind, key) in result.kinks, entries({key: value})
         for name, slope in named.items():
             step = _step(result, kind, name)
             # A slope of 0 at a kink may have another side. An array does not say which entry has the kink.
             if step and math.isfinite(slope) and (_matters(result, slope * step) or kink and len(named) == 1):
-                found.append(Slope(name, step, slope * step, kink))
+                found.append(Slope(kind, name, step, slope * step, kink))
     return sorted(found, key=lambda slope: -abs(slope.effect))
 
 
@@ -65,8 +68,8 @@ def _step(result: Result, kind: str, name: str) -> float:
 def advice(result: Result) -> list[str]:
     """What more risk would earn, which variance costs most, and which limits bind."""
     risks, limits, variances = (
-        [slope for slope in slopes(result, kind) if _matters(result, slope.effect)]
-        for kind in ("delta", "constraint", "variance")
+        [slope for slope in slopes(result, *kinds) if _matters(result, slope.effect)]
+        for kinds in (["delta"], ["constraint", "upper"], ["variance"])
     )
     better = 1 if result.maximize else -1
     costliest = [slope for slope in variances if better * slope.effect > 0][:1]
@@ -112,6 +115,8 @@ def _more_risk(result: Result, slope: Slope) -> str:
 
 def _binding(result: Result, slope: Slope) -> str:
     name, moves = visible(slope.name), _moves(result, slope, _per_unit(result, slope))
+    if slope.kind == "upper":
+        return f'The upper bound of "{name}" binds: raising it would {moves}.'
     if result.flows is None:
         return f'"{name}" binds: raising its right side would {moves}.'
     return f"{_capitalised(name)} binds: loosening it would {moves}."
@@ -138,16 +143,16 @@ def slope_rows(result: Result) -> list[tuple[str, str]]:
     for kind in _KINDS:
         for slope in slopes(result, kind):
             effect = f"{'+' * (slope.effect > 0)}{number(slope.effect, DIGITS)}"
-            rate = _per_unit(result, slope) if kind in ("mean", "constraint") else ""
-            rows.append((_change(result, kind, slope), effect + rate + ", at a kink" * slope.kink))
+            rate = _per_unit(result, slope) if kind not in ("delta", "variance") else ""
+            rows.append((_change(result, slope), effect + rate + ", at a kink" * slope.kink))
     return rows
 
 
-def _change(result: Result, kind: str, slope: Slope) -> str:
-    if kind == "delta":
+def _change(result: Result, slope: Slope) -> str:
+    if (kind := slope.kind) == "delta":
         return _more_risk(result, slope)
-    if kind == "mean":
-        return f'A higher mean of "{slope.name}"'
+    if kind in ("mean", "upper"):
+        return f'A higher {"mean" if kind == "mean" else "upper bound"} of "{slope.name}"'
     if kind == "variance":
         return f'{percent(VARIANCE_CUT)} less variance of "{slope.name}"'
     return f'A higher right side of "{slope.name}"' if result.flows is None else f"Loosening {slope.name}"

@@ -103,8 +103,7 @@ def meaning(result: Result) -> str:
 def guarantee(result: Result) -> str:
     """What the plan guarantees, in one sentence. Figures are rounded to the cautious side."""
     context, quantity = result.context, result.context.quantity
-    side, inwards = ("at least", ROUND_FLOOR) if result.maximize else ("at most", ROUND_CEILING)
-    value = context.amount(OBJECTIVE, number(result.objective, 7, inwards))
+    side, value = "at least" if result.maximize else "at most", guaranteed_value(result)
     parts = []
     if OBJECTIVE in result.risks:
         parts.append(f"the {quantity} is {side} {value} {_confidence(result.risks[OBJECTIVE].upper)}")
@@ -135,6 +134,11 @@ def guarantee(result: Result) -> str:
         more = f" and {len(faults) - 3} more" if len(faults) > 3 else ""
         return f"This plan {verb} its limits on {named or 'its constraints'}{more}; as it stands, {sentence}."
     return f"{sentence[0].upper()}{sentence[1:]}."
+
+
+def guaranteed_value(result: Result) -> str:
+    cautiously = ROUND_FLOOR if result.maximize else ROUND_CEILING
+    return result.context.amount(OBJECTIVE, number(result.objective, 7, cautiously))
 
 
 def _basis(result: Result) -> str:
