@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,10 @@ Worst = dict[str, tuple[Loss, Tail]]
 
 _MOST_PASSES = 40
 _CUTS, _CUTS_A_VARIABLE = 40, 20  # in one pass. Kelley's method gains a digit in about three for each.
+# Kelley's plans swing widely. After the first few, tangents are taken at their running mean while those cut.
+_PLAIN_TURNS, _SMOOTHING = 3, 0.2
+# Unless it must be exact, a pass of this many turns settles for this share of a tail's own sampling error.
+_LONG_PASS, _SLACK = 10, 0.04
 _SAME_PLAN = 1e-12  # in the unit box
 _LEAST_MARGIN, _MOST_MARGIN = 5 * ACCURACY, 1e-2  # of a chance constraint's spread
 _MARGIN_OF_TERMS = 2e-9  # twenty times the tolerance of the linear programmes
@@ -60,6 +65,7 @@ class Descent:
         given_up: GivenUp | None = None,
         tangents: Sequence[Tangent] = (),
         cutoff: float = math.inf,
+        exactly: bool = False,
     ) -> Optimum:
         """By default, the rows that fail at the start are the first to be given up."""
         worst = self._worst(point, given_up)
@@ -67,7 +73,7 @@ class Descent:
         known, best = self._lowered(tangents, point, worst, given_up), None
         for _ in range(_MOST_PASSES):
             known = known + self._tangents(point, worst, given_up)
-            candidate, worst, known = self._survived(point, given_up, known)
+            candidate, worst, known = self._survived(point, given_up, known, exactly)
             point, settling = candidate.point, self._are_settled(given_up)
             worst = self._again(
                 worst, {name: None for name in given_up if not _agrees(worst[name], given_up[name])}
@@ -155,21 +161,39 @@ class Descent:
         return kept
 
     def _survived(
-        self, point: np.ndarray, given_up: GivenUp, tangents: list[Tangent], margins: np.ndarray | None = None
+        self,
+        point: np.ndarray,
+        given_up: GivenUp,
+        tangents: list[Tangent],
+        exactly: bool,
+        margins: np.ndarray | None = None,
     ) -> tuple[Candidate, Worst, list[Tangent]]:
         """Add tangents until the worst cases cost less than the tolerance or, with margins, break nothing."""
-        tangents = _without_repeats(tangents)
-        for turn in range(_CUTS + _CUTS_A_VARIABLE * len(point)):
+        tangents, most = _without_repeats(tangents), _CUTS + _CUTS_A_VARIABLE * len(point)
+        centre = point
+        for turn in range(most):
             candidate = self.master.polish(point, margins=margins, more=[each.cut for each in tangents])
             stuck, point = turn and np.abs(candidate.point - point).max() < _SAME_PLAN, candidate.point
             self.polishes += 1
-            worst, allowed = self._worst(point, given_up), self._allowances(candidate, tangents)
+            allowed = self._allowances(candidate, tangents)
+            slack = _SLACK if turn >= _LONG_PASS and not exactly else 0.0
+            broken_by = partial(self._broken, candidate, allowed, slack, margins is None)
+            last = stuck or not candidate.feasible or turn == most - 1
+            if turn >= _PLAIN_TURNS and not last:
+                centre = centre + _SMOOTHING * (point - centre)
+                inner = self._worst(centre, given_up)
+                new = self._tangents(centre, inner, given_up)
+                heights = self.master.rows([each.cut for each in new], point)[0]
+                tangents = _without_repeats(tangents + new)
+                if any(
+                    broken_by(inner[each.name][0], height) for each, height in zip(new, heights, strict=True)
+                ):
+                    continue
+            worst = self._worst(point, given_up)
             broken = {
-                name: (loss, tail)
-                for name, (loss, tail) in worst.items()
-                if not tail.value <= self._limit(loss, candidate, allowed, margins is None)
+                name: (loss, tail) for name, (loss, tail) in worst.items() if broken_by(loss, tail.value)
             }
-            if not broken or stuck or not candidate.feasible:
+            if not broken or last:
                 break
             tangents = _without_repeats(tangents + self._tangents(point, broken, given_up))
         if candidate.feasible and (unsafe := [pair for name, pair in broken.items() if name != OBJECTIVE]):
@@ -185,13 +209,22 @@ class Descent:
         share = self.tolerance(candidate.value) / (2 * len(prices))
         return {name: share / price if price else 0.0 for name, price in prices.items()}
 
-    def _limit(self, loss: Loss, candidate: Candidate, allowed: dict[str, float], roughly: bool) -> float:
-        least = _LEAST_MARGIN * loss.spread
+    def _broken(
+        self,
+        candidate: Candidate,
+        allowed: dict[str, float],
+        slack: float,
+        roughly: bool,
+        loss: Loss,
+        value: float,
+    ) -> bool:
+        noise = 1 / math.sqrt(1 + self.auditor.delta(loss.name) * self.table.count)
+        least = max(_LEAST_MARGIN, slack * noise) * loss.spread
         if loss.name == OBJECTIVE:
-            return candidate.value + max(self.tolerance(candidate.value) / 2, least)
-        return max(min(allowed[loss.name], _MOST_MARGIN * loss.spread), least) if roughly else 0.0
+            return not value <= candidate.value + max(self.tolerance(candidate.value) / 2, least)
+        return not value <= roughly * max(min(allowed[loss.name], _MOST_MARGIN * loss.spread), least)
 
-    def backed_off(self, optimum: Optimum) -> Optimum:
+    def backed_off(self, optimum: Optimum, exactly: bool) -> Optimum:
         """The optimum meets its chance constraints only to the tolerance. This one leaves them room."""
         candidate, given_up, tangents, worst = optimum
         if not candidate.feasible or not self.auditor.chance:
@@ -206,7 +239,7 @@ class Descent:
             varies = (loss.spreads > 0) | loss.on_rows.any(0)
             room = 2 * max(tail.value, 0) + _LEAST_MARGIN * loss.spreads + _MARGIN_OF_TERMS * terms[own].max()
             margins[self.table.losses.entries[name]] = np.nan_to_num(room * varies * loss.units, posinf=0.0)
-        safe, worst, tangents = self._survived(point, given_up, tangents, margins)
+        safe, worst, tangents = self._survived(point, given_up, tangents, exactly, margins)
         value = worst[OBJECTIVE][1].value if OBJECTIVE in worst else safe.value
         return (
             Optimum(Candidate(safe.point, value, 0.0, safe.binding), given_up, tangents, worst)

@@ -30,7 +30,7 @@ from torchrcc.wasserstein.planner import BallPlanner, Progress
 
 # The sum of the distances moved, in standard units. The room that a test needs is about √(δN) rows, each
 # 1 / √(δN) from the limit, so the sum at which it starts to fail is of order 1, whatever δ and N are.
-_BUDGETS = 256, 64, 32, 16, 8, 4, 2, 1, 0.25, 0
+_BUDGETS = 128, 32, 16, 8, 4, 2, 1, 0.25, 0
 _FIRST_SHIFT = (
     2  # the first ball can at least move a whole tail this far, in case the later rows have drifted
 )
@@ -48,6 +48,7 @@ class PathPlanner(BallPlanner):
     """`best` belongs to the current ball. The plan that is chosen over all the balls is in `memory`."""
 
     memory: Walk
+    exact = False  # those gains would only fit the rows' noise
 
     def __init__(self, parts: Parts) -> None:
         problem = parts.problem

@@ -46,6 +46,7 @@ class BallPlanner(Loop):
 
     memory: Progress
     auditor: BallAuditor
+    exact = True  # whether the rows that are given up are searched, and the best plan is refined in full
 
     def __init__(self, parts: Parts, memory: Progress | None = None) -> None:
         super().__init__(parts, memory or Progress())
@@ -61,7 +62,7 @@ class BallPlanner(Loop):
         # Which rows to give up is a choice among many. Plans made for a few rows at random start it afresh.
         survey = self._survey(self._few_rows() if progress.quiet else None)
         starts = [*self.starts.points] * first + self._new_starts(survey)
-        self._improve(starts, cautiously=first, exchanging=True)
+        self._improve(starts, cautiously=first)
         assert self.best is not None
         progress.quiet = 0 if self.best.clearly_beats(before, self._tolerance) else progress.quiet + 1
         self._record(survey.candidates[0].value, self.best.audit.risks)
@@ -97,18 +98,18 @@ class BallPlanner(Loop):
                 starts.append(candidate.point)
         return starts[:_STARTS]
 
-    def _improve(self, starts: list[np.ndarray], cautiously: bool = False, exchanging: bool = False) -> None:
+    def _improve(self, starts: list[np.ndarray], cautiously: bool = False) -> None:
         """Descend from each start, and audit the best end if it is clearly the best yet."""
         if not starts:
             return
         guides, self.master.cuts = self.master.cuts, []
         try:
             optimum = self._descended(starts, cautiously)
-            if exchanging:
+            if self.exact:
                 optimum = self._perturbed(optimum)
             if self.space.whole.any():
                 optimum = self._reassigned(optimum)
-            if exchanging and not self._was_exchanged(optimum.candidate):
+            if self.exact and not self._was_exchanged(optimum.candidate):
                 first, optimum = optimum, self._exchanged(optimum)
                 self.memory.exchanged += [first.candidate.value, optimum.candidate.value]
             if self._may_win(optimum.candidate):
@@ -183,7 +184,10 @@ class BallPlanner(Loop):
     def _audited(self, optimum: Optimum) -> list[Cut]:
         """Make a safe plan of an optimum. Gives its cuts for the swarm, if it is the best."""
         for _ in range(_MOST_AUDITS):
-            safe = self.descent.backed_off(optimum)
+            if self.exact:
+                start = optimum.candidate.point
+                optimum = self.descent.run(start, optimum.given_up, optimum.tangents, exactly=True)
+            safe = self.descent.backed_off(optimum, self.exact)
             self.latest, value = safe.candidate.point, safe.candidate.value
             new = self._consider(self.latest)
             if not safe.candidate.feasible or (
