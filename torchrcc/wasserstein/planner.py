@@ -23,10 +23,10 @@ _QUIET_ROUNDS = (
     4,
 )  # that end the search: where it is convex in the rows and the swarm agrees, and elsewhere
 _STARTS = 3  # in one round
-_SAME_START = 1e-3  # in the unit box
+_SAME_START = 0.05  # of the decisions' sizes
 _SWARM_ATOMS = 4  # in a cut that the swarm carries
 _PERTURBED_POLISHES, _EXCHANGE_POLISHES = 20, 200  # in one round
-_PERTURBATIONS = -2.5, -0.5  # their sizes in the unit box, as powers of 10
+_PERTURBATIONS = -2, 0  # as powers of 10 of the decisions' sizes
 _MOST_ASSIGNMENTS = 50  # of the whole numbers, after one descent
 _MOST_AUDITS = 8  # of one descent. Each that fails has found what the quick searches missed.
 
@@ -94,9 +94,15 @@ class BallPlanner(Loop):
         starts: list[np.ndarray] = []
         for candidate in survey.candidates:
             known = np.array([*self.memory.visited, *starts]).reshape(-1, self.space.size)
-            if (np.abs(known - candidate.point).max(1) > _SAME_START).all() and not candidate.value > cutoff:
+            apart = (np.abs(known - candidate.point) / self._sizes(candidate.point)).max(1)
+            if (apart > _SAME_START).all() and not candidate.value > cutoff:
                 starts.append(candidate.point)
         return starts[:_STARTS]
+
+    def _sizes(self, point: np.ndarray) -> np.ndarray:
+        """Of the decisions, in the unit box, since a range may be far wider than any sensible value."""
+        sizes = self.space.sizes(self.space.plan(point)).clip(max=1)
+        return np.maximum(sizes, sizes.mean() or 1.0)
 
     def _improve(self, starts: list[np.ndarray], cautiously: bool = False) -> None:
         """Descend from each start, and audit the best end if it is clearly the best yet."""
@@ -158,7 +164,9 @@ class BallPlanner(Loop):
         while descent.is_rugged and descent.polishes < limit:
             if self._may_win(best.candidate):
                 centre = best.candidate.point
-            step = 10 ** random.uniform(*_PERTURBATIONS) * random.normal(size=len(centre))
+            step = (
+                10 ** random.uniform(*_PERTURBATIONS) * random.normal(size=len(centre)) * self._sizes(centre)
+            )
             start = np.where(self.space.whole, centre, (centre + step).clip(0, 1))
             best = min(
                 best, descent.run(start, cutoff=min(self._cutoff(), self._beneath(best.candidate))), key=_rank
@@ -198,7 +206,16 @@ class BallPlanner(Loop):
             last, optimum = optimum, self.descent.run(self.latest, None, safe.tangents)
             if np.array_equal(last.candidate.point, optimum.candidate.point):
                 break
-        return [thinned(cut, _SWARM_ATOMS) for cut in self.descent.touching(safe)] if new is self.best else []
+        return self._guides(safe) if new is self.best else []
+
+    def _guides(self, optimum: Optimum) -> list[Cut]:
+        """Its cuts with few atoms, and the same values there."""
+        cuts, point = self.descent.touching(optimum), optimum.candidate.point
+        thin = [thinned(cut, _SWARM_ATOMS) for cut in cuts]
+        shifts = np.nan_to_num(
+            self.master.rows(cuts, point)[0] - self.master.rows(thin, point)[0], posinf=0, neginf=0
+        )
+        return [cut._replace(offset=cut.offset + shift) for cut, shift in zip(thin, shifts, strict=True)]
 
     def _beneath(self, candidate: Candidate) -> float:
         return candidate.value - self._tolerance(candidate.value) if candidate.feasible else math.inf

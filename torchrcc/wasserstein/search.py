@@ -50,7 +50,7 @@ class Search:
     def __init__(self, loss: Loss, swarm: MoveSwarm, trail: Trail) -> None:
         self.loss, self.table, self.swarm, self.trail = loss, loss.table, swarm, trail
         self.known = self.table.cloud[:0]  # points, with the loss's highest entry at each
-        self.heights = np.zeros(0)
+        self.heights, self.has_searched = np.zeros(0), False
         if loss.is_linear:
             rows = np.zeros(loss.width, dtype=int)
             self.planes = loss.unmoved(rows, np.arange(loss.width))
@@ -100,7 +100,7 @@ class Search:
         with np.errstate(all="ignore"):
             steepness = loss.steepness[rows]
             estimates = np.where(steepness > 0, (level - loss.on_rows[rows]) / steepness, np.inf)
-        if not len(rows) or count < 1:
+        if not len(rows) or count < 1 or not (thorough or self.peak.values[0] > level):
             return loss.nothing
         if self.exact:
             found = self._onto_planes(level, rows, estimates, count)
@@ -135,34 +135,44 @@ class Search:
         self, goal: Failing, rows: np.ndarray, estimates: np.ndarray, count: int, thorough: bool
     ) -> Moves:
         loss, last, wanted, groups = self.loss, self.trail.moves, _with_spares(count), []
-        scores = estimates.min(1)
-        if thorough:
-            groups.append(self._explore(goal, rows[least(scores, wanted)]))
-            wanted = max(2 * wanted, _THOROUGH_ROWS)
-        chosen, pool = (
-            least(scores, wanted),
-            self._failing_points(goal.level, _LANDMARKS * (1 + 7 * thorough)),
-        )
-        if len(pool):
-            distances, which = self.table.cheapest(rows, pool)
-            chosen = np.union1d(chosen, least(distances, wanted))
-            groups.append(
-                self._on_the_way(goal, rows[chosen], pool[which[chosen]] - self.table.points[rows[chosen]])
-            )
-        elif not thorough:
-            return loss.nothing
-        for entries in estimates[chosen].argsort(1).T[: _ENTRY_STARTS[thorough]]:
-            sloped = estimates[chosen, entries] < np.inf
-            groups.append(loss.unmoved(rows[chosen[sloped]], entries[sloped]))
+        scores, known = estimates.min(1), np.full(self.table.count, np.inf)
         if last is not None:
             groups.append(loss.moves(*last.take(np.isin(last.rows, rows))[:3]))
-        found = improved(loss, goal, Moves.joined(*groups))
+            known[groups[0].rows] = _estimated(groups[0], goal.level)
+        if thorough:
+            groups.append(self._explore(goal, rows[least(scores, wanted)]))
+            wanted, known[:] = max(2 * wanted, _THOROUGH_ROWS), np.inf
+        chosen, known = least(scores, wanted), known[rows]
+        # At another level of the same plan, a row's last answer is start enough.
+        fresh = chosen[(known[chosen] == np.inf) | (not self.has_searched)]
+        for entries in estimates[fresh].argsort(1).T[: _ENTRY_STARTS[thorough]]:
+            sloped = estimates[fresh, entries] < np.inf
+            groups.append(loss.unmoved(rows[fresh[sloped]], entries[sloped]))
+        if thorough or not self.has_searched or (known < np.inf).sum() < count:
+            # A quick search trusts a row's own slope to show that it is far from failing, if it has one.
+            near = thorough | (scores == np.inf) | (scores <= 2 * scores[chosen[-1]])
+            known[~near] = -np.inf
+            groups.append(self._towards_known(goal, rows, chosen, known, _LANDMARKS * (1 + 3 * thorough)))
+        found, self.has_searched = improved(loss, goal, Moves.joined(*groups)), True
         for _ in range(_SHARINGS * thorough):
             if not len(found.rows) or not len((starts := self._probed(goal, rows, found, count)).rows):
                 break
             found = Moves.joined(found, improved(loss, goal, starts))
             found = found.take(found.best_of_each_row(found.distances))
         return found
+
+    def _towards_known(
+        self, goal: Failing, rows: np.ndarray, chosen: np.ndarray, known: np.ndarray, most: int
+    ) -> Moves:
+        """Starts on the way to the nearest failing point, for the rows whose `known` answer is no nearer."""
+        pool = self._failing_points(goal.level, most)
+        if not len(pool):
+            return self.loss.nothing
+        distances, which, near = np.full(len(rows), np.inf), np.zeros_like(rows), known > 0
+        distances[near], which[near] = self.table.cheapest(rows[near], pool)
+        chosen = np.union1d(chosen, least(distances, len(chosen)))
+        chosen = chosen[distances[chosen] < known[chosen]]
+        return self._on_the_way(goal, rows[chosen], pool[which[chosen]] - self.table.points[rows[chosen]])
 
     def _failing_points(self, level: float, most: int) -> np.ndarray:
         """Those of the known points that are the nearest to the rows' mean, and unlike each other."""
@@ -188,7 +198,7 @@ class Search:
         reach[found.rows] = distances
         cutoff = np.sort(distances)[min(_with_spares(count), len(distances)) - 1]
         reach = (1 - 1e-5) * np.minimum(reach[rows], cutoff if len(distances) > count else np.inf)
-        ends = table.ends(found)[least(distances, _THOROUGH_ROWS // 4)]
+        ends = table.ends(found)[least(distances, 4 * _LANDMARKS)]
         offsets = ends[table.cheapest(rows, ends)[1]] - table.points[rows]
         hit, (low, high) = lengths(offsets) < reach, table.room(rows)
         hits = [(rows[hit], offsets[hit])]
@@ -257,9 +267,17 @@ class Search:
         """Each row at the best of `points` for it."""
         heights = heights.clip(max=1e300)
         scores = goal.price * lengths(points) - heights
-        chosen = np.union1d(least(scores, _LANDMARKS * (1 + 7 * thorough)), least(-heights, _LANDMARKS // 4))
+        chosen = np.union1d(least(scores, _LANDMARKS * (1 + 3 * thorough)), least(-heights, _LANDMARKS // 4))
         cost = partial(_net_cost, goal.price, torch.from_numpy(heights[chosen]))
         return self.loss.towards(rows, points[chosen[self.table.cheapest(rows, points[chosen], cost)[1]]])
+
+
+def _estimated(moves: Moves, level: float) -> np.ndarray:
+    """The distance to the failing set by way of each move, if its slope holds."""
+    with np.errstate(all="ignore"):
+        return moves.distances + np.where(
+            moves.values > level, 0.0, (level - moves.values) / lengths(moves.slopes)
+        )
 
 
 def _net_cost(price: float, heights: Tensor, distances: Tensor) -> Tensor:

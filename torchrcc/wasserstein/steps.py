@@ -50,6 +50,20 @@ def onto_plane(
 
     Where the box has no such point, the highest corner stands in, and that slope is infinite.
     """
+    with np.errstate(all="ignore"):
+        squares = dots(slopes, slopes)
+        offsets, rates = origin + (rises.clip(0) / squares)[:, None] * slopes, squares**-0.5
+    bent = np.flatnonzero(~((offsets >= box[0]) & (offsets <= box[1])).all(1))
+    if len(bent):
+        offsets[bent], rates[bent] = _along_faces(
+            origin[bent], slopes[bent], rises[bent], (box[0][bent], box[1][bent])
+        )
+    return offsets, rates
+
+
+def _along_faces(
+    origin: np.ndarray, slopes: np.ndarray, rises: np.ndarray, box: Box
+) -> tuple[np.ndarray, np.ndarray]:
     path = _Path.of(origin, slopes, box)
     stopped = path.passed(1)
     reaches = (stopped + path.free * path.ends >= rises[:, None]) & (path.free > 0) & (path.ends > 0)

@@ -65,7 +65,7 @@ def _averaged(cut: Cut) -> Cut:
 def thinned(cut: Cut, most: int) -> Cut:
     """Atoms at even steps through the weights, which run from the worst row to the mildest."""
     assert cut.weights is not None
-    if len(cut.entries) <= most:
+    if len(cut.entries) <= most and cut.tilt is None:
         return cut
     sums = cut.weights.cumsum()
     chosen, counts = np.unique(

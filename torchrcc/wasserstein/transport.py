@@ -65,7 +65,7 @@ def counted_risk(loss: Loss, level: float, delta: float | None) -> Risk:
 
 def worst_risk(search: Search, level: float, budget: float, delta: float | None) -> Risk:
     """The rows that are nearest to failing are moved there, until the distances sum to the budget."""
-    loss, count = search.loss, _FIRST_COUNT
+    loss, count = search.loss, max(_FIRST_COUNT, math.ceil((delta or 0) * search.table.count) + 1)
     rows = np.flatnonzero(loss.highest <= level)
     for thorough in (False, True):
         while True:
