@@ -23,6 +23,8 @@ from torchrcc.wasserstein.tail_mean import row_tail_mean, tail_mean
 from torchrcc.wasserstein.transport import Transport, counted_risk, worst_risk
 
 _MOST_CORRECTIONS = 8  # of a value at risk, each by a thorough search that found what the quick ones missed
+_SAME_LEVEL = 1e-2  # of the loss's spread
+HIGHEST = 1e100  # a level that only NaN and infinity are above
 _ROUNDING = 1e-12  # of a loss: two ways of evaluating the model differ by far less
 _NO_PROOF = "Not proved: above a radius of 0, the bounds rest on searches and on rounded arithmetic."
 
@@ -71,9 +73,12 @@ class BallAuditor(Auditor):
         """It is always in full, and takes its hints from the trails."""
         problem = self.problem
         audit = Audit(plan, math.inf if problem.uncertain_objective else certain_loss(problem, plan), {})
-        risks = {name: self._risk(plan, name, 0.0, problem.deltas[name]) for name in self.chance}
+        risks = {
+            name: self._risk_of(Loss(self.table, name, plan), 0.0, problem.deltas[name])
+            for name in self.chance
+        }
         if level is not None and OBJECTIVE in problem.deltas and problem.measure == "var":
-            own = self._risk(plan, OBJECTIVE, level, problem.deltas[OBJECTIVE])
+            own = self._risk_of(Loss(self.table, OBJECTIVE, plan), level, problem.deltas[OBJECTIVE])
             audit = replace(audit, loss=level, risks={OBJECTIVE: own})
         elif problem.uncertain_objective:
             audit = self._guaranteed(Loss(self.table, OBJECTIVE, plan))
@@ -82,15 +87,14 @@ class BallAuditor(Auditor):
         return replace(audit, risks=audit.risks | risks, cut_short=cut_short)
 
     def risk(self, plan: Tensor, name: str, level: float) -> Risk:
-        return self._risk(plan, name, level, None)
+        return self._risk_of(Loss(self.table, name, plan), level, None)
 
-    def _risk(self, plan: Tensor, name: str, level: float, delta: float | None) -> Risk:
-        loss = Loss(self.table, name, plan)
+    def _risk_of(self, loss: Loss, level: float, delta: float | None, thoroughly: bool = True) -> Risk:
         if not self.budget:
             return counted_risk(loss, level, delta)
         try:
             with self.table.engine.finishing():
-                return worst_risk(self.search(loss.balanced()), level, self.budget, delta)
+                return worst_risk(self.search(loss.balanced()), level, self.budget, delta, thoroughly)
         except Interrupted:
             return replace(counted_risk(loss, level, delta), upper=1.0)
 
@@ -112,11 +116,15 @@ class BallAuditor(Auditor):
         if self.is_mean(OBJECTIVE):
             tail = tail_mean(self.search(loss), delta, self.budget, True) if self.budget else self.tail(loss)
             return above_rounding(tail.value, loss), tail.transport, None
+        searched = -math.inf
         for _ in range(_MOST_CORRECTIONS):
             tail = self.tail(loss)
             level = above_rounding(tail.value, loss)
+            # The trail holds what a thorough search found, and that serves at nearly the same level.
+            thoroughly = not abs(level - searched) <= _SAME_LEVEL * loss.spread
+            searched = level if thoroughly else searched
             # With no finite level, the risk is that of the model's being NaN.
-            risk = self._risk(loss.plan, OBJECTIVE, min(level, 1e100), delta)
+            risk = self._risk_of(loss, min(level, HIGHEST), delta, thoroughly)
             if risk.upper <= delta or level == math.inf:
                 return level, tail.transport, risk
         return math.inf, tail.transport, risk

@@ -5,7 +5,6 @@ A row is moved by an offset in standard units, so the length of the offset is th
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ from torchrcc.model.traced import TracedProblem
 from torchrcc.worst_case.functions import Losses
 
 _CLOUD = 128  # points of the support at which every plan is tried, beside the ends of each axis
-_PAIRS_AT_ONCE = 1 << 22  # of rows and points, in one table of distances
+_PAIRS_AT_ONCE = 1 << 17  # of rows and points, in a table of distances that fits a CPU's cache
 
 
 class Moves(NamedTuple):
@@ -116,19 +115,21 @@ class Table:
         anywhere = self.low + (self.high - self.low) * np.where(kinds < 0.2, shares.round(), shares)
         return np.where(kinds < 0.4, anywhere, near).clip(self.low, self.high)
 
-    def cheapest(
-        self, rows: np.ndarray, points: np.ndarray, cost: Callable[[Tensor], Tensor] | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For each row, the least of its distances to `points`, or of their `cost`, and whose that is."""
-        device, parts = self.engine.device, []
-        targets = torch.from_numpy(points).to(device)
-        for origins in (
-            torch.from_numpy(self.points[rows]).to(device).split(_PAIRS_AT_ONCE // len(points) + 1)
-        ):
-            distances = torch.cdist(origins, targets)
-            parts.append((cost(distances) if cost else distances).min(1))
-        costs, index = (torch.cat(part).cpu().numpy() for part in zip(*parts, strict=True))
-        return costs, index
+    def best_for(self, rows: np.ndarray, points: np.ndarray, bonuses: np.ndarray | None = None) -> np.ndarray:
+        """For each row, which of `points` has the least distance, less its bonus."""
+        origins, targets = (
+            torch.from_numpy(part).to(self.engine.device) for part in (self.points[rows], points)
+        )
+        pairs = _PAIRS_AT_ONCE * (1 if targets.is_cpu else 64)
+        squares, chosen = (targets * targets).sum(1), []
+        for part in origins.split(pairs // len(points) + 1):
+            costs = torch.addmm(squares, part, targets.T, alpha=-2)
+            if bonuses is not None:
+                costs = costs.add_((part * part).sum(1, True)).clamp_min_(0).sqrt_() - costs.new_tensor(
+                    bonuses
+                )
+            chosen.append(costs.argmin(1))
+        return torch.cat(chosen).cpu().numpy()
 
 
 class Loss:

@@ -18,7 +18,7 @@ from torchrcc.planning.proofs import Prover
 from torchrcc.results.formatting import percent
 from torchrcc.results.result import Distribution, Risk
 from torchrcc.results.sample_use import SampleUse
-from torchrcc.wasserstein.auditor import above_rounding
+from torchrcc.wasserstein.auditor import HIGHEST, above_rounding
 from torchrcc.wasserstein.ball import Loss, Table
 from torchrcc.wasserstein.binomial import greatest_risk, level_of, most_failures, rows_needed
 from torchrcc.wasserstein.transport import counted_risk
@@ -74,7 +74,7 @@ class RowsAuditor(Auditor):
             level = certain_loss(problem, plan)
         else:
             level = self._level(Loss(self.table, OBJECTIVE, plan)) if level is None else level
-            risks[OBJECTIVE] = self._risk(plan, OBJECTIVE, min(level, 1e100), problem.deltas[OBJECTIVE])
+            risks[OBJECTIVE] = self._risk(plan, OBJECTIVE, min(level, HIGHEST), problem.deltas[OBJECTIVE])
             worst = Distribution(risks[OBJECTIVE].atoms, risks[OBJECTIVE].weights)
         risks |= {name: self._risk(plan, name, 0.0, problem.deltas[name]) for name in self.chance}
         notes = [self._unfitted("plan")] + [

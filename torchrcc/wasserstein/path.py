@@ -22,7 +22,7 @@ from torchrcc.planning.parts import Parts
 from torchrcc.results.formatting import number
 from torchrcc.results.result import Distribution, Result, Round, Status
 from torchrcc.results.sample_use import SampleUse
-from torchrcc.wasserstein.auditor import BallAuditor, above_rounding
+from torchrcc.wasserstein.auditor import HIGHEST, BallAuditor, above_rounding
 from torchrcc.wasserstein.ball import Loss
 from torchrcc.wasserstein.binomial import level_of, most_failures, rows_needed
 from torchrcc.wasserstein.held_out import check_testable, too_few_rows
@@ -164,7 +164,7 @@ class PathPlanner(BallPlanner):
         self.problem.verify(audit.plan, torch.from_numpy(self.samples.held_out))
         if walk.level > audit.loss:
             own = audit.risks[OBJECTIVE]
-            risk = self.auditor.risk(audit.plan, OBJECTIVE, min(walk.level, 1e100))
+            risk = self.auditor.risk(audit.plan, OBJECTIVE, min(walk.level, HIGHEST))
             # A higher level is missed no more often, so the first bound stands if this search was cut short.
             risk = replace(risk, delta=own.delta, upper=max(min(risk.upper, own.upper), risk.lower))
             risks, worst = audit.risks | {OBJECTIVE: risk}, Distribution(risk.atoms, risk.weights)

@@ -7,11 +7,8 @@ thorough one adds the swarm, and passes every row's findings on to the others. A
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchrcc.diffusion.selection import distinct_best
 from torchrcc.wasserstein.ball import Loss, Moves, dots, least, lengths
@@ -159,6 +156,7 @@ class Search:
                 break
             found = Moves.joined(found, improved(loss, goal, starts))
             found = found.take(found.best_of_each_row(found.distances))
+            rows = rows if len(rows) <= _THOROUGH_ROWS else found.rows
         return found
 
     def _towards_known(
@@ -169,7 +167,8 @@ class Search:
         if not len(pool):
             return self.loss.nothing
         distances, which, near = np.full(len(rows), np.inf), np.zeros_like(rows), known > 0
-        distances[near], which[near] = self.table.cheapest(rows[near], pool)
+        which[near] = self.table.best_for(rows[near], pool)
+        distances[near] = lengths(pool[which[near]] - self.table.points[rows[near]])
         chosen = np.union1d(chosen, least(distances, len(chosen)))
         chosen = chosen[distances[chosen] < known[chosen]]
         return self._on_the_way(goal, rows[chosen], pool[which[chosen]] - self.table.points[rows[chosen]])
@@ -199,7 +198,7 @@ class Search:
         cutoff = np.sort(distances)[min(_with_spares(count), len(distances)) - 1]
         reach = (1 - 1e-5) * np.minimum(reach[rows], cutoff if len(distances) > count else np.inf)
         ends = table.ends(found)[least(distances, 4 * _LANDMARKS)]
-        offsets = ends[table.cheapest(rows, ends)[1]] - table.points[rows]
+        offsets = ends[table.best_for(rows, ends)] - table.points[rows]
         hit, (low, high) = lengths(offsets) < reach, table.room(rows)
         hits = [(rows[hit], offsets[hit])]
         for direction in self._directions(found.offsets / distances[:, None], distances):
@@ -265,11 +264,11 @@ class Search:
         self, goal: Priced, rows: np.ndarray, points: np.ndarray, heights: np.ndarray, thorough: bool
     ) -> Moves:
         """Each row at the best of `points` for it."""
-        heights = heights.clip(max=1e300)
+        heights = heights.clip(max=1e200)
         scores = goal.price * lengths(points) - heights
         chosen = np.union1d(least(scores, _LANDMARKS * (1 + 3 * thorough)), least(-heights, _LANDMARKS // 4))
-        cost = partial(_net_cost, goal.price, torch.from_numpy(heights[chosen]))
-        return self.loss.towards(rows, points[chosen[self.table.cheapest(rows, points[chosen], cost)[1]]])
+        bonuses = (heights[chosen] - heights.max()) / max(goal.price, DEPTH * (goal.spread or 1.0))
+        return self.loss.towards(rows, points[chosen[self.table.best_for(rows, points[chosen], bonuses)]])
 
 
 def _estimated(moves: Moves, level: float) -> np.ndarray:
@@ -278,10 +277,6 @@ def _estimated(moves: Moves, level: float) -> np.ndarray:
         return moves.distances + np.where(
             moves.values > level, 0.0, (level - moves.values) / lengths(moves.slopes)
         )
-
-
-def _net_cost(price: float, heights: Tensor, distances: Tensor) -> Tensor:
-    return price * distances - heights.to(distances.device)
 
 
 def _with_spares(count: int) -> int:

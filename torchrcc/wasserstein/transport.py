@@ -63,11 +63,13 @@ def counted_risk(loss: Loss, level: float, delta: float | None) -> Risk:
     return _risk(loss, level, Transport.none(loss), 0.0, delta)
 
 
-def worst_risk(search: Search, level: float, budget: float, delta: float | None) -> Risk:
+def worst_risk(
+    search: Search, level: float, budget: float, delta: float | None, thoroughly: bool = True
+) -> Risk:
     """The rows that are nearest to failing are moved there, until the distances sum to the budget."""
     loss, count = search.loss, max(_FIRST_COUNT, math.ceil((delta or 0) * search.table.count) + 1)
     rows = np.flatnonzero(loss.highest <= level)
-    for thorough in (False, True):
+    for thorough in sorted({False, thoroughly}):
         while True:
             moves = search.nearest(level, rows, count, thorough)
             most = rows_moved(safe_distances(moves), budget)
