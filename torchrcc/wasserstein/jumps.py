@@ -49,7 +49,7 @@ def along_jumps(loss: Loss, goal: Failing, moves: Moves) -> Moves:
         offsets[active], promised = _slid(loss, goal.level, rows[active], offsets[active])
         after = lengths(offsets[active])
         doubts[active] = (after - promised).clip(0)
-        active = active[(after < (1 - 1e-7) * before) & (doubts[active] > 1e-7 * after)]
+        active = active[after < (1 - 1e-7) * before]
     found = loss.moves(rows, offsets)
     moves.put(deep, found._replace(slopes=0 * found.slopes, doubts=doubts))
     return moves

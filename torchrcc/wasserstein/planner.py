@@ -22,7 +22,7 @@ _QUIET_ROUNDS = (
     1,
     4,
 )  # that end the search: where it is convex in the rows and the swarm agrees, and elsewhere
-_STARTS = 3  # in one round
+_STARTS, _FEW_ROWS = 3, 3  # in one round
 _SAME_START = 0.05  # of the decisions' sizes
 _SWARM_ATOMS = 4  # in a cut that the swarm carries
 _PERTURBED_POLISHES, _EXCHANGE_POLISHES = 20, 200  # in one round
@@ -51,6 +51,7 @@ class BallPlanner(Loop):
     def __init__(self, parts: Parts, memory: Progress | None = None) -> None:
         super().__init__(parts, memory or Progress())
         self._plan_for(self.auditor)
+        self.master.cuts = self._cuts_at(self.problem.moments.centre.numpy()[None])
 
     def _plan_for(self, auditor: BallAuditor) -> None:
         self.auditor, self.prover = auditor, BallProver(auditor, self.options)
@@ -70,21 +71,21 @@ class BallPlanner(Loop):
             return None
         return self._result(self._conclude() or Status.STOPPED)
 
+    def _cuts_at(self, scenarios: np.ndarray) -> list[Cut]:
+        return [Cut.at(row, entry) for row in scenarios for entry in range(self.auditor.table.losses.count)]
+
     def _few_rows(self) -> list[Cut]:
         table = self.auditor.table
-        rows = table.rows[self.engine.random.integers(table.count, size=min(self.space.size + 1, 8))]
-        return [Cut.at(row, entry) for row in rows for entry in range(table.losses.count)]
+        return self._cuts_at(table.rows[self.engine.random.integers(table.count, size=_FEW_ROWS)])
 
     def _survey(self, cuts: list[Cut] | None = None) -> Survey:
         """Against `cuts`, or the best plan's. Until there is one, the mean scenario stands in."""
-        master, known, centre = self.master, self.master.cuts, self.problem.moments.centre.numpy()
-        master.cuts = (
-            cuts or known or [Cut.at(centre, entry) for entry in range(self.auditor.table.losses.count)]
-        )
+        master, known, first = self.master, self.master.cuts, self.best is None
+        master.cuts = cuts or known
         try:
-            if known and master.is_linear(master.cuts) and not self.space.whole.any():
+            if not first and master.is_linear(master.cuts) and not self.space.whole.any():
                 return Survey([master.polish(master.warm[0])], True, self.memory.spread)
-            survey = master.survey(1 if known else _FIRST_EFFORT)
+            survey = master.survey(_FIRST_EFFORT if first else 1)
         finally:
             master.cuts = known
         self.memory.spread, self.latest = self.memory.spread or survey.spread, survey.candidates[0].point

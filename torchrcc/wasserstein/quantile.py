@@ -105,15 +105,18 @@ def _bill(search: Search, level: float, mass: float, given_up: np.ndarray | None
 def value_at_risk(search: Search, delta: float, budget: float, given_up: np.ndarray | None = None) -> Tail:
     """For a budget above 0, by Newton's method in a bracket. Fewer than δN rows may be `given_up`."""
     loss, peak = search.loss, search.peak
-    at_peak = Tail(float(peak.values[0]), peak, np.ones(1), Transport.as_far_as(peak, budget))
+    highest = float(peak.values[0])
+    # A peak that was climbed is known only to the accuracy of the local search.
+    bound = highest if search.exact else highest + float(peak.doubts[0]) + ACCURACY * loss.spread / 2
+    at_peak = Tail(bound, peak, np.ones(1), Transport.as_far_as(peak, budget))
+    floor = row_quantile(loss, max(math.ceil(delta * loss.table.count) - 1, 0))
+    if floor.value >= highest:
+        return floor
     if not delta:
         return at_peak
-    floor = row_quantile(loss, math.ceil(delta * loss.table.count) - 1)
-    if floor.value >= at_peak.value:
-        return floor
     mass = delta * loss.table.count - (0 if given_up is None else int(given_up.sum()))
     accuracy = ACCURACY * loss.spread + 1e-13 * abs(floor.value) + 1e-300
-    top = min(at_peak.value, floor.value + _FAR_ABOVE * (loss.spread or 1.0))
+    top = min(highest, floor.value + _FAR_ABOVE * (loss.spread or 1.0))
     low, high = floor.value, top
     level = _guess(loss, mass, given_up).root(mass, budget, low, high)
     level = level + accuracy / 2 if low < level < high - accuracy else low

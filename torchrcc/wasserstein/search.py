@@ -151,6 +151,13 @@ class Search:
             known[~near] = -np.inf
             groups.append(self._towards_known(goal, rows, chosen, known, _LANDMARKS * (1 + 3 * thorough)))
         found, self.has_searched = improved(loss, goal, Moves.joined(*groups)), True
+        # If any point fails, every row can. A row whose own starts led nowhere heads for a known one.
+        lost = np.setdiff1d(rows[chosen], found.rows)
+        if len(lost) and len(found.rows) < wanted:
+            starts = self._towards_known(
+                goal, lost, np.arange(len(lost)), np.full(len(lost), np.inf), _LANDMARKS
+            )
+            found = Moves.joined(found, improved(loss, goal, starts))
         for _ in range(_SHARINGS * thorough):
             if not len(found.rows) or not len((starts := self._probed(goal, rows, found, count)).rows):
                 break
