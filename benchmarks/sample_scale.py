@@ -1,6 +1,6 @@
 """Time and memory against the number of rows. Each size is solved in a process of its own.
 
-Three products are stocked against uncertain demands, prices and yields, which gives five parameters. The profit
+Three products are stocked against their demands, a price and a share that spoils: five parameters. The profit
 is kinked in them, and a limit on the stock that spoils is curved.
 """
 

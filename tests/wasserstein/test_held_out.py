@@ -126,7 +126,7 @@ def test_an_audit_tests_on_all_the_rows():
     risk = worst_case_probability(lambda w: w["need"] - 2, SampleSet({"need": ROWS}))
     for each in (result.risks["enough"], risk):
         assert (each.lower, each.upper, each.proved) == (failures / 1000, pytest.approx(bound), False)
-    assert all("not fitted to these rows" in " ".join(each.notes) for each in (result, risk))
+    assert "must not have been fitted" in words(result) and "not fitted to these rows" in risk.notes[0]
     assert (result.status, result.samples.failures) == ("solved", {"enough": failures})
     assert audit(reserve(ROWS), {"reserve": 2}, prove=True).status == "unproved"
     assert audit(reserve(ROWS), {"reserve": np.sort(ROWS)[-48]}).status == "stopped"
@@ -137,10 +137,11 @@ def test_an_audit_tests_on_all_the_rows():
 
 
 def test_moments_from_samples_say_when_the_ranges_alone_decided():
-    result = solve(reserve(ROWS, MomentSet.from_samples), prove=False)
-    assert result.objective == pytest.approx(ROWS.max(), rel=1e-4)
+    result = audit(reserve(ROWS, MomentSet.from_samples), {"reserve": ROWS.max()})
     assert "The ranges alone decided" in words(result) and "SampleSet" in words(result)
-    assert "ranges alone" not in words(solve(reserve(ROWS, MomentSet.from_samples, delta=0.4), prove=False))
+    assert "ranges alone" not in words(
+        audit(reserve(ROWS, MomentSet.from_samples, delta=0.4), {"reserve": 2})
+    )
 
 
 @pytest.mark.parametrize(

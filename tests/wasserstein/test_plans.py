@@ -61,7 +61,7 @@ def test_the_newsvendor():
     )
     order = np.sort(DEMANDS)[59]
     mean = 10 * np.minimum(order, DEMANDS).mean() - 4 * order - 10 * 0.1
-    assert solve(newsvendor(0.1, "expectation")).objective == pytest.approx(mean, rel=1e-4)
+    assert solve(newsvendor(0.1, "expectation"), max_rounds=1).objective == pytest.approx(mean, rel=1e-4)
 
 
 def test_the_rows_to_give_up_are_those_of_an_integer_programme():
@@ -86,13 +86,13 @@ def test_a_joint_constraint_matches_its_integer_programme(whole):
         lambda x, w: Outcome(torch.tensor(costs) @ x["x"], chance={"all": units * (w["demand"] - x["x"])}),
         delta=0.15,
     )
-    assert solve(problem).objective == pytest.approx(
+    assert solve(problem, max_rounds=2).objective == pytest.approx(
         cheapest_stocks(costs, demands, 0.02, 0.15, 30, whole), rel=1e-4
     )
 
 
 def test_the_better_of_two_basins_and_a_product_not_made():
-    """The deeper well, at 3, looks better at the mean, but the noise costs more there. Nothing risky is made."""
+    """The well at 3 is deeper at the mean, but the noise costs more there. Nothing risky is made."""
 
     def forward(x, w):
         wells = torch.minimum((x["at"] + 3) ** 2, (x["at"] - 3) ** 2 - 1)

@@ -25,7 +25,7 @@ from torchrcc.wasserstein.transport import counted_risk
 
 _UNFITTED = (
     "With no radius, the bound is from an exact binomial test on all {rows:,} rows, at {confidence} "
-    "confidence. It holds only if the {subject} was not fitted to these rows."
+    "confidence. It holds only if the event was not fitted to these rows."
 )
 _NO_PROOF = "Not proved: a test on rows holds with its confidence, which is not a proof."
 
@@ -77,14 +77,13 @@ class RowsAuditor(Auditor):
             risks[OBJECTIVE] = self._risk(plan, OBJECTIVE, min(level, HIGHEST), problem.deltas[OBJECTIVE])
             worst = Distribution(risks[OBJECTIVE].atoms, risks[OBJECTIVE].weights)
         risks |= {name: self._risk(plan, name, 0.0, problem.deltas[name]) for name in self.chance}
-        notes = [self._unfitted("plan")] + [
-            self._too_few(name) for name in risks if self._allowed(name) < 0 and not risks[name].lower
-        ]
+        notes = [self._too_few(name) for name in risks if self._allowed(name) < 0 and not risks[name].lower]
         return Audit(plan, level, risks, worst, notes=tuple(notes))
 
     def risk(self, plan: Tensor, name: str, level: float) -> Risk:
         risk = self._risk(plan, name, level, None)
-        return replace(risk, notes=(self._unfitted("event"), *risk.notes))
+        note = _UNFITTED.format(rows=self.table.count, confidence=percent(self.confidence))
+        return replace(risk, notes=(note, *risk.notes))
 
     def use(self, risks: Mapping[str, Risk]) -> SampleUse:
         failures = {name: int(torch.count_nonzero(risk.failing)) for name, risk in risks.items()}
@@ -98,9 +97,6 @@ class RowsAuditor(Auditor):
     def _too_few(self, name: str) -> str:
         delta = self.problem.deltas[name]
         return too_few_rows(name, delta, self.confidence, rows_needed(delta, self.error), self.table.count)
-
-    def _unfitted(self, subject: str) -> str:
-        return _UNFITTED.format(rows=self.table.count, confidence=percent(self.confidence), subject=subject)
 
     def _level(self, loss: Loss) -> float:
         if self._allowed(OBJECTIVE) < 0:

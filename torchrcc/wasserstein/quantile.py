@@ -20,7 +20,7 @@ from torchrcc.wasserstein.transport import Transport
 
 ACCURACY = 1e-7  # of a level, in the loss's spread
 _BUDGET_ROOM = 1e-9  # so that rounding cannot take the risk at this level over δ
-_NEWTON_LEVELS, _MOST_LEVELS = 8, 64  # after the first, every other level halves the bracket
+_NEWTON_LEVELS, _MOST_LEVELS = 8, 96  # after the first, every other level halves the bracket
 _FAR_ABOVE = 1e6  # spreads. Only where the model is NaN does a loss fail such a level.
 _DEEPEST = 3.0  # in standard units: a failing row's plane is followed back to the level no further
 
@@ -120,17 +120,23 @@ def value_at_risk(search: Search, delta: float, budget: float, given_up: np.ndar
     low, high = floor.value, top
     level = _guess(loss, mass, given_up).root(mass, budget, low, high)
     level = level + accuracy / 2 if low < level < high - accuracy else low
-    below = above = None
+    below = above = answers = None
     for turn in range(_MOST_LEVELS):
         bill = _bill(search, level, mass, given_up)
         if bill.charges(mass)[2] < budget * (1 + _BUDGET_ROOM):
-            low, below = level, bill
+            low, below, answers = level, bill, search.trail.moves
+            high, above = (high, above) if level < high else (top, None)
         else:
             high, above = level, bill
+            # A lower level has every basin that a higher one has, so its answers are the better starts.
+            search.trail.moves = answers or search.trail.moves
         if high == floor.value:
             return floor
         if high - low <= accuracy and below is not None:
-            break
+            if above is None or above is bill or search.exact:
+                break
+            level = high  # a jump in the cost may only be a basin that the search up there had missed
+            continue
         # With too few rows that can fail, a bill says only that the level is too high.
         known = bill if len(bill.rates) >= mass else below
         level = low if known is None else known.root(mass, budget, low, high)

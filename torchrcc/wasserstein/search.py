@@ -19,6 +19,8 @@ from torchrcc.wasserstein.steps import at_price, onto_plane
 from torchrcc.wasserstein.swarm import MoveSwarm
 
 _LANDMARKS = 48  # points that are kept for later searches, and that one search offers to every row
+_MOST_MISSED = 256  # the newest are kept
+_GAIN = 1e-5  # of a distance: a move that gains less is in the same basin
 _PEAK_STARTS = 3, 24  # for each entry: quick, thorough
 _ENTRY_STARTS = 2, 8  # for each row: quick, thorough
 _THOROUGH_ROWS = 4096  # each has a local search of its own. Any further off is only probed.
@@ -35,7 +37,10 @@ class Trail:
     """What the searches of one loss leave for those at the next plan."""
 
     landmarks: np.ndarray
-    moves: Moves | None = None
+    moves: Moves | None = None  # the last answers
+    missed: Moves | None = (
+        None  # those that only a thorough search found. They outlast a level too high for them.
+    )
 
 
 def safe_distances(moves: Moves) -> np.ndarray:
@@ -104,11 +109,19 @@ class Search:
         else:
             found = self._searched(Failing(level), rows, estimates, count, thorough)
         found = found.take(safe_distances(found).argsort(kind="stable"))
+        if thorough and not self.exact:
+            self._learn(found.take(slice(count)))
         if len(found.rows):
             self.trail.moves = found.take(slice(_with_spares(count)))
-        if thorough and not self.exact:
-            self._remember(self.table.ends(found)[:count])
         return found
+
+    def _learn(self, found: Moves) -> None:
+        trail, before = self.trail, np.full(self.table.count, np.inf)
+        if trail.moves is not None:
+            before[trail.moves.rows] = trail.moves.distances
+        new = found.take(found.distances < (1 - _GAIN) * before[found.rows])
+        trail.missed = Moves.joined(new, trail.missed or self.loss.nothing).take(slice(_MOST_MISSED))
+        self._remember(self.table.ends(found))
 
     def _onto_planes(self, level: float, rows: np.ndarray, estimates: np.ndarray, count: int) -> Moves:
         """The estimates ignore the box, so they are bounds from below, and rule out most pairs."""
@@ -136,6 +149,8 @@ class Search:
         if last is not None:
             groups.append(loss.moves(*last.take(np.isin(last.rows, rows))[:3]))
             known[groups[0].rows] = _estimated(groups[0], goal.level)
+        if (missed := self.trail.missed) is not None:
+            groups.append(loss.moves(*missed.take(np.isin(missed.rows, rows))[:3]))
         if thorough:
             groups.append(self._explore(goal, rows[least(scores, wanted)]))
             wanted, known[:] = max(2 * wanted, _THOROUGH_ROWS), np.inf
@@ -203,7 +218,7 @@ class Search:
         reach = np.full(table.count, np.inf)
         reach[found.rows] = distances
         cutoff = np.sort(distances)[min(_with_spares(count), len(distances)) - 1]
-        reach = (1 - 1e-5) * np.minimum(reach[rows], cutoff if len(distances) > count else np.inf)
+        reach = (1 - _GAIN) * np.minimum(reach[rows], cutoff if len(distances) > count else np.inf)
         ends = table.ends(found)[least(distances, 4 * _LANDMARKS)]
         offsets = ends[table.best_for(rows, ends)] - table.points[rows]
         hit, (low, high) = lengths(offsets) < reach, table.room(rows)
