@@ -43,13 +43,15 @@ class Hopping:
         self._products, self._pattern, self._readers = products, pattern, pattern.T.tocsr()
         self._bending = free & (np.diff(products.indptr) > 0)
         self.count = int(self._bending.sum())
+        # A product of variables with no square beside it is never convex.
+        self._saddle = bool((self._bending & ~solver.structure.curved).any())
         self.stalls = 0  # hops since the last gain
         self._worse: list[bool] = []  # for each hop, whether it has ended clearly worse than the best
 
     @property
     def rugged(self) -> bool:
-        """Whether the hops show other optima."""
-        return sum(self._worse) > 1 + _STRAGGLERS * len(self._worse)
+        """Whether other optima are to be expected, from the model's terms or from the hops."""
+        return self._saddle or sum(self._worse) > 1 + _STRAGGLERS * len(self._worse)
 
     def search(self, starts: Sequence[Polished], magnitude: Callable[[Rows], float]) -> Iterator[Polished]:
         """The best point so far: at once, and then after each hop. The first hops are from `starts`."""
@@ -65,7 +67,7 @@ class Hopping:
             else:
                 point, limits, penalties = self._redrawn(best.point)
             level, size = math.inf if best.rank[0] else best.rows.objective, magnitude(best.rows)
-            # Until other optima have been seen, every hop goes to its end, to show whether there are any.
+            # Where no other optimum is expected, every hop goes to its end, to show whether there is one.
             cutoff = level - _GAIN * size if self.rugged else math.inf
             effort = Effort(_STEPS, _PRECISION * size)
             found = solver.descend(solver.at(point), limits, penalties / len(point) ** 0.5, effort, cutoff)
