@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from functools import cache
 
@@ -16,11 +15,11 @@ from torchrcc.network.incidence import constant
 from torchrcc.network.margins import Margins
 from torchrcc.network.plant import Arc, Network, Product, Value
 from torchrcc.network.relaxation import Parts, relaxation, with_fixed_shares, with_fixed_splits
-from torchrcc.network.streams import can_keep_apart
+from torchrcc.network.streams import Streams, can_keep_apart
 
 # Up to this size the search does as well with no starts, and under uncertainty each costs it an audit.
 MOST_ARCS_UNAIDED = 20
-MOST_TURNS = 6  # together they cost less than the pq relaxation, and later ones gain little
+OUTLETS_TRIED = 5  # two programmes each, which together cost about as much as the pq relaxation
 # Relative to its range, the room that a start leaves on an uncertain quality. At a limit, rounding fails it.
 ROOM = 1e-5
 NEGLIGIBLE = 1e-9  # a flow, in the programme's unit
@@ -58,25 +57,31 @@ def _feasible(network: Network, most: Flows, outlook: _Outlook, guess: Flows) ->
     """Fix the splits and the shares in turn. Each programme gives a real plan, no worse than the last.
 
     At first each pool serves only its main outlet, so that it can hold just the blend that is wanted there,
-    and any that a least amount may need.
+    and any that a least amount may need. A pool that then stays idle tries its next outlet.
     """
-    main = {max(network.arcs_from[name], key=guess.__getitem__) for name in network.pools}
-    needed = {*network.least_at, *(network.pools if network.least_at else ())}
-    kept = {arc: flow * (arc in main or arc.target in needed) for arc, flow in guess.items()}
-    splits = _parts(network, network.arcs_from, kept, {arc: float(arc in main) for arc in guess})
-    parts = [splits, _parts(network, network.arcs_into, guess)]
-    flows, profit = None, -math.inf
-    for turn in range(MOST_TURNS if can_keep_apart(network) else 2):
-        side = turn % 2
-        if flows is not None:
-            parts[side] = _parts(network, (network.arcs_from, network.arcs_into)[side], flows, parts[side])
-        build = (with_fixed_splits, with_fixed_shares)[side]
-        fixed = build(network, most, outlook.safe_rate, outlook.safe_assay, parts[side])
-        if (best := fixed.maximise()) is not None and best.bound > profit:
-            flows, profit = fixed.flows(np.where(best.point > NEGLIGIBLE, best.point, 0.0)), best.bound
-        elif turn:
-            break
+    ranked = [sorted(network.arcs_from[name], key=guess.__getitem__, reverse=True) for name in network.pools]
+
+    def serving(rank: int) -> Parts:
+        return {arc: float(at == rank % len(arcs)) for arcs in ranked for at, arc in enumerate(arcs)}
+
+    main, needed = serving(0), {*network.least_at, *(network.pools if network.least_at else ())}
+    kept = {arc: guess[arc] * (main[arc] or arc.target in needed) for arc in main}
+    shares, flows = _parts(network, network.arcs_into, guess), None
+    for rank in range(OUTLETS_TRIED if can_keep_apart(network) else 1):
+        splits = _parts(network, network.arcs_from, flows or kept, serving(rank))
+        flows = (
+            _best(with_fixed_splits(network, most, outlook.safe_rate, outlook.safe_assay, splits)) or flows
+        )
+        shares = _parts(network, network.arcs_into, flows or guess, shares)
+        flows = (
+            _best(with_fixed_shares(network, most, outlook.safe_rate, outlook.safe_assay, shares)) or flows
+        )
     return flows
+
+
+def _best(streams: Streams) -> Flows | None:
+    best = streams.maximise()
+    return None if best is None else streams.flows(np.where(best.point > NEGLIGIBLE, best.point, 0.0))
 
 
 class _Outlook:
