@@ -69,6 +69,12 @@ def has_numbers(tensor: Tensor) -> bool:
     return type(tensor) is Tensor and not tensor.is_meta
 
 
+def _numbers_at_work(node: Node) -> int:
+    """A root, the one operation that is not PyTorch's, also holds its Jacobian."""
+    shape = node.shape or ()
+    return math.prod(shape) * (shape[-1] if getattr(node.op, "namespace", "") == "torchrcc" else 1)
+
+
 class Graph:
     """A function from tensors of fixed shapes to a tuple of tensors. Calling it works under `vmap`."""
 
@@ -104,7 +110,7 @@ class Graph:
     @cached_property
     def largest_tensor(self) -> int:
         """The most numbers in any computed value: a guide to the cost of one evaluation."""
-        return max((math.prod(node.shape or ()) for node in self.nodes if node.op != CONSTANT), default=1)
+        return max((_numbers_at_work(node) for node in self.nodes if node.op != CONSTANT), default=1)
 
     @cached_property
     def outline(self) -> Hashable:

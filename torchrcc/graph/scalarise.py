@@ -187,8 +187,9 @@ class _Translator:
             right = kwargs.get("right") or kwargs.get("side") == "right"
             return search_sorted(self.scalars, args[0], args[1], bool(right))
         if name in self._eliminations and args[0].numel():
-            sizes = [(item.numel(), item.shape[-1]) for item in args if isinstance(item, Tensor)]
-            self._count_products(max(count for count, _ in sizes) * sizes[0][1])
+            tables = [item for item in args if isinstance(item, Tensor)]
+            # Known zeros cost nothing, so a banded system may be larger than a dense one.
+            self._count_products(max(int((table != ZERO).sum()) for table in tables) * tables[0].shape[-1])
             return self._eliminations[name](*args, **kwargs)
         if name in LOOKUPS and "reduce" not in overload:
             return look_up(self.scalars, name, self._without_masks(node, args), kwargs)
