@@ -134,8 +134,11 @@ def _tightened(problem: TracedProblem) -> TracedProblem:
     space = PlanSpace(_within(problem, np.where(wide, _FIRST_REACH, np.inf)))
     rows = scipy.sparse.csr_array(space.matrix * (1 / np.where(space.width > 0, space.width, 1)))
     limits, equal = rows @ space.lower.numpy() - space.offset, np.arange(len(space.names)) < space.equalities
-    equal = np.flatnonzero(equal[space.is_linear])
-    entries, limits = scipy.sparse.vstack([rows, -rows[equal]], "coo"), np.r_[limits, -limits[equal]]
+    equalities = np.flatnonzero(equal[space.is_linear])
+    entries, limits = (
+        scipy.sparse.vstack([rows, -rows[equalities]], "coo"),
+        np.r_[limits, -limits[equalities]],
+    )
     row, column, slope = (part[entries.data != 0] for part in (entries.row, entries.col, entries.data))
     lower, upper = problem.variables.lower.numpy().copy(), problem.variables.upper.numpy().copy()
     for _ in range(_PASSES):
