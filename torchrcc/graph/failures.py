@@ -118,7 +118,7 @@ SILENT_FAILURES: dict[Any, Callable[..., Any]] = {
 NAN_ON_FAILURE: dict[Any, Callable[..., Any]] = {
     **SILENT_FAILURES,
     aten._linalg_solve_ex.default: _solve,
-    aten.cholesky.default: _cholesky,
+    **({aten.cholesky.default: _cholesky} if hasattr(aten, "cholesky") else {}),  # gone in PyTorch 2.14
     aten.cholesky_inverse.default: _cholesky_inverse,
     **{
         op: partial(_with_error_code, op)
