@@ -1,12 +1,24 @@
 """The radius chosen by a test, and audits with no radius."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.stats
 import torch
 
 from tests.wasserstein.references import problem_of, risk_at
-from torchrcc import InputError, MomentSet, Outcome, SampleSet, Variable, audit, solve, worst_case_probability
+from torchrcc import (
+    InputError,
+    MomentSet,
+    NetworkProblem,
+    Outcome,
+    SampleSet,
+    Variable,
+    audit,
+    solve,
+    worst_case_probability,
+)
 from torchrcc.wasserstein.binomial import most_failures, rows_needed
 
 ROWS = np.random.default_rng(0).normal(size=1000)
@@ -142,6 +154,11 @@ def test_moments_from_samples_say_when_the_ranges_alone_decided():
     assert "ranges alone" not in words(
         audit(reserve(ROWS, MomentSet.from_samples, delta=0.4), {"reserve": 2})
     )
+
+
+def test_the_tutorials_plant_names_the_limit_that_its_ranges_decide():
+    result = solve(NetworkProblem(Path(__file__).parents[2] / "examples" / "plant.yaml"), prove=False)
+    assert "The ranges alone decided the claim on 'Marine':" in words(result)
 
 
 @pytest.mark.parametrize(

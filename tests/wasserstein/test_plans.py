@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.wasserstein.convex import CASES
 from tests.wasserstein.references import cheapest_cover, cheapest_stocks, problem_of, risk_at, upper_quantile
 from torchrcc import InputError, Outcome, SampleSet, Variable, audit, read_result, solve
 
@@ -62,6 +63,14 @@ def test_the_newsvendor():
     order = np.sort(DEMANDS)[59]
     mean = 10 * np.minimum(order, DEMANDS).mean() - 4 * order - 10 * 0.1
     assert solve(newsvendor(0.1, "expectation"), max_rounds=1).objective == pytest.approx(mean, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("portfolio, expectation", -0.7880582), ("two products, CVaR", -160.6938)]
+)
+def test_convex_cases_match_rsome(name, value):
+    """The values are RSOME's, from benchmarks/sample_convex.py."""
+    assert solve(CASES[name].problem(), max_rounds=1).objective == pytest.approx(value, rel=1e-4)
 
 
 def test_the_rows_to_give_up_are_those_of_an_integer_programme():

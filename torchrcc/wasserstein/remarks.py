@@ -5,9 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TypeVar
 
+import torch
+
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.model.sample_set import Samples
-from torchrcc.model.samples import were_estimated
+from torchrcc.model.samples import listed, were_estimated
 from torchrcc.model.traced import TracedProblem
 from torchrcc.results.result import Result, Risk, Status
 from torchrcc.results.sample_use import SampleUse
@@ -16,21 +18,25 @@ Answer = TypeVar("Answer", Result, Risk)
 
 _LATEST = "The latest rows were held out, so the test looks forward in time."
 _NO_RISK = 1e-4  # of δ: what is left of a bound of 0, once a search and a proof have had their room
-_OTHER_ROUTE = (
-    "so the data made no difference to it. That is the price of covering every distribution with these "
-    "moments. For a promise about data like these, use a SampleSet, or `set: samples` in a network's history."
+_BY_RANGES = (
+    "The ranges alone decided {}: it holds for every value within them, so the data made no difference to "
+    "it. That is the price of covering every distribution with these moments. For a promise about data like "
+    "these, use a SampleSet, or `set: samples` in a network's history."
 )
 
 
 def with_remarks(problem: TracedProblem, answer: Answer) -> Answer:
     if isinstance(answer, Risk):
-        samples = problem.samples
-        notes = () if samples is None else _on_the_rows(samples, SampleUse(samples.radius or 0.0, 0))
-        return replace(answer, notes=(*answer.notes, *notes))
-    return _with_remarks(problem, answer)
+        return _risk_with_remarks(problem.samples, answer)
+    return _result_with_remarks(problem, answer)
 
 
-def _with_remarks(problem: TracedProblem, result: Result) -> Result:
+def _risk_with_remarks(samples: Samples | None, risk: Risk) -> Risk:
+    notes = () if samples is None else _on_the_rows(samples, SampleUse(samples.radius or 0.0, 0))
+    return replace(risk, notes=(*risk.notes, *notes))
+
+
+def _result_with_remarks(problem: TracedProblem, result: Result) -> Result:
     samples = problem.samples
     if samples is not None and (problem.deltas or problem.uncertain_objective):
         use = result.samples or SampleUse(samples.radius or 0.0, len(samples.rows))
@@ -63,7 +69,10 @@ def _on_the_ranges(problem: TracedProblem, result: Result) -> list[str]:
     elif problem.measure == "expectation" and problem.uncertain_objective:
         return []
     if sure and all(sure.values()):
-        return [f"The ranges alone decided this result: it holds for every value within them, {_OTHER_ROUTE}"]
-    if sure.get(OBJECTIVE):
-        return [f"The ranges alone decided the guaranteed value: it is the worst within them, {_OTHER_ROUTE}"]
-    return []
+        return [_BY_RANGES.format("this result")]
+    # A limit that costs nothing has decided nothing.
+    slopes = result.sensitivities.get("constraint", {})
+    names = [name for name in sure if sure[name] and torch.as_tensor(slopes.get(name, 1.0)).any()]
+    if not names:
+        return []
+    return [_BY_RANGES.format(f"the claim on {listed(names)}")]
