@@ -143,7 +143,7 @@ def test_a_run_resumed_after_every_round_equals_the_unbroken_one(path):
         assert torch.equal(resumed.x["order"], unbroken.x["order"])
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_each_format_still_opens_whole(path, version):
     shutil.copy(SAMPLES / f"checkpoint-{version}.zip", path)
     with zipfile.ZipFile(path) as archive:
@@ -160,7 +160,7 @@ def test_each_format_still_opens_whole(path, version):
     )
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_run_resumes_from_each_format(path, version):
     shutil.copy(SAMPLES / f"checkpoint-{version}.zip", path)
     with zipfile.ZipFile(path) as archive:

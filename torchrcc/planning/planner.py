@@ -275,6 +275,6 @@ class Planner(Loop):
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        self.nearby = cuts_from(state.get("nearby cuts", ()))
+        self.nearby = cuts_from(state.get("nearby cuts", ()))  # from format 4
         if self.descent and "descent" in state:
             restore_model(self.descent.model, state["descent"])
