@@ -27,13 +27,13 @@ _BY_RANGES = (
 
 def with_remarks(problem: TracedProblem, answer: Answer) -> Answer:
     if isinstance(answer, Risk):
-        return _risk_with_remarks(problem.samples, answer)
+        return replace(answer, notes=_notes_of(problem.samples, answer))
     return _result_with_remarks(problem, answer)
 
 
-def _risk_with_remarks(samples: Samples | None, risk: Risk) -> Risk:
+def _notes_of(samples: Samples | None, risk: Risk) -> tuple[str, ...]:
     notes = () if samples is None else _on_the_rows(samples, SampleUse(samples.radius or 0.0, 0))
-    return replace(risk, notes=(*risk.notes, *notes))
+    return (*risk.notes, *notes)
 
 
 def _result_with_remarks(problem: TracedProblem, result: Result) -> Result:
