@@ -21,15 +21,19 @@ from torchrcc.planning.options import Options
 from torchrcc.planning.planner import Planner
 from torchrcc.problems.impact import Impact
 from torchrcc.problems.newsvendor import Newsvendor
+from torchrcc.problems.plant_design import PlantDesign
 from torchrcc.problems.pooling import Pooling
 from torchrcc.problems.portfolio import Portfolio
+from torchrcc.problems.reactor import Reactor
 from torchrcc.problems.surrogate import Surrogate
 from torchrcc.running.checkpoint import Checkpoint
 from torchrcc.running.fingerprint import differences, fingerprint
 
 ROOT = Path(__file__).parents[2]
 NETWORKS = [*sorted(ROOT.glob("torchrcc/problems/networks/*.[jy]*")), *ROOT.glob("examples/*.yaml")]
-BUNDLED = {make.__name__: make for make in (Impact, Newsvendor, Pooling, Portfolio, Surrogate)}
+BUNDLED = {
+    make.__name__: make for make in (Impact, Newsvendor, PlantDesign, Pooling, Portfolio, Reactor, Surrogate)
+}
 BUNDLED |= {file.name: partial(NetworkProblem, file) for file in NETWORKS}
 
 

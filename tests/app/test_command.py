@@ -82,12 +82,14 @@ def test_a_network_is_shown_by_its_arcs(command, stored):
     assert command("problem=pooling", "problem.file=haverly1").refused("use problem=network")
 
 
-@pytest.mark.parametrize("name", ["impact", "newsvendor", "pooling", "portfolio", "surrogate"])
+@pytest.mark.parametrize(
+    "name", ["impact", "newsvendor", "plant_design", "pooling", "portfolio", "reactor", "surrogate"]
+)
 def test_a_bundled_config_gives_its_class_with_the_same_defaults(command, name):
     """The classes' answers are tested in tests/problems and tests/reference."""
     config = yaml.safe_load(command(f"problem={name}", "--cfg", "job").out)["problem"]
     built = build_problem(config, [])
-    assert type(built).__name__.lower() == name
+    assert type(built).__name__.lower() == name.replace("_", "")
     first, second = (fingerprint(trace_problem(problem), Options(), 1) for problem in (built, type(built)()))
     assert first == second
 
