@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import suppress
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from torchrcc.diffusion.engine import Interrupted
 from torchrcc.planning.incumbent import Incumbent
-from torchrcc.planning.master import Master
+from torchrcc.planning.master import Candidate, Master
 from torchrcc.planning.parts import Parts
 from torchrcc.planning.proofs import Prover
 from torchrcc.planning.starts import Starts
@@ -80,6 +81,14 @@ class Loop(ABC):
     def _tolerance(self, value: float) -> float:
         spread = self.memory.spread
         return self.options.tolerance * min(abs(value), spread) + 1e-9 * spread
+
+    def _cutoff(self) -> float:
+        """The value that a plan must be below, to be clearly the best."""
+        best = self.best
+        return best.audit.loss - self._tolerance(best.audit.loss) if best and best.feasible else math.inf
+
+    def _may_win(self, candidate: Candidate) -> bool:
+        return self._cutoff() == math.inf or (candidate.feasible and candidate.value < self._cutoff())
 
     def _judged(
         self, plan: Tensor, deciding: bool = False, explaining: bool = False, hoped: float = np.inf

@@ -208,14 +208,6 @@ class Planner(Loop):
             if learning and (each.branch.name != OBJECTIVE or guessed or each.loss > hoped)
         ], audit
 
-    def _cutoff(self) -> float:
-        """The value that a plan must be below, to be clearly the best."""
-        best = self.best
-        return best.audit.loss - self._tolerance(best.audit.loss) if best and best.feasible else math.inf
-
-    def _may_win(self, candidate: Candidate) -> bool:
-        return self._cutoff() == math.inf or (candidate.feasible and candidate.value < self._cutoff())
-
     def _promising(self, candidate: Candidate) -> bool:
         """With no safe plan in hand, so is one that comes nearer to meeting the constraints."""
         nearest = min((violation for violation, _ in self.memory.pursued), default=math.inf)

@@ -221,14 +221,6 @@ class BallPlanner(Loop):
     def _beneath(self, candidate: Candidate) -> float:
         return candidate.value - self._tolerance(candidate.value) if candidate.feasible else math.inf
 
-    def _cutoff(self) -> float:
-        """The value that a plan must be below, to be clearly the best."""
-        best = self.best
-        return best.audit.loss - self._tolerance(best.audit.loss) if best and best.feasible else math.inf
-
-    def _may_win(self, candidate: Candidate) -> bool:
-        return self._cutoff() == math.inf or (candidate.feasible and candidate.value < self._cutoff())
-
     def _stopped(self, note: str) -> Result:
         self._settle_for_latest()
         return self._result(Status.STOPPED, note)
