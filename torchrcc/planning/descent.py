@@ -107,6 +107,15 @@ class Descent:
                 break
         return (tightened if tightened.feasible else candidate).point
 
+    def moved_in(self, tangents: Sequence[Cut], at: Centre) -> list[list[Cut]]:
+        """The tangents, each raised by its loss's breach at that plan. Nothing, if there is no breach."""
+        owner, heights = self.model.owner, self._heights(at, math.inf)
+        breaches = {
+            owner(cut): height for cut, height in zip(at.tangents, heights, strict=False) if height > 0
+        }
+        raised = [cut._replace(offset=cut.offset + breaches.get(owner(cut), 0.0)) for cut in tangents]
+        return [raised] if breaches else []
+
     def _descend(
         self, start: Candidate, branches: Sequence[Branch], guards: Sequence[Cut], cutoff: float
     ) -> Optimum:

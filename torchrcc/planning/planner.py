@@ -113,11 +113,15 @@ class Planner(Loop):
                 self._pursue(optimum)
                 optimum = descent.exact(optimum.candidate, (), self._cutoff())
             tangents += optimum.centre.tangents
-            start = self.master.polish(optimum.candidate.point, thorough=False, more=tangents)
-            other = Assignments(self.master, tangents).best(start, False, self._cutoff(), tried)
-            if other is None or not other.feasible or not self._may_win(other):
+            # Tangents close in from outside. Moved in by the last breach, they lead to a safe plan early.
+            for cuts in (*descent.moved_in(tangents, optimum.centre), tangents):
+                start = self.master.polish(optimum.candidate.point, thorough=False, more=cuts)
+                other = Assignments(self.master, cuts).best(start, False, self._cutoff(), tried)
+                if other is not None and other.feasible and self._may_win(other):
+                    candidate = other
+                    break
+            else:
                 return
-            candidate = other
 
     def _pursue(self, optimum: Optimum) -> bool:
         """Make a safe plan of an optimum of the model. Says whether it is clearly the best yet."""
