@@ -24,6 +24,7 @@ from torchrcc.planning.plan_space import PlanSpace
 from torchrcc.results.result import Result, Status
 
 _WIDE = 1e6  # in a narrower range, a value near 1 is still found to the solve's tolerance
+_WIDEST_IN_SMALL_UNITS = 1e9  # in a wider range, a value of 1 could be taken for 0
 _FIRST_REACH = 1e2
 _RUNG = 1e4  # the sizes that one box resolves
 _HEADROOM = 10  # times a plan's size
@@ -49,6 +50,11 @@ def narrowed(problem: TracedProblem, scout: Callable[[TracedProblem], Result]) -
     def scouted(reach: np.ndarray, known: Result | None) -> Result:
         return scout(_started(_within(problem, np.where(wide, np.maximum(reach, least), np.inf)), known))
 
+    # Small units make wide ranges too. Then a plan on the whole box uses them, or rests on their ends.
+    if (widths[wide] <= _WIDEST_IN_SMALL_UNITS).all() and _loss(whole := scout(problem)) < math.inf:
+        sizes = np.abs(problem.variables.pack(whole.x).numpy() - _origin(problem))[wide] / widths[wide]
+        if sizes.any() and (sizes[sizes > 0] > 1 / _RUNG).all():
+            return _started(problem, whole)
     reach = rung = np.full(len(wide), _FIRST_REACH)
     best = scouted(rung, None)
     while (rung < widths)[wide].any():
