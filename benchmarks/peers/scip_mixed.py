@@ -8,11 +8,18 @@ import pyscipopt
 from torchrcc.model.declarations import Variable
 from torchrcc.model.layout import Layout
 
+
+def _each(function):
+    return lambda item: (
+        np.frompyfunc(function, 1, 1)(item) if isinstance(item, np.ndarray) else function(item)
+    )
+
+
 _OPS = SimpleNamespace(
     array=np.array,
     sqrt=pyscipopt.sqrt,
-    sin=np.frompyfunc(pyscipopt.sin, 1, 1),
-    abs=np.frompyfunc(abs, 1, 1),
+    sin=_each(pyscipopt.sin),
+    abs=_each(abs),
 )
 
 
