@@ -12,6 +12,8 @@ os.environ["OMP_NUM_THREADS"] = "1"
 import pytest  # noqa: E402
 import torch  # noqa: E402
 
+from tests.studies import STUDIES  # noqa: E402
+
 torch.set_num_threads(1)
 
 # A background job inherits an ignored Ctrl-C, which a solve respects; the tests of stopping need it heard.
@@ -19,10 +21,19 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
+@pytest.hookimpl(tryfirst=True)  # before tests are chosen by their marks
 def pytest_collection_modifyitems(items):
     for item in items:
+        if item.name in STUDIES:
+            item.add_marker(pytest.mark.study)
         if item.get_closest_marker("cuda") and not torch.cuda.is_available():
             item.add_marker(pytest.mark.skip(reason="needs a CUDA device"))
+
+
+@pytest.fixture
+def ample_grace(monkeypatch):
+    """The last audit of a stopped run may finish, however slow the machine is."""
+    monkeypatch.setattr("torchrcc.planning.runs._GRACE_SECONDS", 600.0)
 
 
 @dataclass

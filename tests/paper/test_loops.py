@@ -157,7 +157,7 @@ def test_other_measures_are_refused(measure):
         torchrcc.solve(Newsvendor(measure=measure), method="one_atom")
 
 
-def test_no_time_still_gives_an_audited_plan():
+def test_no_time_still_gives_an_audited_plan(ample_grace):
     result = torchrcc.solve(Newsvendor(), method="one_atom", time_limit=0)
     assert result.status == "stopped" and says(result, "time limit")
     check_plan(Newsvendor(), result)

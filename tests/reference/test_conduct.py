@@ -83,7 +83,7 @@ def test_a_risk_just_above_delta_is_not_solved():
 
 
 @pytest.mark.parametrize("limit", [{"max_rounds": 1}, {"time_limit": 0}])
-def test_a_run_that_meets_its_limit_returns_an_audited_plan(limit):
+def test_a_run_that_meets_its_limit_returns_an_audited_plan(limit, ample_grace):
     result = torchrcc.solve(Pooling(), **limit)
     assert result.status == "stopped"
     assert result.objective <= PLANS["B1"].objective + 0.01

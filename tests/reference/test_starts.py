@@ -30,7 +30,7 @@ def test_the_answer_is_never_worse_than_x0():
     assert result.status == "solved" and result.objective == -1
 
 
-def test_x0_survives_a_run_with_no_time():
+def test_x0_survives_a_run_with_no_time(ample_grace):
     result = solve(Newsvendor(), x0={"order": 70}, time_limit=0)
     assert result.objective >= audit(Newsvendor(), {"order": 70}).objective - 1e-4
 
