@@ -174,8 +174,6 @@ class Master:
     def _agreed(self, findings: Findings, best: Candidate) -> bool:
         # An objective with steep walls has a vast spread, beside which all its minima look alike.
         near = 3e-3 * np.clip(abs(best.value), 1e-3 * findings.spread, findings.spread)
-        if self.space.whole.all():  # a particle's value is then exact, and not on its way to a minimum
-            near = 1e-6 * abs(best.value) + 1e-12 * findings.spread
         if (
             not best.feasible
             or (np.abs(findings.independent[:, -1] - best.value) < near).mean() > _AGREEING_SHARE
