@@ -7,7 +7,7 @@ import pytest
 import torch
 from pytest import approx
 
-from benchmarks.suites.mixed_integer import floor_plan
+from benchmarks.suites.mixed_integer import floor_plan, valve_points
 from tests.reference.models import Formula, cantelli
 from tests.reference.solving import solved
 from torchrcc import InputError, MomentSet, Outcome, Uncertain, Variable, audit, solve
@@ -100,3 +100,9 @@ def test_an_audit_names_a_fraction():
 def test_a_range_with_no_whole_number_is_refused():
     with pytest.raises(InputError, match="'n' takes whole numbers, but there is none between 0.2 and 0.8"):
         Formula(lambda x, w: Outcome(x["n"]), {"n": Variable(0.2, 0.8, integer=True)})
+
+
+def test_backing_off_from_a_kink_keeps_the_basin():
+    """The optimum is SCIP's. With this seed, the safety margin once cost 0.3%."""
+    result = solve(valve_points().problem(), seed=2, max_rounds=1, prove=False)
+    assert result.objective == approx(8950.008, rel=1e-5)

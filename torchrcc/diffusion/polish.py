@@ -29,7 +29,8 @@ def polish(problem: LocalProblem, start: np.ndarray, thorough: bool = True, line
     if linear:
         return _better(restored(problem, cutting_planes(problem, best, _PLANE_STEPS, radius=1.0)), best)
     if len(start) <= LARGEST_FOR_SLSQP:
-        best = _better(restored(problem, slsqp(problem, best)), best)
+        # From a kink SLSQP can leap to a worse basin. That must not beat a start that is all but feasible.
+        best = _better(restored(problem, slsqp(problem, best)), restored(problem, best))
     elif np.count_nonzero(rows.jacobian) > 40 * len(start) or len(rows.values) < len(start) / 8:
         # Sparse problems with many constraints are left to the linear programmes, which are quick on them.
         best = _better(augmented_lagrangian(problem, best), best)
