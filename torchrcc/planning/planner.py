@@ -236,27 +236,31 @@ class Planner(Loop):
         self._settle_for_latest()
         return self._result(Status.STOPPED, note)
 
+    def _bound(self, loss: float, converged: bool) -> tuple[float | None, bool]:
+        """On the best plan's loss, and whether its relaxation was solved exactly."""
+        known, searched = self.starts.bound, self.memory.bound
+        # A search that was cut short says less than a relaxation that was solved.
+        if (
+            known is not None
+            and not self._beats_known_bound(loss)
+            and (searched is None or not converged or searched <= known + self._tolerance(known))
+        ):
+            return min(known, loss), True
+        if searched is None:
+            return None, False
+        return min(searched, loss), self.master.is_linear(self.master.cuts) and not self.space.whole.any()
+
+    def _beats_known_bound(self, loss: float) -> bool:
+        known = self.starts.bound
+        return known is not None and loss < known - self._tolerance(known)
+
     def _result(self, status: Status, *notes: str) -> Result:
         best, converged = self._fully_audited(), status in (Status.SOLVED, Status.UNPROVED)
-        loss, known, searched = (
-            best.audit.loss if best.feasible else math.inf,
-            self.starts.bound,
-            self.memory.bound,
-        )
-        if known is not None and loss < known - self._tolerance(known):
-            known, notes = (
-                None,
-                (*notes, "This plan beats the bound of solver_hints, which is therefore wrong."),
-            )
-        # A search that was cut short says less than a relaxation that was solved.
-        exact = known is not None and (
-            searched is None or not converged or searched <= known + self._tolerance(known)
-        )
-        bound = known if exact else searched
-        result = best.result(
-            self.space, status, notes, tuple(self.rounds), None if bound is None else min(bound, loss)
-        )
-        exact |= bound is not None and self.master.is_linear(self.master.cuts) and not self.space.whole.any()
+        loss = best.audit.loss if best.feasible else math.inf
+        if self._beats_known_bound(loss):
+            notes += ("This plan beats the bound of solver_hints, which is therefore wrong.",)
+        bound, exact = self._bound(loss, converged)
+        result = best.result(self.space, status, notes, tuple(self.rounds), bound)
         if not converged:
             return replace(result, bound_exact=exact)
         with self.engine.finishing(math.inf):
