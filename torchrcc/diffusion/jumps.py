@@ -13,6 +13,8 @@ from torchrcc.diffusion.swarm import Diffuser, Swarm
 _SETTLING_STEPS = 3  # in which the other coordinates adapt to a jump, before it is judged
 _REPAIRS = 3  # enough to complete a swap in an assignment, which changes four entries
 _MENDS = 1e-6  # in the unit box: a smaller breach is rounding
+_LEAST_REACH = 0.1  # of the box's diameter: a settled particle must be able to move again after a jump
+_PAIRED, _REPAIRED = 0.25, 0.5  # the shares of jumps with a second, opposite move, and with repairs
 _MOST_JUMPS = 24  # in one stage, which then takes about four times as long as without them
 
 
@@ -37,7 +39,7 @@ def jumped(
     landscape = diffuser.landscape
     steps = _SETTLING_STEPS * (landscape.whole_count < len(landscape.lower))
     for _ in range(min(landscape.whole_count, _MOST_JUMPS // (1 + steps))):
-        reach = swarm.reach.clamp_min(0.1 * landscape.diameter)
+        reach = swarm.reach.clamp_min(_LEAST_REACH * landscape.diameter)
         trial = swarm._replace(position=_proposal(diffuser, swarm.position), reach=reach)
         trial = diffuser.run(trial, temperature, steps, cost, data)
         allowed = -temperature * (1 - diffuser.engine.uniform(len(temperature))).log()
@@ -52,7 +54,7 @@ def _proposal(diffuser: Diffuser, position: Tensor) -> Tensor:
     grid, count = landscape.grid, position.shape[1]
     assert grid is not None
     whole, unit = (position * grid).round(), 1 / grid.clamp_min(1)
-    # Each number has one way open at a bound, and a random one elsewhere. Its draw also ranks it.
+    # Each number has one way open at a bound. Elsewhere the sixth bit of the draw that ranks it picks one.
     draws = engine.uniform(len(grid), count)
     signs = torch.where(
         whole == 0, 1.0, torch.where(whole == grid, -1.0, 1 - 2 * (draws * 64).floor().remainder(2))
@@ -60,13 +62,13 @@ def _proposal(diffuser: Diffuser, position: Tensor) -> Tensor:
     draws = (1 + draws) * (grid > 0)
     first = _highest(draws, signs)
     kind = engine.uniform(count)
-    second = _highest(draws * (signs == -first.sum(0)) * (kind < 0.25), signs)
+    second = _highest(draws * (signs == -first.sum(0)) * (kind < _PAIRED), signs)
     # Lengths are spread in their logarithm, so that wide ranges are searched at every scale.
     move = (first + second) * (grid / 2).clamp_min(1).pow(engine.uniform(count) ** 2).floor()
     rows = landscape.linear
     for _ in range(_REPAIRS if len(rows.matrix) else 0):
         residual = rows.matrix @ (position + move * unit) + rows.offset[:, None]
-        active = (rows.equality[:, None] | (residual > 0)) * (kind > 0.5).to(residual.dtype)
+        active = (rows.equality[:, None] | (residual > 0)) * (kind > 1 - _REPAIRED).to(residual.dtype)
         mends = -signs * (rows.matrix.T @ (residual * active)) / ((rows.matrix.T**2 @ active).sqrt() + 1e-30)
         move = move + _highest(mends * draws * ((mends > _MENDS) & (move == 0)), signs)
     return torch.where(grid > 0, (whole + move).clamp_min(0).minimum(grid) * unit, position)

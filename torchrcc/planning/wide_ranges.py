@@ -29,6 +29,8 @@ _FIRST_REACH = 1e2
 _RUNG = 1e4  # the sizes that one box resolves
 _HEADROOM = 10  # times a plan's size
 _CLEARLY = 1e-6  # the relative gain for which a wider box is preferred
+_AT_THE_END = 1e-3  # of a narrowed range: a plan this near its end may be held there
+_PADDING = 1e-3, 1e-9  # on a tightened bound, and on its row's other terms, so that rounding cuts off no plan
 _PASSES = 20  # of tightening: the longest chain of constraints that a bound is passed along
 
 
@@ -74,7 +76,7 @@ def with_ranges_checked(result: Result, declared: TracedProblem, searched: Trace
     if searched is declared:
         return result
     tight, own, plan = _tightened(declared).variables, searched.variables, declared.variables.pack(result.x)
-    near = 1e-3 * (own.upper - own.lower)
+    near = _AT_THE_END * (own.upper - own.lower)
     held = ((plan > own.upper - near) & (own.upper < tight.upper)) | (
         (plan < own.lower + near) & (own.lower > tight.lower)
     )
@@ -154,7 +156,7 @@ def _tightened(problem: TracedProblem) -> TracedProblem:
         for part in (terms * vast, terms * ~vast):
             others = others + (np.bincount(row, part, len(limits))[row] - part)
         ends = (limits[row] - others) / slope
-        padded = ends + np.sign(slope) * (1e-3 * np.abs(ends) + 1e-9 * np.abs(others / slope))
+        padded = ends + np.sign(slope) * (_PADDING[0] * np.abs(ends) + _PADDING[1] * np.abs(others / slope))
         np.minimum.at(upper, column[wide[column] & (slope > 0)], padded[wide[column] & (slope > 0)])
         np.maximum.at(lower, column[wide[column] & (slope < 0)], padded[wide[column] & (slope < 0)])
         if (lower > upper).any():
