@@ -15,9 +15,10 @@ from torchrcc.planning.landscape import PlanSwarm
 from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.plan_space import PlanSpace
 from torchrcc.planning.proofs import Prover
-from torchrcc.wasserstein.auditor import BallAuditor, BallProver
+from torchrcc.wasserstein.auditor import BallAuditor
 from torchrcc.wasserstein.ball import Table
 from torchrcc.wasserstein.held_out import RowsAuditor, RowsProver
+from torchrcc.wasserstein.prover import BallProver
 from torchrcc.wasserstein.swarm import MoveSwarm
 from torchrcc.worst_case.adversary import Adversary
 from torchrcc.worst_case.functions import Losses, SetFunctions

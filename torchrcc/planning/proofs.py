@@ -18,7 +18,7 @@ from torchrcc.proof.edges import steepened
 from torchrcc.proof.prover import prove
 from torchrcc.results.result import Risk, Status
 
-_MOST_REPAIRS = 25
+MOST_REPAIRS = 25
 _CLOSER_SECONDS = 10.0  # for a closer bound on a risk that is already proved to be within its δ
 # What a proved risk gives up, as a share of it. A proof that nobody asked for must leave its digits alone.
 _RISK_ROOM, _TRIED_RISK_ROOM = 1e-3, 5e-5
@@ -27,7 +27,7 @@ _MEAN_ROOM = 2e-5
 _LEAST_SPREAD = 1e-4  # as a share of the mean, so that a constant loss has room for rounding
 # The work that "auto" may do: nearly a second, and about what the searches did. For each step of a swarm, a
 # solve does some work on the plan and some on each loss.
-_LEAST_WORK, _WORK_FOR_A_STEP, _WORK_FOR_A_LOSS = 800.0, 4.0, 0.5
+LEAST_WORK, _WORK_FOR_A_STEP, _WORK_FOR_A_LOSS = 800.0, 4.0, 0.5
 _WORK_OF_A_REPAIR = 100.0  # a small problem's audit
 
 
@@ -60,7 +60,7 @@ class Prover:
         adversary, known = self.auditor.adversary, len(self.auditor.counterexamples)
         if self.budget is None and adversary is not None and not self.required:
             for_a_step = _WORK_FOR_A_STEP + _WORK_FOR_A_LOSS * len(self.auditor.masses)
-            self.budget = Budget(_LEAST_WORK + for_a_step * adversary.engine.steps_taken.total())
+            self.budget = Budget(LEAST_WORK + for_a_step * adversary.engine.steps_taken.total())
         if audit.certificate is not None:
             with (self.budget or Budget()).keeping_for(len(audit.risks)):
                 audit = self._mean(audit, audit.certificate, level)
@@ -73,7 +73,7 @@ class Prover:
         self.repairs += learnt
         if self.budget and learnt:
             self.budget.work -= _WORK_OF_A_REPAIR
-        return replace(audit, risks=risks), learnt and self.repairs <= _MOST_REPAIRS
+        return replace(audit, risks=risks), learnt and self.repairs <= MOST_REPAIRS
 
     def status(self, audit: Audit) -> Status:
         """Of a plan that passes its audit."""

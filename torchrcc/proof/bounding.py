@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from enum import Enum, auto
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -68,6 +69,14 @@ class Assessment:
     switch: Tensor  # the switch to decide instead, or −1
 
 
+class Dual(Protocol):
+    @property
+    def custom(self) -> Program | None:
+        """The recorded function that it runs, if any."""
+
+    def __call__(self, scenario: Enclosure, cases: Cases) -> Enclosure: ...
+
+
 class DualFunction:
     """q(w) = constant + coefficients · features(w)."""
 
@@ -93,7 +102,10 @@ class DualFunction:
 
 
 class Bounder:
-    """Bounds q for one `Region`. `unit` is q's usual size; it only guides the splitting of boxes."""
+    """Bounds q for one `Region`: `dual`, or else the certificate's.
+
+    `unit` is q's usual size; it only guides the splitting of boxes.
+    """
 
     def __init__(
         self,
@@ -102,12 +114,13 @@ class Bounder:
         device: torch.device,
         budget: Budget | None = None,
         unit: float = 1.0,
+        dual: Dual | None = None,
     ) -> None:
         self.region, self.budget, self.unit = region, budget or Budget(), unit
         self.variables = claim.moments.layout.size
         self.names = claim.moments.layout.names
         self.level = claim.certificate.level
-        self.dual = DualFunction(claim, device)
+        self.dual = dual or DualFunction(claim, device)
         self.support = Program(claim.moments.support, (), device)
         self.loss = Program(claim.loss, (claim.plan,), device) if region is not Region.SUPPORT else None
         self.entries = math.prod(self.loss.output.shape or ()) if self.loss else 1

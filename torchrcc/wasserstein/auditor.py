@@ -13,7 +13,6 @@ from torchrcc.diffusion.engine import Interrupted
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.model.traced import TracedProblem
 from torchrcc.planning.auditor import SEARCH_ROOM, Audit, Auditor, certain_loss
-from torchrcc.planning.proofs import Prover, holds_objective
 from torchrcc.results.result import Risk
 from torchrcc.wasserstein.ball import Loss
 from torchrcc.wasserstein.quantile import Tail, allowed_rows, row_quantile, value_at_risk
@@ -26,7 +25,6 @@ _MOST_CORRECTIONS = 8  # of a value at risk, each by a thorough search that foun
 _SAME_LEVEL = 1e-2  # of the loss's spread
 HIGHEST = 1e100  # a level that only NaN and infinity are above
 _ROUNDING = 1e-12  # of a loss: two ways of evaluating the model differ by far less
-_NO_PROOF = "Not proved: above a radius of 0, the bounds rest on searches and on rounded arithmetic."
 
 
 def above_rounding(level: float, loss: Loss) -> float:
@@ -43,7 +41,8 @@ class BallAuditor(Auditor):
         self.trails: dict[str, Trail] = {}
 
     def search(self, loss: Loss) -> Search:
-        return Search(loss, self.swarm, self.trails.setdefault(loss.name, Trail(self.table.points[:0])))
+        trail = self.trails.setdefault(loss.name, Trail(self.table.points[:0]))
+        return Search(loss, self.swarm, trail, self.table.standardised(self.counterexamples))
 
     def delta(self, name: str) -> float:
         return self.problem.deltas.get(name, 1.0)
@@ -128,24 +127,3 @@ class BallAuditor(Auditor):
             if risk.upper <= delta or level == math.inf:
                 return level, tail.transport, risk
         return math.inf, tail.transport, risk
-
-
-class BallProver(Prover):
-    """At radius 0 a risk is a count, and a mean is a sum. Nothing else is proved."""
-
-    auditor: BallAuditor
-
-    def prove(self, audit: Audit, level: float | None = None) -> tuple[Audit, bool]:
-        if not self.wanted:
-            return audit, False
-        counted, risks = not self.auditor.radius, audit.risks
-        if counted:
-            risks = {
-                name: replace(risk, proved=True, proved_upper=risk.upper) for name, risk in risks.items()
-            }
-        elif self.required:
-            risks = {name: replace(risk, notes=(*risk.notes, _NO_PROOF)) for name, risk in risks.items()}
-            audit = replace(audit, notes=(*audit.notes, _NO_PROOF))
-        proved = math.isfinite(audit.loss) and (counted or not self.auditor.problem.uncertain_objective)
-        proved = proved and (OBJECTIVE not in risks or holds_objective(risks[OBJECTIVE]))
-        return replace(audit, risks=risks, objective_proved=proved), False

@@ -86,6 +86,16 @@ class PathPlanner(BallPlanner):
     def _round(self) -> Result | None:
         previous, index = self.best, len(self.rounds)
         self._plan_for(BallAuditor(self.problem, self.auditor.swarm, self.radii[index]))
+        plan = self._planned(previous)
+        # What the searches miss at one radius they miss at all, so enclosures look for it at the first.
+        while previous is None and self.prover.refute(plan.audit):
+            plan = self._planned(None)
+        # A ball with no safe plan is passed over. That is known without the held-out rows.
+        failed = plan.feasible and not self._passes(plan)
+        self._report(plan)
+        return self._concluded(failed) if failed or len(self.rounds) == len(self.radii) else None
+
+    def _planned(self, previous: Incumbent | None) -> Incumbent:
         self.best, self.memory.visited = None, []
         if previous is None:
             self._improve([*self.starts.points, *self._new_starts(self._survey())], cautiously=True)
@@ -93,11 +103,7 @@ class PathPlanner(BallPlanner):
             self._improve([self.space.point(previous.audit.plan)])
         self._improve(self._new_starts(self._survey(), self._cutoff()))
         self.engine.check()  # an audit that was cut short must not pass for one that failed
-        plan = self._fully_audited()
-        # A ball with no safe plan is passed over. That is known without the held-out rows.
-        failed = plan.feasible and not self._passes(plan)
-        self._report(plan)
-        return self._concluded(failed) if failed or len(self.rounds) == len(self.radii) else None
+        return self._fully_audited()
 
     def _held_out(self, name: str, plan: Tensor) -> np.ndarray:
         return Loss(self.auditor.table, name, plan).in_scenarios(self.samples.held_out).max(1)
@@ -169,6 +175,6 @@ class PathPlanner(BallPlanner):
             risk = replace(risk, delta=own.delta, upper=max(min(risk.upper, own.upper), risk.lower))
             risks, worst = audit.risks | {OBJECTIVE: risk}, Distribution(risk.atoms, risk.weights)
             audit = replace(audit, loss=walk.level, risks=risks, distribution=worst)
-        self.best = replace(plan, audit=self.prover.prove(audit)[0])
+        self.best = replace(plan, audit=self.prover.marked(audit))
         status = status or (self.prover.status(self.best.audit) if self.best.feasible else Status.INFEASIBLE)
         return replace(self._result(status, *notes), samples=use)

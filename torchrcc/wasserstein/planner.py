@@ -13,8 +13,9 @@ from torchrcc.planning.loop import Loop
 from torchrcc.planning.master import Candidate, Survey
 from torchrcc.planning.parts import Parts
 from torchrcc.results.result import Result, Status
-from torchrcc.wasserstein.auditor import BallAuditor, BallProver
+from torchrcc.wasserstein.auditor import BallAuditor
 from torchrcc.wasserstein.descent import Descent, Optimum
+from torchrcc.wasserstein.prover import BallProver
 from torchrcc.wasserstein.tangents import Tangent, thinned
 
 _FIRST_EFFORT = 0.3  # the first search knows only the mean scenario, and serves as a start
@@ -46,6 +47,7 @@ class BallPlanner(Loop):
 
     memory: Progress
     auditor: BallAuditor
+    prover: BallProver
     exact = True  # whether the rows that are given up are searched, and the best plan is refined in full
 
     def __init__(self, parts: Parts, memory: Progress | None = None) -> None:
@@ -54,6 +56,7 @@ class BallPlanner(Loop):
         self.master.cuts = self._cuts_at(self.problem.moments.centre.numpy()[None])
 
     def _plan_for(self, auditor: BallAuditor) -> None:
+        auditor.counterexamples = self.auditor.counterexamples
         self.auditor, self.prover = auditor, BallProver(auditor, self.options)
         self.descent = Descent(self.master, auditor, self._tolerance)
 
@@ -69,7 +72,10 @@ class BallPlanner(Loop):
         self._record(survey.candidates[0].value, self.best.audit.risks)
         if progress.quiet < _QUIET_ROUNDS[self.descent.is_rugged or not survey.agreed]:
             return None
-        return self._result(self._conclude() or Status.STOPPED)
+        status = self._conclude()
+        if status is None:  # enclosures found what the searches had missed
+            progress.quiet, progress.visited, progress.exchanged = 0, [], []
+        return self._result(status) if status else None
 
     def _cuts_at(self, scenarios: np.ndarray) -> list[Cut]:
         return [Cut.at(row, entry) for row in scenarios for entry in range(self.auditor.table.losses.count)]

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.optimize
 
 from torchrcc.wasserstein.ball import Loss, Moves, first_masses, least, lengths
+from torchrcc.wasserstein.cones import Cones
 from torchrcc.wasserstein.goals import Failing
 from torchrcc.wasserstein.search import Search, safe_distances
 from torchrcc.wasserstein.transport import Transport
@@ -32,6 +33,7 @@ class Tail(NamedTuple):
     moves: Moves
     weights: np.ndarray
     transport: Transport  # it reaches the value, or comes as near as it can
+    cones: Cones | None = None  # the dual function of a finite mean
 
 
 def allowed_rows(delta: float, count: int) -> int:

@@ -49,8 +49,9 @@ def safe_distances(moves: Moves) -> np.ndarray:
 
 
 class Search:
-    def __init__(self, loss: Loss, swarm: MoveSwarm, trail: Trail) -> None:
-        self.loss, self.table, self.swarm, self.trail = loss, loss.table, swarm, trail
+    def __init__(self, loss: Loss, swarm: MoveSwarm, trail: Trail, hidden: np.ndarray) -> None:
+        """No slope need lead to the `hidden` points, so they are offered to the rows in every search."""
+        self.loss, self.table, self.swarm, self.trail, self.hidden = loss, loss.table, swarm, trail, hidden
         self.known = self.table.cloud[:0]  # points, with the loss's highest entry at each
         self.heights, self.has_searched = np.zeros(0), False
         if loss.is_linear:
@@ -59,7 +60,7 @@ class Search:
             corners = at_price(self.planes.slopes, 0.0, np.zeros(loss.width), self.table.room(rows))
             self.peaks = loss.moves(rows, corners, self.planes.entries)
         else:
-            self._climb(np.vstack([self.table.cloud, trail.landmarks]), _PEAK_STARTS[0])
+            self._climb(np.vstack([self.table.cloud, trail.landmarks, hidden]), _PEAK_STARTS[0])
         # An infinite coefficient makes a linear loss NaN, and then its planes say nothing.
         self.exact = loss.is_linear and bool(np.isfinite(self.peaks.values).all())
         if loss.is_linear and not self.exact:
@@ -205,7 +206,8 @@ class Search:
             points = np.vstack([points, deeper[self.loss.at_points(deeper).max(1) > level]])
         if len(points) <= most:
             return points
-        return points[distinct_best(points, lengths(points), most, _UNLIKE)]
+        hidden = self.hidden[self.loss.at_points(self.hidden).max(1) > level]
+        return np.vstack([points[distinct_best(points, lengths(points), most, _UNLIKE)], hidden])
 
     def _on_the_way(self, goal: Failing, rows: np.ndarray, offsets: np.ndarray) -> Moves:
         return self.loss.moves(
@@ -248,6 +250,9 @@ class Search:
         own, groups = loss.unmoved(rows), [self._explore(goal, rows)] if thorough else []
         uphill = loss.moves(rows, at_price(own.slopes, 0.0, np.zeros(table.count), table.room(rows)))
         others = Moves.joined(*tried, uphill, self._bought(goal, rows, self.known, self.heights, thorough))
+        if len(self.hidden):
+            heights = loss.at_points(self.hidden).max(1)
+            others = Moves.joined(others, self._bought(goal, rows, self.hidden, heights, thorough))
         if not thorough or table.count > _THOROUGH_ROWS:
             others = others.take(others.best_of_each_row(goal.costs(others)))
         found = improved(loss, goal, Moves.joined(own, others.take(others.distances > 0), *groups))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrcc.wasserstein.ball import Loss, Moves, first_masses, least
+from torchrcc.wasserstein.cones import Cones
 from torchrcc.wasserstein.quantile import ACCURACY, Tail
 from torchrcc.wasserstein.search import Search
 from torchrcc.wasserstein.transport import Transport
@@ -74,7 +75,9 @@ def tail_mean(search: Search, delta: float, budget: float, thorough: bool = Fals
     upper = max(doubtful.value + price * (budget - doubtful.spent) / mass, lower)
     moves = Moves.joined(*(end.tail.moves for end in ends))
     masses = np.r_[(1 - share) * ends[0].tail.masses, share * ends[1].tail.masses]
-    return Tail(float(upper), moves.take(masses > 0), masses[masses > 0] / mass, Transport(moves, masses))
+    worth, weights = doubtful.moves.values - price * doubtful.moves.distances, masses[masses > 0] / mass
+    cones = Cones(worth.clip(min=worth[doubtful.tail.moves.rows].min()), price)
+    return Tail(float(upper), moves.take(masses > 0), weights, Transport(moves, masses), cones)
 
 
 def _undefined(moves: Moves, budget: float) -> Tail:

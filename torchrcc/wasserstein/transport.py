@@ -10,7 +10,7 @@ import torch
 
 from torchrcc.planning.risks import UNDEFINED_NOTE
 from torchrcc.results.result import Distribution, Risk
-from torchrcc.wasserstein.ball import Loss, Moves, Table, first_masses
+from torchrcc.wasserstein.ball import Loss, Moves, Table, first_masses, least, lengths
 from torchrcc.wasserstein.goals import DEPTH
 from torchrcc.wasserstein.search import Search, safe_distances
 
@@ -67,6 +67,26 @@ def worst_risk(
     search: Search, level: float, budget: float, delta: float | None, thoroughly: bool = True
 ) -> Risk:
     """The rows that are nearest to failing are moved there, until the distances sum to the budget."""
+    moves, most = _nearest_moves(search, level, budget, delta, thoroughly)
+    moves = _really_failing(search.loss, level, moves.take(least(moves.distances, math.ceil(most))))
+    masses = first_masses(rows_moved(moves.distances, budget), len(moves.rows))
+    return _risk(search.loss, level, Transport(moves, masses), most, delta)
+
+
+def reach_of_rows(search: Search, level: float, budget: float, delta: float) -> np.ndarray:
+    """For each row, the distance within which a failing point would raise the risk that is known."""
+    table, (moves, most) = search.table, _nearest_moves(search, level, budget, delta, False)
+    distances = safe_distances(moves)
+    last = distances[int(most)] if most < len(distances) else lengths(table.high - table.low)
+    reach = np.where(search.loss.highest <= level, last, 0.0)
+    reach[moves.rows] = distances.clip(max=last)
+    return reach
+
+
+def _nearest_moves(
+    search: Search, level: float, budget: float, delta: float | None, thoroughly: bool
+) -> tuple[Moves, float]:
+    """In order, and how many of them the budget may make."""
     loss, count = search.loss, max(_FIRST_COUNT, math.ceil((delta or 0) * search.table.count) + 1)
     rows = np.flatnonzero(loss.highest <= level)
     for thorough in sorted({False, thoroughly}):
@@ -77,9 +97,7 @@ def worst_risk(
                 break
             count *= 3
         count = math.ceil(1.25 * most) + 1
-    moves = _really_failing(loss, level, moves.take(slice(math.ceil(most))))
-    masses = first_masses(rows_moved(moves.distances, budget), len(moves.rows))
-    return _risk(loss, level, Transport(moves, masses), most, delta)
+    return moves, most
 
 
 def _really_failing(loss: Loss, level: float, moves: Moves) -> Moves:
