@@ -46,9 +46,8 @@ def test_with_no_pool_the_bound_is_cantellis_optimum(load, measure, delta, cost)
     assert bound == pytest.approx(10 * (9 - 2 * sour - cost * (1 - sour)), rel=1e-6)
 
 
-def test_no_feasible_plan_of_a_random_network_beats_its_bound(load, monkeypatch):
+def test_no_feasible_plan_of_a_random_network_beats_its_bound(load):
     """These values have only ranges, so a safe plan must hold in every scenario."""
-    monkeypatch.setattr("torchrcc.network.hints.MOST_ARCS_UNAIDED", 0)
     draw, started = random.Random(1), 0
     for _ in range(25):
         network = random_network(draw)
@@ -105,15 +104,14 @@ def test_the_first_start_is_safe(load):
     assert rules.breach(flows) < 1e-9 and rules.profit(flows) > 0
 
 
-def test_the_first_start_meets_least_amounts_at_a_loss(load, haverly, monkeypatch):
-    monkeypatch.setattr("torchrcc.network.hints.MOST_ARCS_UNAIDED", 0)
+def test_the_first_start_meets_least_amounts_at_a_loss(load, haverly):
     for product in haverly["products"]:
         product |= {"min": 50, "price": 0}
     problem = load(haverly)
     assert Blending(haverly).breach(by_ends(problem.flows(problem.solver_hints().starts[0]))) < 1e-9
 
 
-def test_a_network_too_large_to_keep_inputs_apart_gets_a_weaker_bound(load, monkeypatch):
+def test_a_network_too_large_to_keep_inputs_apart_gets_a_weaker_bound(load):
     document = large_network(100)
     strong = load(document).solver_hints().bound
     monkeypatch.setattr("torchrcc.network.streams.MOST_ENTRIES", 0)

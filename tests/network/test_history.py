@@ -47,8 +47,7 @@ def test_one_key_chooses_the_set(load, network, table):
     assert given.uncertainty.radius == 0.1
 
 
-def test_nothing_that_shapes_a_plan_sees_the_held_out_rows(load, network, table, monkeypatch):
-    monkeypatch.setattr("torchrcc.network.hints.MOST_ARCS_UNAIDED", 0)
+def test_nothing_that_shapes_a_plan_sees_the_held_out_rows(load, network, table):
     changed = table.copy()
     changed[40:] *= 5
     seen = []

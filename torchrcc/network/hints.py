@@ -17,8 +17,6 @@ from torchrcc.network.plant import Arc, Network, Product, Value
 from torchrcc.network.relaxation import Parts, relaxation, with_fixed_shares, with_fixed_splits
 from torchrcc.network.streams import Streams, can_keep_apart
 
-# Up to this size the search does as well with no starts, and under uncertainty each costs it an audit.
-MOST_ARCS_UNAIDED = 20
 OUTLETS_TRIED = 5  # two programmes each, which together cost about as much as the pq relaxation
 # Relative to its range, the room that a start leaves on an uncertain quality. At a limit, rounding fails it.
 ROOM = 1e-5
@@ -33,8 +31,6 @@ def network_hints(network: Network, bounds: Flows, deltas: Mapping[str, float], 
     relaxed = relaxation(network, most, outlook.bounding_rate, outlook.bounding_assay)
     optimum = relaxed.maximise()
     bound = optimum.bound if optimum is not None and _can_be_bounded(network) else None
-    if len(network.arcs) <= MOST_ARCS_UNAIDED:
-        return Hints(bound=bound)
     if network.ranges:
         relaxed = relaxation(network, most, outlook.safe_rate, outlook.safe_assay)
         optimum = relaxed.maximise()

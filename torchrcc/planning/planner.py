@@ -57,13 +57,16 @@ class Planner(Loop):
         progress = self.memory
         if not self.rounds:
             self._begin()
-        effort = progress.effort if self.rounds or not self.descent else _FIRST_EFFORT
-        before, survey = self.best, self.master.survey(effort)  # D_k, by the diffusion
+        rough = self.descent is not None and not self.rounds
+        before, survey = self.best, self.master.survey(_FIRST_EFFORT if rough else progress.effort)  # D_k
         progress.spread, self.latest = progress.spread or survey.spread, survey.candidates[0].point
         outcomes = [self._taken_up(candidate) for candidate in self._distinct(survey.candidates)]
+        if not self.rounds and not self.master.hops:  # hopping itself begins from the starts
+            outcomes += [self._taken_up(self.master.polish(point)) for point in self.starts.points]
         optima = [optimum for optimum, _ in outcomes]
         # If single atoms have cut off the survey's best plan, D_k must search again.
         news = any(new for _, new in outcomes) or not self._is_among(survey.candidates[0], [optima[0].rank])
+        news |= rough  # even if a hint is better than all that so short a search has found
         news |= (
             self.master.hops and self.best is not None and self.best.clearly_beats(before, self._tolerance)
         )
@@ -76,13 +79,10 @@ class Planner(Loop):
             self.hooks.listen(Estimate(self.problem.sign * candidate.value))
 
     def _begin(self) -> None:
-        """Make a safe plan of each start, before any search."""
-        for point in self.starts.points:
+        """Audit the hints before any search, so that a run which is stopped early has a safe plan."""
+        for point in self.starts.hints:
             if self.descent is None or self.best is None or not self.best.feasible:
                 self._consider(point, deciding=True)
-        for point in () if self.master.hops else self.starts.points:  # hopping itself begins from them
-            self.latest = point
-            self._taken_up(self.master.polish(point))
 
     def _taken_up(self, candidate: Candidate) -> tuple[Candidate, bool]:
         """The relaxation's optimum near a candidate, and whether pursuing it has brought news."""

@@ -20,6 +20,10 @@ class Starts(NamedTuple):
     points: np.ndarray  # of the unit box: x0, and then the hints
     bound: float | None  # on the loss
 
+    @property
+    def hints(self) -> np.ndarray:
+        return self.points[self.x0 is not None :]
+
     @staticmethod
     def of(space: PlanSpace) -> Starts:
         problem, hints = space.problem, space.problem.hints()
