@@ -94,3 +94,15 @@ def test_a_table_that_nothing_uses_or_that_lacks_a_column(load, network, table):
         NetworkProblem("haverly1", history=table)
     with pytest.raises(InputError, match="'Sales'"):
         load(network, history=table[["Assay"]])
+
+
+def test_a_test_on_the_earlier_dates_is_said(load, network, table):
+    table.index = pd.date_range("2025-01-01", periods=80).strftime("%d/%m/%Y")
+
+    def notes(rows, **keys):
+        return " ".join(
+            load(network | {"history": {"set": "samples", **keys}}, history=rows).uncertainty._notes
+        )
+
+    assert "row 1: '20/03/2025' follows '21/03/2025'" in notes(table[::-1])
+    assert not notes(table) and not notes(table[::-1], radius=0.1)

@@ -150,3 +150,10 @@ def test_mistakes(tmp_path, arguments, message):
     with pytest.raises(InputError, match=message):
         write_report(*arguments(tmp_path / "report.html"))
     assert not list(tmp_path.iterdir())
+
+
+def test_the_past_runs_from_its_earliest_date_and_its_axis_keeps_the_days():
+    days = pd.date_range("2024-02-27 06:00", periods=3, tz="UTC")
+    shown = part(page_of(Shop(), ORDER, pd.DataFrame({"demand": [100, 70, 90]}, days[[1, 2, 0]])), "history")
+    assert "(2024-02-27 06:00:00+00:00 to 2024-02-29 06:00:00+00:00)" in shown
+    assert re.findall(r">(2024[^<]*)</text>", shown) == ["2024-02-28", "2024-02-29", "2024-02-27"]

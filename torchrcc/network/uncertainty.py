@@ -15,6 +15,7 @@ from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.sample_set import SampleSet
 from torchrcc.network.fields import Fields, checked_number
 from torchrcc.network.plant import Value
+from torchrcc.tables.dates import first_step_back
 from torchrcc.tables.history import History, load_history
 from torchrcc.tables.names import fold, listed, quoted, suggestion
 
@@ -171,7 +172,24 @@ class Parameters:
             for name, (lower, upper) in self.estimated.items()
         }
         radius = self.history.number("radius") if "radius" in self.history else None
-        return SampleSet(self._samples(), support, radius, confidence=confidence)
+        samples = self._samples()
+        if radius is None:
+            assert self.table is not None
+            samples.notes += _order_notes(self.table)
+        return SampleSet(samples, support, radius, confidence=confidence)
+
+
+def _order_notes(table: History) -> tuple[str, ...]:
+    """The halves are taken by position, so the later one tests the plan only if the rows are in order."""
+    if (rows := first_step_back(table.dates)) is None:
+        return ()
+    assert table.row_numbers is not None
+    before, after = rows
+    return (
+        f"{table.source}, row {table.row_numbers[after]}: {quoted(table.dates[after])} follows "
+        f"{quoted(table.dates[before])}. The first half of the rows shaped the plan and the second tested "
+        "it, whatever their dates. To test on the later dates, sort the rows with the oldest first.",
+    )
 
 
 def _stated(fields: Fields) -> Uncertain:

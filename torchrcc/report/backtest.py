@@ -57,8 +57,8 @@ class Backtest:
 
     @property
     def headline(self) -> str:
-        dates, amount = self.past.dates, partial(self.context.amount, OBJECTIVE)
-        period = f" ({dates[0]} to {dates[-1]})" if dates and dates[0] and dates[-1] else ""
+        ends, amount = self.past.period, partial(self.context.amount, OBJECTIVE)
+        period = f" ({ends[0]} to {ends[1]})" if ends else ""
         mean, worst = amount(number(self.mean_objective)), amount(number(self.worst_objective))
         return (
             f"Over the {self.rows:,} rows of {self.past.source}{period}, the {self.context.quantity} would "

@@ -8,14 +8,16 @@ from torchrcc.model.problem import OBJECTIVE
 from torchrcc.report.backtest import Backtest, Outcomes
 from torchrcc.report.chart import LEFT, RIGHT, WIDTH, Axes, key
 from torchrcc.report.markup import Markup, joined, picture, tag
+from torchrcc.report.past import Past
 from torchrcc.results.evidence import is_mean
 from torchrcc.results.formatting import short
 from torchrcc.results.result import Result
 from torchrcc.results.summary import guaranteed_value
+from torchrcc.tables.dates import day_part
 
 MOST_PICTURES = 4
 HEIGHT, SMALL_HEIGHT = 260, 170
-LABELS = 5
+LABELS, LABEL_LENGTH = 5, 19
 # A longer history is cut into this many stretches, and each shows its least and its greatest value.
 STRETCHES = 800
 DRAWABLE = 1e300  # the difference of two values must be finite
@@ -60,13 +62,7 @@ def _picture(backtest: Backtest, result: Result, name: str) -> Markup:
     places = np.unique(np.linspace(0, backtest.rows - 1, LABELS).round().astype(int)).tolist()
     # A network's chance constraints are the solver's own sums, in no unit that the plant knows.
     figures = name == OBJECTIVE or result.flows is None
-    shapes = axes.frame(
-        {
-            at: short(backtest.past.dates[at] if backtest.past.dates else backtest.past.row_name(at), 19)
-            for at in places
-        },
-        figures,
-    )
+    shapes = axes.frame({at: _row_label(backtest.past, at) for at in places}, figures)
     for place, (chosen, label, kind) in enumerate(
         [(~past.failing, passed, "held"), (past.failing, failed, "failed")]
     ):
@@ -83,6 +79,12 @@ def _picture(backtest: Backtest, result: Result, name: str) -> Markup:
     if undrawn := int((~drawable).sum()):
         parts.append(tag("p", f"Rows with no finite value, not drawn: {undrawn:,}.", class_="aside"))
     return tag("figure", *parts)
+
+
+def _row_label(past: Past, at: int) -> str:
+    label = past.dates[at] if past.dates else past.row_name(at)
+    # Cut in the middle, a long date would keep its zone and lose its day.
+    return label if len(label) <= LABEL_LENGTH else short(day_part(label), LABEL_LENGTH)
 
 
 def _thinned(past: Outcomes, rows: np.ndarray) -> list[int]:

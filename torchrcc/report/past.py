@@ -7,6 +7,7 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from torchrcc.model.problem import Problem
 from torchrcc.model.traced import TracedProblem
 from torchrcc.network.problem import NetworkProblem
 from torchrcc.running.filing import checksums
+from torchrcc.tables.dates import period_of
 from torchrcc.tables.frames import labelled_entry
 from torchrcc.tables.history import History, load_history
 from torchrcc.tables.names import listed
@@ -32,6 +34,10 @@ class Past:
     dates: Sequence[str] = ()
     notes: tuple[str, ...] = ()
     files: dict[str, str] = field(default_factory=dict)  # its checksum by its path, if it is a file
+
+    @cached_property
+    def period(self) -> tuple[str, str] | None:
+        return period_of(self.dates)
 
     def row_name(self, at: int) -> str:
         """Its date, with its number only where the date does not tell it from other rows."""

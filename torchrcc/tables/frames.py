@@ -45,7 +45,7 @@ def columns_in_memory(
     if row_numbers is None or len(row_numbers) != count:
         numbered = index is not None and all(type(label) is int for label in index)
         row_numbers, dates = np.array(index) if numbered else np.arange(count), ()
-        dates = dates if numbered or index is None else list(map(_label, index))
+        dates = dates if numbered or index is None else list(map(_row_label, index))
     names, lines, folded = [""], [_lines(dates or [""] * count)], set(map(fold, wanted))
     for name, array, (rows, *axes) in given:
         if len(array) != count:
@@ -101,6 +101,10 @@ def _entries(name: str, array: np.ndarray, axes: Sequence[Labels | None]) -> Ite
 
 def _label(label: Any) -> str:
     return " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def _row_label(label: Any) -> str:
+    return "" if (text := _label(label)) in _GAPS else text
 
 
 def _cells(cells: np.ndarray) -> str:

@@ -150,17 +150,21 @@ def _blanked(lines: str, missing: str) -> str:
 def _without_totals(path: FilePath, table: Columns, notes: list[str]) -> Columns:
     totals, others = find_totals(table.lines)
     for row, column, label in others[:1]:
+        heading = f", column {quoted(name)}" if (name := table.names[column]) else ""
         notes.append(
-            f"{path}, row {table.row_numbers[row]}, column {quoted(table.names[column])} says "
-            f"{quoted(label)}, and was kept as an observation. If such rows are subtotals, delete them."
+            f"{path}, row {table.row_numbers[row]}{heading} "
+            + (f"says {quoted(label)}" if label else "has no date")
+            + ", and was kept as an observation. If such rows are subtotals, delete them."
         )
     if not totals:
         return table
     rows = [total.row for total in totals]
     numbers = table.row_numbers[rows].tolist()
     more = ", ".join(map(str, numbers[1:ROWS_NAMED])) + (", ..." if numbers[ROWS_NAMED:] else "")
+    label = totals[0].label
+    sign = f"is labelled {quoted(label)}" if label else "has no date but the sum of the rows above it"
     notes.append(
-        f"{path}, row {numbers[0]} is labelled {quoted(totals[0].label)}, and was left out."
+        f"{path}, row {numbers[0]} {sign}, and was left out."
         + (f" Totals were left out in {len(rows):,} rows: {numbers[0]}, {more}." if more else "")
     )
     if len(rows) == len(table.row_numbers):
