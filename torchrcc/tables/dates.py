@@ -100,6 +100,8 @@ def _date(cell: str) -> re.Match[str] | None:
 
 def _readings(dates: Sequence[str]) -> list[dict[int, Day]]:
     """The day of each row that has one, in each way that all the dates can be read."""
+    # Without their times, a million rows have few dates to read.
+    dates = [date[:10] if date[10:14:3] in (" :", "T:") else date for date in dates]
     known = {date: _days(date) for date in set(dates)}
     days = {at: ways for at, date in enumerate(dates) if (ways := known[date])}
     # Only some months of another language are spelt as in English.
