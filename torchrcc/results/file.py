@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,14 +17,17 @@ from torchrcc.errors import InputError
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.proof.claim import Certificate
 from torchrcc.results.context import Context, Filing
+from torchrcc.results.formatting import short
 from torchrcc.results.result import Distribution, Result, Risk, Round, Status
 from torchrcc.results.sample_use import SampleUse
+from torchrcc.tables.names import quoted
 from torchrcc.tables.text import MEGABYTE, FilePath, read_text
 
 FORMAT_VERSION = 3
 MAX_RESULT_BYTES = 500 * MEGABYTE
 _NOT_FINITE = ("inf", "-inf", "nan")  # JSON has no such numbers, so they are stored as this text
-_KINDS = {bool: "true or false", int: "a whole number", str: "text", list: "a list"}
+_KINDS = {bool: "true or false", int: "a whole number", str: "text", list: "a list", dict: "a mapping"}
+_T = TypeVar("_T")
 
 
 def write_result(path: Path, result: Result, extras: Mapping[str, Any]) -> None:
@@ -37,23 +41,26 @@ def read_result(path: FilePath) -> Result:
     text = read_text(path, MAX_RESULT_BYTES)
     try:
         document = json.loads(text, object_pairs_hook=_without_repeats)
-        if (version := document["format_version"]) not in range(1, FORMAT_VERSION + 1):
+        stored = _Stored(document)["format_version"]
+        if isinstance(version := stored.value, str):
+            raise stored.misplaced(version, _KINDS[int])
+        if version not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"{path} has format {version!r}, and this torchrcc reads up to {FORMAT_VERSION}."
             )
-        return _result(_migrated(document))
+        return _result(_Stored(_migrated(document)))
     except InputError:
         raise
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
-        cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
+    except (ValueError, OverflowError, RuntimeError) as error:
+        cause = f"it is not valid JSON ({error})" if isinstance(error, json.JSONDecodeError) else error
         raise InputError(f"{path} is not a whole result.json of torchrcc: {cause}.") from None
 
 
 def _migrated(document: dict[str, Any]) -> dict[str, Any]:
     """A document of any version, as the current one."""
     if document["format_version"] == 1:
-        risk = document["risks"].get(OBJECTIVE)
-        proved = bool(risk and risk["proved"] and _number(risk["upper"]) <= (_optional(risk["delta"]) or 0))
+        risk = _Stored(document)["risks"].named(_risk).get(OBJECTIVE)
+        proved = bool(risk and risk.proved and risk.upper <= (risk.delta or 0))
         document = document | {"bound": None, "objective_proved": proved, "objective_certificate": None}
     if document["format_version"] <= 2:
         # Only the command wrote these versions, and it gave flows only for a network.
@@ -86,157 +93,192 @@ def _json(value: Any, indent: str = "") -> str:
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(mapping := dict(pairs)) < len(pairs):
-        raise ValueError("a key is given twice")
+        ((key, _),) = Counter(key for key, _ in pairs).most_common(1)
+        raise ValueError(f"the key {quoted(key)} is given twice")
     return mapping
 
 
-def _number(value: Any) -> float:
+@dataclass(frozen=True)
+class _Stored:
+    """A value of the file with the keys that lead to it, so that a fault can be placed."""
+
+    value: Any
+    keys: tuple[str, ...] = ()
+
+    def fault(self, cause: str) -> ValueError:
+        return ValueError(f"in {'/'.join(map(short, self.keys))}, {cause}" if self.keys else cause)
+
+    def misplaced(self, value: Any, wanted: str) -> ValueError:
+        shown = _KINDS[type(value)] if isinstance(value, list | dict) else json.dumps(value)[:40]
+        return self.fault(f"{shown} stands where {wanted} belongs")
+
+    def __getitem__(self, key: str) -> _Stored:
+        if key not in self.exactly(dict):
+            raise self.fault(f"it has no {key!r}")
+        return _Stored(self.value[key], (*self.keys, key))
+
+    def exactly(self, kind: type) -> Any:
+        if kind is int and type(self.value) is float and self.value.is_integer():
+            return int(self.value)
+        if type(self.value) is not kind:
+            raise self.misplaced(self.value, _KINDS[kind])
+        return self.value
+
+    def optional(self, read: Callable[[_Stored], _T]) -> _T | None:
+        return None if self.value is None else read(self)
+
+    def named(self, read: Callable[[_Stored], _T]) -> dict[str, _T]:
+        return {name: read(self[name]) for name in self.exactly(dict)}
+
+    def listed(self, read: Callable[[_Stored], _T]) -> tuple[_T, ...]:
+        items = [] if self.value in ({}, "") else self.exactly(list)  # anything empty has no items
+        return tuple(read(_Stored(item, (*self.keys, str(at)))) for at, item in enumerate(items))
+
+    def pair(self, read: Callable[[_Stored], _T]) -> tuple[_T, _T]:
+        if len(items := self.listed(read)) != 2:
+            raise self.fault(f"a list of {len(items):,} stands where a pair belongs")
+        return items[0], items[1]
+
+
+def _float(stored: _Stored, value: Any) -> float:
     if type(value) not in (int, float) and value not in _NOT_FINITE:
-        raise ValueError(f"{str(value)[:40]!r} stands where a number belongs")
+        raise stored.misplaced(value, "a number")
     return float(value)
 
 
-def _optional(value: Any) -> float | None:
-    return None if value is None else _number(value)
+def _floats(stored: _Stored, value: Any) -> Any:
+    return [_floats(stored, item) for item in value] if isinstance(value, list) else _float(stored, value)
 
 
-def _exactly(kind: type, value: Any) -> Any:
-    if kind is int and type(value) is float and value.is_integer():
-        return int(value)
-    if type(value) is not kind:
-        raise ValueError(f"{str(value)[:40]!r} stands where {_KINDS[kind]} belongs")
-    return value
+def _number(stored: _Stored) -> float:
+    return _float(stored, stored.value)
 
 
-def _numbers(value: Any) -> Any:
-    return [_numbers(item) for item in value] if isinstance(value, list) else _number(value)
+def _whole(stored: _Stored) -> int:
+    return stored.exactly(int)
 
 
-def _tensor(value: Any) -> Tensor:
-    return torch.tensor(_numbers(value), dtype=torch.float64)
+def _flag(stored: _Stored) -> bool:
+    return stored.exactly(bool)
 
 
-def _tensors(named: Mapping[str, Any]) -> dict[str, Tensor]:
-    return {name: _tensor(value) for name, value in named.items()}
+def _text(stored: _Stored) -> str:
+    return stored.exactly(str)
 
 
-def _texts(stored: Any) -> tuple[str, ...]:
-    return tuple(_exactly(str, text) for text in _exactly(list, stored))
+def _tensor(stored: _Stored) -> Tensor:
+    numbers = _floats(stored, stored.value)
+    try:
+        return torch.tensor(numbers, dtype=torch.float64)
+    except (TypeError, ValueError):
+        raise stored.fault("the lists differ in length or depth") from None
 
 
-def _texts_by_name(stored: Mapping[str, Any]) -> dict[str, str]:
-    return {name: _exactly(str, text) for name, text in stored.items()}
+def _status(stored: _Stored) -> Status:
+    if stored.value not in list(Status):
+        raise stored.misplaced(stored.value, f"one of {', '.join(Status)}")
+    return Status(stored.value)
 
 
-def _numbers_by_name(stored: Mapping[str, Any]) -> dict[str, float]:
-    return {name: _number(value) for name, value in stored.items()}
-
-
-def _distribution(stored: Mapping[str, Any]) -> Distribution:
-    atoms, weights = _tensors(stored["atoms"]), _tensor(stored["weights"])
+def _distribution(stored: _Stored) -> Distribution:
+    atoms, weights = stored["atoms"].named(_tensor), _tensor(stored["weights"])
     if weights.ndim != 1 or any(rows.shape[:1] != weights.shape for rows in atoms.values()):
-        raise ValueError("its atoms and weights differ in number")
+        raise stored.fault("the atoms and weights differ in number")
     return Distribution(atoms, weights)
 
 
-def _certificate(stored: Mapping[str, Any] | None) -> Certificate | None:
-    if stored is None:
-        return None
-    coefficients = tuple(map(_number, stored["coefficients"]))
+def _certificate(stored: _Stored) -> Certificate:
+    coefficients = stored["coefficients"].listed(_number)
     return Certificate(_number(stored["level"]), _number(stored["constant"]), coefficients)
 
 
-def _risk(stored: Mapping[str, Any]) -> Risk:
+def _risk(stored: _Stored) -> Risk:
     distribution = _distribution(stored)
-    failing = torch.tensor([_exactly(bool, flag) for flag in stored["failing"]], dtype=torch.bool)
+    failing = torch.tensor(stored["failing"].listed(_flag), dtype=torch.bool)
     if failing.shape != distribution.weights.shape:
-        raise ValueError("its failing flags and weights differ in number")
+        raise stored.fault("the failing flags and weights differ in number")
     return Risk(
         lower=_number(stored["lower"]),
         upper=_number(stored["upper"]),
-        proved=_exactly(bool, stored["proved"]),
+        proved=_flag(stored["proved"]),
         atoms=distribution.atoms,
         weights=distribution.weights,
         failing=failing,
-        delta=_optional(stored["delta"]),
-        certificate=_certificate(stored["certificate"]),
-        proved_upper=_optional(stored["proved_upper"]),
-        notes=_texts(stored["notes"]),
+        delta=stored["delta"].optional(_number),
+        certificate=stored["certificate"].optional(_certificate),
+        proved_upper=stored["proved_upper"].optional(_number),
+        notes=stored["notes"].listed(_text),
     )
 
 
-def _round(stored: Mapping[str, Any]) -> Round:
+def _round(stored: _Stored) -> Round:
     return Round(
-        index=_exactly(int, stored["index"]),
+        index=_whole(stored["index"]),
         model_value=_number(stored["model_value"]),
-        guaranteed_value=_optional(stored["guaranteed_value"]),
-        risk_bounds={
-            name: (_number(low), _number(high)) for name, (low, high) in stored["risk_bounds"].items()
-        },
+        guaranteed_value=stored["guaranteed_value"].optional(_number),
+        risk_bounds=stored["risk_bounds"].named(lambda bounds: bounds.pair(_number)),
     )
 
 
-def _slopes(stored: Mapping[str, Any]) -> dict[str, float | Tensor]:
-    return {
-        name: _tensor(slope) if isinstance(slope, list) else _number(slope) for name, slope in stored.items()
-    }
+def _slope(stored: _Stored) -> float | Tensor:
+    return _tensor(stored) if isinstance(stored.value, list) else _number(stored)
 
 
-def _sample_use(stored: Mapping[str, Any]) -> SampleUse:
+def _sample_use(stored: _Stored) -> SampleUse:
     use = SampleUse(
         radius=_number(stored["radius"]),
-        rows=_exactly(int, stored["rows"]),
-        held_out=_exactly(int, stored["held_out"]),
-        confidence=_optional(stored["confidence"]),
-        passed=_exactly(bool, stored["passed"]),
-        failures={name: _exactly(int, count) for name, count in stored["failures"].items()},
-        allowed={name: _exactly(int, count) for name, count in stored["allowed"].items()},
+        rows=_whole(stored["rows"]),
+        held_out=_whole(stored["held_out"]),
+        confidence=stored["confidence"].optional(_number),
+        passed=_flag(stored["passed"]),
+        failures=stored["failures"].named(_whole),
+        allowed=stored["allowed"].named(_whole),
     )
     if use.failures.keys() != use.allowed.keys() or (use.failures and not use.held_out):
-        raise ValueError("its test on held-out rows is incomplete")
+        raise stored.fault("the test on held-out rows is incomplete")
     return use
 
 
-def _context(stored: Mapping[str, Any]) -> Context:
+def _context(stored: _Stored) -> Context:
     return Context(
-        quantity=_exactly(str, stored["quantity"]),
-        units=_texts_by_name(stored["units"]),
-        parameters={name: _texts(names) for name, names in stored["parameters"].items()},
-        deltas=_numbers_by_name(stored["deltas"]),
-        variances=_numbers_by_name(stored["variances"]),
+        quantity=_text(stored["quantity"]),
+        units=stored["units"].named(_text),
+        parameters=stored["parameters"].named(lambda names: names.listed(_text)),
+        deltas=stored["deltas"].named(_number),
+        variances=stored["variances"].named(_number),
     )
 
 
-def _filing(stored: Mapping[str, Any]) -> Filing:
+def _filing(stored: _Stored) -> Filing:
     return Filing(
-        date=_exactly(str, stored["date"]),
-        version=_exactly(str, stored["version"]),
-        seed=_exactly(int, stored["seed"]),
-        files=_texts_by_name(stored["files"]),
-        settings=_texts_by_name(stored["settings"]),
+        date=_text(stored["date"]),
+        version=_text(stored["version"]),
+        seed=_whole(stored["seed"]),
+        files=stored["files"].named(_text),
+        settings=stored["settings"].named(_text),
     )
 
 
-def _result(stored: Mapping[str, Any]) -> Result:
+def _result(stored: _Stored) -> Result:
     return Result(
-        status=Status(stored["status"]),
-        x=_tensors(stored["x"]),
+        status=_status(stored["status"]),
+        x=stored["x"].named(_tensor),
         objective=_number(stored["objective"]),
-        risks={name: _risk(risk) for name, risk in stored["risks"].items()},
-        maximize=_exactly(bool, stored["maximize"]),
-        measure=_exactly(str, stored["measure"]),
-        distribution=None if stored["distribution"] is None else _distribution(stored["distribution"]),
-        breaches=_numbers_by_name(stored["breaches"]),
-        notes=_texts(stored["notes"]),
-        rounds=tuple(map(_round, stored["rounds"])),
-        bound=_optional(stored["bound"]),
-        objective_proved=_exactly(bool, stored["objective_proved"]),
-        objective_certificate=_certificate(stored["objective_certificate"]),
-        sensitivities={kind: _slopes(named) for kind, named in stored["sensitivities"].items()},
-        kinks=tuple((kind, name) for kind, name in map(_texts, _exactly(list, stored["kinks"]))),
-        bound_exact=_exactly(bool, stored["bound_exact"]),
-        samples=None if stored["samples"] is None else _sample_use(stored["samples"]),
-        flows=None if stored["flows"] is None else _numbers_by_name(stored["flows"]),
+        risks=stored["risks"].named(_risk),
+        maximize=_flag(stored["maximize"]),
+        measure=_text(stored["measure"]),
+        distribution=stored["distribution"].optional(_distribution),
+        breaches=stored["breaches"].named(_number),
+        notes=stored["notes"].listed(_text),
+        rounds=stored["rounds"].listed(_round),
+        bound=stored["bound"].optional(_number),
+        objective_proved=_flag(stored["objective_proved"]),
+        objective_certificate=stored["objective_certificate"].optional(_certificate),
+        sensitivities=stored["sensitivities"].named(lambda slopes: slopes.named(_slope)),
+        kinks=stored["kinks"].listed(lambda kink: kink.pair(_text)),
+        bound_exact=_flag(stored["bound_exact"]),
+        samples=stored["samples"].optional(_sample_use),
+        flows=stored["flows"].optional(lambda flows: flows.named(_number)),
         context=_context(stored["context"]),
-        filing=None if stored["filing"] is None else _filing(stored["filing"]),
+        filing=stored["filing"].optional(_filing),
     )
