@@ -65,11 +65,21 @@ def test_other_forms(variables, plan, expected):
         (pd.DataFrame(1, [0, 1], ["price", "oil", "gas"]), "2 rows and 3 columns"),
         (result(), "x0: There is no variable named 'order'"),
         (torch.ones(3), "x0 is a Tensor"),
+        (pd.DataFrame(index=[0]), "1 rows and 0 columns"),
+        (pd.Series({"price": None, "oil": 2, "gas": 3}, dtype="Int64"), "'price' must be .* it is '<NA>'"),
     ],
 )
 def test_mistakes(plan, message):
     with pytest.raises(InputError, match=message):
         flat(MIXED, plan)
+
+
+def test_a_label_may_be_missing_and_a_heading_repeated():
+    with pytest.raises(InputError, match="nothing named"):
+        flat({"mix": SHARES}, pd.Series([1, 2], pd.array([0, None], "Int64")))
+    twice = pd.DataFrame([["oil", 1, 3], ["gas", 2, 4]], columns=["name", "value", "value"])
+    with pytest.warns(UserWarning, match="from column 3, 'value', and not from column 2"):
+        assert flat({"mix": SHARES}, twice) == [3, 4]
 
 
 def test_a_networks_result_names_its_arcs_and_is_a_plan(tmp_path):

@@ -1,5 +1,7 @@
 import csv
+import datetime
 import json
+from decimal import Decimal
 
 import openpyxl
 import pytest
@@ -7,7 +9,7 @@ import torch
 
 from torchrcc import InputError, Variable
 from torchrcc.model.layout import Layout
-from torchrcc.tables.plan import read_plan, write_plan
+from torchrcc.tables.plan import arc_entries, read_plan, write_plan
 
 ODD_NAMES = ["=1+1", "+a", "-b", "@c", "'d", "'=1+1", "<script>", 'e;=2,"f"', "Süd", "12", "x", "X", "value"]
 PLAIN = Layout("variable", {"order": Variable(0, 1e4), "mix": Variable(0, 1, 2)}, Variable)
@@ -72,3 +74,40 @@ def test_faults_are_named(tmp_path, text, cause):
     (tmp_path / "plan.csv").write_text(text)
     with pytest.raises(InputError, match=f"plan.csv.*{cause}"):
         read_plan(tmp_path / "plan.csv", PLAIN)
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        (
+            "name,value,Value\norder,1,4\nmix[0],2,5\nmix[1],3,6",
+            "from column 2, 'value', and not from column 3",
+        ),
+        ("name,flow,value\norder,4,1\nmix[0],5,2\nmix[1],6,3", "and not from column 2, 'flow'"),
+        ("order,mix[0],mix[1]\n1,2,3,5", "row 2: '5' lies beyond the header"),
+    ],
+)
+def test_numbers_that_may_be_the_plan_are_not_passed_over_in_silence(tmp_path, text, said):
+    (tmp_path / "plan.csv").write_text(text)
+    with pytest.warns(UserWarning, match=said):
+        assert PLAIN.pack(read_plan(tmp_path / "plan.csv", PLAIN)).tolist() == [1, 2, 3]
+
+
+def test_of_two_columns_of_flows_the_one_that_was_read_is_named():
+    with pytest.warns(UserWarning, match="from column 4, 'flow', and not from column 3"):
+        entries = list(arc_entries("x0", {"from": ["a"], "to": ["b"], "flow": [1], "Flow": [Decimal("2.5")]}))
+    assert entries == [("x0", "a -> b", 2.5)]
+
+
+@pytest.mark.parametrize(
+    ("plan", "cause"),
+    [
+        ({"from": ["a"], "to": ["b", "c"], "flow": [1]}, "'from' has 1, 'to' has 2, 'flow' has 1"),
+        ({"from": "a", "to": "b", "flow": 1}, "'from' is 'a'; give a list"),
+        ({"name": {0: "a -> b"}, "value": {0: 1}}, "'name' is a mapping; give a list"),
+        ({"a -> b": datetime.date(2025, 1, 31)}, "must be a number, but it is '2025-01-31'"),
+    ],
+)
+def test_faults_in_columns_of_flows_are_named(plan, cause):
+    with pytest.raises(InputError, match=cause):
+        list(arc_entries("x0", plan))

@@ -11,6 +11,7 @@ import torch
 
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import Variable
+from torchrcc.model.labels import is_numbering
 from torchrcc.model.layout import Layout
 from torchrcc.model.problem import Problem
 from torchrcc.model.traced import trace_problem
@@ -19,7 +20,7 @@ from torchrcc.network.terms import solver_plan
 from torchrcc.results.result import Result
 from torchrcc.tables.frames import is_pandas
 from torchrcc.tables.names import fold, listed
-from torchrcc.tables.plan import HEADER, mapping_entries, matched
+from torchrcc.tables.plan import HEADER, last_headed, mapping_entries, matched, warn_of_rivals
 
 
 def plan_by_name(problem: Problem, plan: Any, keyword: str) -> Mapping[str, Any]:
@@ -63,7 +64,7 @@ def _of_table(variables: Layout, table: Any, keyword: str) -> Mapping[str, Any]:
         if whole and not set(map(str, (*table.index, *table.columns))) & set(variables.names):
             return {only: table}
     series = _as_series(variables, table, keyword)
-    if not others and len(variables.shapes[only]) == 1 and list(series.index) == list(range(len(series))):
+    if not others and len(variables.shapes[only]) == 1 and is_numbering(tuple(series.index.tolist())):
         return {only: series}
     own = dict(zip(variables.labels, variables.names, strict=True))
     own = own if len(own) == variables.size else {}  # two arrays with the same labels need their names
@@ -77,19 +78,24 @@ def _of_table(variables: Layout, table: Any, keyword: str) -> Mapping[str, Any]:
     return variables.unpack(torch.tensor([values[name] for name in variables.names], dtype=torch.float64))
 
 
-def _name_column(table: Any) -> list[Any]:
-    """The columns of names and of values, if it has both, as plan.csv does."""
-    headings = {fold(str(heading)): heading for heading in table.columns}
-    return [headings[title] for title in HEADER] if headings.keys() >= set(HEADER) else []
+def _headings(table: Any) -> list[str]:
+    return [fold(str(heading)) for heading in table.columns]
+
+
+def _name_column(table: Any) -> list[int]:
+    """Where the columns of names and of values are, if it has both, as plan.csv does."""
+    headings = _headings(table)
+    return [last_headed(headings, title) for title in HEADER] if set(headings) >= set(HEADER) else []
 
 
 def _as_series(variables: Layout, table: Any, keyword: str) -> Any:
     if table.ndim == 1:
         return table
-    if (columns := _name_column(table)) and not set(columns) <= set(variables.names):
-        return table.set_index(columns[0])[columns[1]]
+    if (columns := _name_column(table)) and not set(table.columns[columns]) <= set(variables.names):
+        warn_of_rivals(keyword, _headings(table), columns[1])
+        return table.iloc[:, columns[1]].set_axis(table.iloc[:, columns[0]])
     across = {*variables.labels, *variables.shapes, *map(fold, variables.names)}
-    if len(table) == 1 and (table.shape[1] > 1 or {table.columns[0], fold(str(table.columns[0]))} & across):
+    if len(table) == 1 and (table.shape[1] > 1 or {*table.columns, *_headings(table)} & across):
         return table.iloc[0]
     if table.shape[1] == 1:
         return table.iloc[:, 0]

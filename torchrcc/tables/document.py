@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +37,9 @@ def described(value: Any) -> str:
     """A value for a message. A container is never printed: YAML aliases can make it vast."""
     if isinstance(value, str):
         return quoted(value)
-    return "empty" if value is None else "a list" if isinstance(value, list) else "a mapping"
+    if isinstance(value, list | tuple):
+        return "a list"
+    return "empty" if value is None else "a mapping" if isinstance(value, Mapping) else quoted(str(value))
 
 
 def _too_deep(path: FilePath) -> InputError:

@@ -6,7 +6,8 @@ import csv
 import json
 import re
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -115,10 +116,13 @@ def arc_entries(source: str, plan: Any) -> Iterator[Entry]:
     pairs = list(plan.items())
     columns = {fold(str(name)): column for name, column in pairs}
     heading = next((name for name in ("flow", HEADER[1]) if name in columns), None)
-    if heading and "from" in columns and "to" in columns:
-        pairs = list(zip(zip(columns["from"], columns["to"], strict=True), columns[heading], strict=True))
-    elif heading and HEADER[0] in columns:
-        pairs = list(zip(columns[HEADER[0]], columns[heading], strict=True))
+    keys = ["from", "to"] if "from" in columns and "to" in columns else [HEADER[0]]
+    if heading and (keys[0] in columns or hasattr(plan, "columns")):
+        headings = [fold(str(name)) for name, _ in pairs]
+        warn_of_rivals(source, headings, last_headed(headings, heading))
+    if heading and keys[0] in columns:
+        rows = _rows(source, {key: columns[key] for key in (*keys, heading)})
+        pairs = [(row[0] if len(keys) == 1 else row[:-1], row[-1]) for row in rows]
     elif hasattr(plan, "columns"):
         if heading is None and len(pairs) != 1:
             raise InputError(
@@ -130,6 +134,35 @@ def arc_entries(source: str, plan: Any) -> Iterator[Entry]:
         yield from _array_entries(source, name, flow, ())
 
 
+def _rows(source: str, columns: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
+    cells = []
+    for name, column in columns.items():
+        single = isinstance(column, str | Mapping) or getattr(column, "ndim", 1) == 0
+        if single or not isinstance(column, Iterable):
+            raise InputError(
+                f"{source}: {name!r} is {described(column)}; give a list, with an entry for each arc."
+            )
+        cells.append(list(column))
+    if len(set(map(len, cells))) > 1:
+        counts = ", ".join(f"{name!r} has {len(each):,}" for name, each in zip(columns, cells, strict=True))
+        raise InputError(f"{source}: its columns differ in length ({counts}); give one row for each arc.")
+    return zip(*cells, strict=True)
+
+
+def last_headed(headings: Sequence[str], heading: str) -> int:
+    return max(at for at, each in enumerate(headings) if each == heading)
+
+
+def warn_of_rivals(source: FilePath, headings: Sequence[str], chosen: int) -> None:
+    """Say which column was read, if the heading of another could mean the plan too."""
+    for other in [at for at, each in enumerate(headings) if each in (HEADER[1], "flow") and at != chosen][:1]:
+        warnings.warn(
+            f"{source}: the plan was read from column {chosen + 1}, {headings[chosen]!r}, and not from "
+            f"column {other + 1}, {headings[other]!r}. Rename the one that is not the plan.",
+            stacklevel=2,
+        )
+
+
 def _array_entries(source: str, name: str, value: Any, index: tuple[int, ...]) -> Iterator[Entry]:
     entry = f"{name}[{', '.join(map(str, index))}]" if index else name
     if axes_of(f"{source}: the value of {quoted(entry)}", value):
@@ -138,7 +171,7 @@ def _array_entries(source: str, name: str, value: Any, index: tuple[int, ...]) -
     if isinstance(value, list | tuple) and value and len(index) < 32:
         for at, item in enumerate(value):
             yield from _array_entries(source, name, item, (*index, at))
-    elif isinstance(value, str | int | float):
+    elif isinstance(value, str | int | float | Decimal):
         yield source, entry, parse_number(str(value), f"{source}: the value of {quoted(entry)}")
     else:
         raise InputError(
@@ -266,6 +299,12 @@ def _as_named_rows(path: FilePath, rows: list[Row], known: _Names) -> list[_List
             return _by_columns(path, body, [header.index(HEADER[0])], header)
         if whole and not numeric and len(body) == 1 and not any(map(known.find, body[0][1])):
             number, values = body[0]
+            for extra in list(filter(is_number, values[len(cells) :]))[:1]:
+                warnings.warn(
+                    f"{path}, row {number}: {quoted(extra)} lies beyond the header, and was left out. "
+                    "If the numbers have decimal commas, they were misread; use a decimal point.",
+                    stacklevel=2,
+                )
             across = [(name, values[column : column + 1]) for column, name in enumerate(cells)]
             return [_Listed(number, name, value) for name, value in across if name.strip()]
         if named and numeric:
@@ -281,6 +320,8 @@ def _as_named_rows(path: FilePath, rows: list[Row], known: _Names) -> list[_List
 def _by_columns(path: FilePath, rows: list[Row], name_columns: list[int], header: list[str]) -> list[_Listed]:
     headed = [header.index(name) for name in (HEADER[1], "flow") if name in header][:1]
     heading = header[headed[0]] if headed else HEADER[1]
+    if headed:
+        warn_of_rivals(path, header, headed[0])
     entries = []
     for number, cells in rows:
         if headed and "".join(cells[len(header) :]).strip():
