@@ -34,6 +34,16 @@ def test_totals_and_gaps_are_treated_as_in_a_file():
     assert masked["d"].tolist() == [1, 3]
 
 
+def test_booleans_with_a_gap_are_still_numbers():
+    frame = pd.DataFrame({"d": pd.array([True, None, False], "boolean")})
+    assert load_history(frame, ["d"], missing="drop")["d"].tolist() == [1, 0]
+
+
+def test_text_that_may_have_decimal_commas_draws_a_note():
+    assert "row 1, column 'd': '1,234' is text" in load_history({"d": ["7", "1,234"]}, ["d"]).notes[0]
+    assert not load_history({"d": ["7.5", "1,234.5"]}, ["d"]).notes
+
+
 def test_rows_keep_the_numbers_that_their_user_sees(tmp_path):
     frame = pd.DataFrame({"d": [5, 6, 9]})
     assert load_history(frame[frame["d"] > 5], ["d"]).row_numbers.tolist() == [1, 2]
@@ -65,6 +75,7 @@ def test_a_workbooks_dates_lose_their_midnight_and_numbers_are_no_dates(tmp_path
     [
         ({"d": [1, 2], "e": [1]}, "'e' has 1 rows and 'd' has 2"),
         ({"d": 5}, "has no rows"),
+        ({"d": {0: 5, 1: 6}}, "'d' is a dict"),
         ({}, "no columns"),
         (pd.DataFrame({"d": []}), "has no rows"),
         (pd.Series([1, 2]), "no name"),

@@ -59,6 +59,8 @@ def columns_in_memory(
             names.append(tidy(entry))
             # Numbers that nobody asked for are not worth writing out.
             unused = folded and fold(entry) not in folded and cells.dtype.kind in "biuf"
+            if cells.dtype.kind == "O" and fold(entry) in folded:
+                cells = _with_flags_as_numbers(cells)
             lines.append("\n" * (count - 1) if unused else _cells(cells))
     return Columns(names, lines, row_numbers)
 
@@ -81,6 +83,8 @@ def _named(table: Any) -> list[tuple[str, Any]]:
 def _array(name: str, column: Any, aligned: bool) -> tuple[np.ndarray, tuple[Labels | None, ...]]:
     """A column's cells, and the labels of each of its dimensions. `aligned` rows need none."""
     what = f"In {IN_MEMORY}, {quoted(name)}"
+    if isinstance(column, Mapping):
+        raise InputError(f"{what} is a dict; give a list or a Series, with one row for each occasion.")
     try:
         if isinstance(column, Tensor):
             column = column.detach().cpu().double().numpy()
@@ -105,6 +109,15 @@ def _label(label: Any) -> str:
 
 def _row_label(label: Any) -> str:
     return "" if (text := _label(label)) in _GAPS else text
+
+
+def _with_flags_as_numbers(cells: np.ndarray) -> np.ndarray:
+    """One gap turns a column of booleans into one of objects."""
+    cells = cells.copy()
+    for at, cell in enumerate(cells):
+        if isinstance(cell, bool | np.bool_):
+            cells[at] = int(cell)
+    return cells
 
 
 def _cells(cells: np.ndarray) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -128,6 +128,8 @@ def load_history(
             "Empty rows were left out."
         )
     values = np.stack(to_numbers(chosen, delimiter, decimal, notes))
+    if not from_file:
+        notes.extend(_comma_notes(chosen))
     complete = _complete_rows(chosen, values, missing, notes)
     values, row_numbers = values[:, complete], table.row_numbers[complete]
     if (
@@ -145,6 +147,16 @@ def load_history(
 
 def _blanked(lines: str, missing: str) -> str:
     return MISSING.sub("", lines) if missing == "drop" else lines
+
+
+def _comma_notes(columns: Sequence[NumberColumn]) -> Iterator[str]:
+    """pandas leaves numbers with decimal commas as text, and in memory a comma separates thousands."""
+    for column in columns:
+        if "," in column.lines and "," in column.marks and (at := column.first(",")) is not None:
+            yield (
+                f"{column.place(at)}: {quoted(column.cell(at))} is text, and its comma was taken to separate "
+                "thousands. If it is a decimal comma, convert the column to numbers."
+            )
 
 
 def _without_totals(path: FilePath, table: Columns, notes: list[str]) -> Columns:
