@@ -106,3 +106,10 @@ def test_a_test_on_the_earlier_dates_is_said(load, network, table):
 
     assert "row 1: '20/03/2025' follows '21/03/2025'" in notes(table[::-1])
     assert not notes(table) and not notes(table[::-1], radius=0.1)
+
+
+def test_a_tables_name_may_start_with_a_tilde(load, network, table, tmp_path):
+    table.to_csv(tmp_path / "~past.csv", index=False)
+    assert load(network | {"history": "~past.csv"}).network.table["Sales"].tolist() == table["Sales"].tolist()
+    with pytest.raises(InputError, match="no encoding named"):
+        load(network | {"history": {"file": "~past.csv", "encoding": "utf-8\0"}})

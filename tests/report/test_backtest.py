@@ -5,9 +5,11 @@ import torch
 
 from tests.report.results import backtest_of, result_of, risk_of
 from torchrcc import InputError, MomentSet, NetworkProblem, Outcome, Problem, Uncertain, Variable
+from torchrcc.model.traced import trace_problem
 from torchrcc.network.reader import BUNDLED
 from torchrcc.network.terms import solver_plan
 from torchrcc.report.backtest import Failures
+from torchrcc.report.past import read_past
 
 
 class Shop(Problem):
@@ -59,3 +61,12 @@ def test_a_network_uses_its_own_history(tmp_path):
     past = backtest_of(problem, result_of(x, 400, {"p1": risk_of(), "p2": risk_of()}))
     # Half is c3, held at its mean of 2, so p2 is over 1.5 when c2 is over 1.
     assert [past.failures[name].count for name in ("p1", "p2")] == [0, sum(assay > 1 for assay in assays)]
+
+
+def test_a_networks_own_table_keeps_its_options_when_named_from_home(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "lab.csv").write_text("Sweet\n1,012\n1,034\n")
+    text = (BUNDLED / "haverly_sulphur.yaml").read_text().replace("std: 0.05", "std: 0.05, column: sweet")
+    (tmp_path / "plant.yaml").write_text(text + 'history: {file: lab.csv, decimal: ","}\n')
+    problem = NetworkProblem(tmp_path / "plant.yaml")
+    assert 1.034 in read_past(problem, trace_problem(problem), "~/lab.csv").scenarios[1].tolist()

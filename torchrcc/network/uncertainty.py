@@ -18,6 +18,7 @@ from torchrcc.network.plant import Value
 from torchrcc.tables.dates import first_step_back
 from torchrcc.tables.history import History, load_history
 from torchrcc.tables.names import fold, listed, quoted, suggestion
+from torchrcc.tables.text import FilePath
 
 MAX_PARAMETERS = 1000
 
@@ -39,12 +40,10 @@ class Parameters:
         # How the file's own table is written says nothing of another.
         options = _READING_OPTIONS if table is None else ("missing",)
         self.history_options = {key: self.history.text(key) for key in options if key in self.history}
-        self.source = Path(table).expanduser() if isinstance(table, str | os.PathLike) else table
+        self.source = _expanded(table) if isinstance(table, str | os.PathLike) else table
         if table is None and history is not None:
             # A file that was written on Windows must open anywhere.
-            self.source = (
-                path.parent / Path(self.history.text("file").strip().replace("\\", "/")).expanduser()
-            )
+            self.source = path.parent / _expanded(self.history.text("file").strip().replace("\\", "/"))
         self.stated: dict[str, Uncertain] = {}
         self.estimated: dict[str, tuple[float | None, float | None]] = {}
         self.demands: set[str] = set()
@@ -177,6 +176,11 @@ class Parameters:
             assert self.table is not None
             samples.notes += _order_notes(self.table)
         return SampleSet(samples, support, radius, confidence=confidence)
+
+
+def _expanded(path: FilePath) -> Path:
+    """`Path.expanduser` would raise for a name such as ~past.csv, which is no user's."""
+    return Path(os.path.expanduser(path))
 
 
 def _order_notes(table: History) -> tuple[str, ...]:

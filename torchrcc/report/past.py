@@ -100,6 +100,7 @@ def _loaded(problem: Problem, source: Any, columns: list[str]) -> History | None
     network, own = problem.network, problem.network.history
     if source is None:
         return network.table
-    is_own = own and isinstance(source, str | os.PathLike) and Path(source).resolve() == own.resolve()
+    from_file = isinstance(source, str | os.PathLike)
+    is_own = own and from_file and Path(os.path.expanduser(source)).resolve() == own.resolve()
     options = {key: text for key, text in network.history_options.items() if is_own or key == "missing"}
     return load_history(source, columns, all_needed=False, **options)

@@ -64,12 +64,12 @@ def decode(path: FilePath, content: bytes, encoding: str | None = None) -> tuple
                 f"{path}, line {line}: {part} is not UTF-8, so it was read as Windows-1252. "
                 "If names look wrong, save it as UTF-8."
             )
-    except LookupError:
-        raise InputError(f"{path}: there is no encoding named {encoding!r}.") from None
     except UnicodeError:
         raise InputError(
             f"{path} is not text in {encoding or 'a known encoding'}; save it as UTF-8."
         ) from None
+    except (LookupError, ValueError):
+        raise InputError(f"{path}: there is no encoding named {encoding!r}.") from None
     if "\0" in text:
         raise InputError(f"{path} is not a text file; save it as UTF-8 text.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), notes
