@@ -15,8 +15,10 @@ from torchrcc.model.moment_set import MomentSet
 from torchrcc.model.sample_set import SampleSet
 from torchrcc.network.fields import Fields, checked_number
 from torchrcc.network.plant import Value
+from torchrcc.tables.dates import first_step_back
 from torchrcc.tables.history import History, load_history
 from torchrcc.tables.names import fold, listed, quoted, suggestion
+from torchrcc.tables.text import FilePath
 
 MAX_PARAMETERS = 1000
 
@@ -38,12 +40,10 @@ class Parameters:
         # How the file's own table is written says nothing of another.
         options = _READING_OPTIONS if table is None else ("missing",)
         self.history_options = {key: self.history.text(key) for key in options if key in self.history}
-        self.source = Path(table).expanduser() if isinstance(table, str | os.PathLike) else table
+        self.source = _expanded(table) if isinstance(table, str | os.PathLike) else table
         if table is None and history is not None:
             # A file that was written on Windows must open anywhere.
-            self.source = (
-                path.parent / Path(self.history.text("file").strip().replace("\\", "/")).expanduser()
-            )
+            self.source = path.parent / _expanded(self.history.text("file").strip().replace("\\", "/"))
         self.stated: dict[str, Uncertain] = {}
         self.estimated: dict[str, tuple[float | None, float | None]] = {}
         self.demands: set[str] = set()
@@ -171,7 +171,29 @@ class Parameters:
             for name, (lower, upper) in self.estimated.items()
         }
         radius = self.history.number("radius") if "radius" in self.history else None
-        return SampleSet(self._samples(), support, radius, confidence=confidence)
+        samples = self._samples()
+        if radius is None:
+            assert self.table is not None
+            samples.notes += _order_notes(self.table)
+        return SampleSet(samples, support, radius, confidence=confidence)
+
+
+def _expanded(path: FilePath) -> Path:
+    """`Path.expanduser` would raise for a name such as ~past.csv, which is no user's."""
+    return Path(os.path.expanduser(path))
+
+
+def _order_notes(table: History) -> tuple[str, ...]:
+    """The halves are taken by position, so the later one tests the plan only if the rows are in order."""
+    if (rows := first_step_back(table.dates)) is None:
+        return ()
+    assert table.row_numbers is not None
+    before, after = rows
+    return (
+        f"{table.source}, row {table.row_numbers[after]}: {quoted(table.dates[after])} follows "
+        f"{quoted(table.dates[before])}. The first half of the rows shaped the plan and the second tested "
+        "it, whatever their dates. To test on the later dates, sort the rows with the oldest first.",
+    )
 
 
 def _stated(fields: Fields) -> Uncertain:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -128,6 +128,8 @@ def load_history(
             "Empty rows were left out."
         )
     values = np.stack(to_numbers(chosen, delimiter, decimal, notes))
+    if not from_file:
+        notes.extend(_comma_notes(chosen))
     complete = _complete_rows(chosen, values, missing, notes)
     values, row_numbers = values[:, complete], table.row_numbers[complete]
     if (
@@ -147,20 +149,34 @@ def _blanked(lines: str, missing: str) -> str:
     return MISSING.sub("", lines) if missing == "drop" else lines
 
 
+def _comma_notes(columns: Sequence[NumberColumn]) -> Iterator[str]:
+    """pandas leaves numbers with decimal commas as text, and in memory a comma separates thousands."""
+    for column in columns:
+        if "," in column.lines and "," in column.marks and (at := column.first(",")) is not None:
+            yield (
+                f"{column.place(at)}: {quoted(column.cell(at))} is text, and its comma was taken to separate "
+                "thousands. If it is a decimal comma, convert the column to numbers."
+            )
+
+
 def _without_totals(path: FilePath, table: Columns, notes: list[str]) -> Columns:
     totals, others = find_totals(table.lines)
     for row, column, label in others[:1]:
+        heading = f", column {quoted(name)}" if (name := table.names[column]) else ""
         notes.append(
-            f"{path}, row {table.row_numbers[row]}, column {quoted(table.names[column])} says "
-            f"{quoted(label)}, and was kept as an observation. If such rows are subtotals, delete them."
+            f"{path}, row {table.row_numbers[row]}{heading} "
+            + (f"says {quoted(label)}" if label else "has no date")
+            + ", and was kept as an observation. If such rows are subtotals, delete them."
         )
     if not totals:
         return table
     rows = [total.row for total in totals]
     numbers = table.row_numbers[rows].tolist()
     more = ", ".join(map(str, numbers[1:ROWS_NAMED])) + (", ..." if numbers[ROWS_NAMED:] else "")
+    label = totals[0].label
+    sign = f"is labelled {quoted(label)}" if label else "has no date but the sum of the rows above it"
     notes.append(
-        f"{path}, row {numbers[0]} is labelled {quoted(totals[0].label)}, and was left out."
+        f"{path}, row {numbers[0]} {sign}, and was left out."
         + (f" Totals were left out in {len(rows):,} rows: {numbers[0]}, {more}." if more else "")
     )
     if len(rows) == len(table.row_numbers):
