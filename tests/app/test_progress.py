@@ -48,7 +48,7 @@ def test_true_writes_plain_lines_to_a_file(capsys):
         listen(Round(1, 500.0, 400.0, {}))
     assert capsys.readouterr() == (
         "",
-        "Round 1: the model promises 500; the best plan so far guarantees 400\n",
+        "Round 1: the optimistic value is 500; the best plan so far guarantees 400\n",
     )
 
 

@@ -111,7 +111,7 @@ def test_the_first_start_meets_least_amounts_at_a_loss(load, haverly):
     assert Blending(haverly).breach(by_ends(problem.flows(problem.solver_hints().starts[0]))) < 1e-9
 
 
-def test_a_network_too_large_to_keep_inputs_apart_gets_a_weaker_bound(load):
+def test_a_network_too_large_to_keep_inputs_apart_gets_a_weaker_bound(load, monkeypatch):
     document = large_network(100)
     strong = load(document).solver_hints().bound
     monkeypatch.setattr("torchrcc.network.streams.MOST_ENTRIES", 0)

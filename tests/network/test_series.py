@@ -44,7 +44,7 @@ def test_a_chain_worked_by_hand(load):
 # SCIP proves these, with `python -m benchmarks.series_networks`.
 @pytest.mark.parametrize(
     ("index", "risky", "profit"),
-    [(0, False, 760.7222), (7, False, 589.4788), (2, True, 1119.8282)],
+    [(0, False, 760.7222), (7, False, 589.4788), (2, True, 1119.8282), (25, True, 368.1547)],
 )
 def test_invented_networks_reach_their_proved_optima(load, index, risky, profit):
     document = series_network(index)
@@ -86,3 +86,11 @@ def test_the_report_follows_each_input_through_the_pools(load):
         for name in ("sour", "first", "last", "fuel")
     ]
     assert lefts == sorted(set(lefts))
+
+
+def test_a_value_beside_an_arcs_flow_is_not_the_plan(load, haverly, tmp_path):
+    arcs = [(arc["from"], arc["to"]) for arc in haverly["arcs"]]
+    rows = [f"{source},{target},0,7" for source, target in arcs]
+    (tmp_path / "plan.csv").write_text("\n".join(["from,to,flow,value", *rows]))
+    with pytest.warns(UserWarning, match="from column 3, 'flow'"):
+        assert not any(audit(load(haverly), tmp_path / "plan.csv").flows.values())

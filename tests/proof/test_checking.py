@@ -9,12 +9,13 @@ import pytest
 import torch
 
 from tests.reference.models import DocumentedNewsvendor, Formula, standard, threshold
-from torchrcc import MomentSet, Outcome, Uncertain, Variable, audit
+from torchrcc import MomentSet, Outcome, SampleSet, Uncertain, Variable, audit
 from torchrcc.diffusion.engine import Engine
 from torchrcc.errors import InputError
 from torchrcc.model.traced import trace_problem
 from torchrcc.planning.options import Options
 from torchrcc.planning.proving import check_result
+from torchrcc.results.evidence import can_be_checked
 from torchrcc.results.file import read_result, write_result
 
 SAMPLE = Path(__file__).with_name("newsvendor_result.json")  # in format 1
@@ -137,3 +138,14 @@ def test_a_result_of_another_problem_is_refused(audited, stored):
         check(problem, replace(audited, maximize=True))
     with pytest.raises(InputError, match="uncertain parameters"):
         check(threshold(standard(shape=(2,)), 0.11), audited)
+
+
+def test_only_a_guarantee_with_certificates_is_offered_for_a_check(audited):
+    assert can_be_checked(audited)
+    over = audit(threshold(standard(), 0.05), {"t": 3}, prove=True)
+    assert all(risk.proved for risk in over.risks.values()) and not can_be_checked(over)
+    problem = threshold(SampleSet({"w": [0.0, 1.0, 2.0]}, radius=0), 0.11)
+    counted = audit(problem, {"t": 3})
+    assert counted.status == "solved" and not can_be_checked(counted)
+    with pytest.raises(InputError, match="no certificate to check"):
+        check_result(trace_problem(problem), counted, Options())

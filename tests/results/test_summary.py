@@ -175,3 +175,11 @@ def test_names_cannot_steer_the_terminal():
 def test_values_that_are_not_finite_are_shown():
     assert "-inf" in str(full_result())
     assert "undefined" in str(result(objective=math.nan, risks={"objective": risk(upper=math.nan)}))
+
+
+def test_near_copies_of_one_failure_do_not_hide_another():
+    demands = tensor([70 + 0.01 * at for at in range(8)] + [130, 100])
+    weights = tensor([0.005] * 8 + [0.004, 0.956])
+    worst = risk(atoms={"demand": demands}, weights=weights, failing=weights < 0.5)
+    text = words(result(risks={"objective": worst}))
+    assert "0.4% 130" in text and "and 3 more, with probability 1.5% in all" in text

@@ -26,7 +26,7 @@ from torchrcc.report.backtest import backtest
 from torchrcc.report.page import report_page
 from torchrcc.report.past import Past, read_past
 from torchrcc.results.context import Filing
-from torchrcc.results.evidence import proofs
+from torchrcc.results.evidence import can_be_checked
 from torchrcc.results.file import read_result, write_result
 from torchrcc.results.formatting import visible
 from torchrcc.results.result import Result, Status
@@ -190,7 +190,7 @@ class Job:
         if result.status is Status.STOPPED and checkpoint and checkpoint.exists():
             where = f" with hydra.run.dir={place}" if self.settings.checkpoint is True else ""
             say(f"To resume, repeat the command{where}")
-        elif self.settings.check is None and set(proofs(result)) == {True}:
+        elif self.settings.check is None and can_be_checked(result):
             say(f"To check the proof again, name the same problem and add check={Path(place, RESULT)}")
 
     def _show(self, text: str) -> None:

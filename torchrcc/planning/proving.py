@@ -36,6 +36,10 @@ _UNCERTIFIED = "the result holds no certificate"
 @plain_state()
 def check_result(problem: TracedProblem, result: Result, options: Options) -> Result:
     """`result`, with "solved" only if its plan is feasible and every one of its claims was proved again."""
+    if problem.samples is not None:
+        raise InputError(
+            "A plan made from samples has no certificate to check. Use audit= to judge it again."
+        )
     plan, loss = problem.variables.pack(result.x), problem.sign * result.objective
     _refuse_another_problem(problem, result)
     verify_answer(problem, result)

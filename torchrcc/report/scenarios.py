@@ -13,7 +13,7 @@ from torchrcc.report.assumptions import stated_means
 from torchrcc.report.backtest import largest_entries
 from torchrcc.report.markup import Markup, joined, table, tag
 from torchrcc.results.evidence import is_mean, is_tested
-from torchrcc.results.formatting import likeliest_first, observed, percent, scenario_table
+from torchrcc.results.formatting import likeliest_first, observed, percent, scenario_table, unlike_rows
 from torchrcc.results.listings import on_own_parameters
 from torchrcc.results.result import Distribution, Result, Risk
 
@@ -78,8 +78,8 @@ def _table(
     """One column for each chosen scenario, beside the mean. `worst` may leave out some parameters."""
     plan, mean = problem.variables.pack(result.x), problem.moments.centre
     order = likeliest_first(worst.weights, chosen)
-    likeliest = order[:MOST_SCENARIOS]
-    atoms, weights = {name: rows[likeliest] for name, rows in worst.atoms.items()}, worst.weights[likeliest]
+    picks = unlike_rows(scenario_table(worst.atoms, worst.weights)[1], worst.weights, order, MOST_SCENARIOS)
+    atoms, weights = {name: rows[picks] for name, rows in worst.atoms.items()}, worst.weights[picks]
     usual = problem.moments.layout.unpack(mean.expand(len(weights), -1))
     names, values = scenario_table(usual | atoms, weights)
     listed = set(scenario_table(atoms, weights)[0])
@@ -92,8 +92,10 @@ def _table(
             for value, harm in zip(values[:, column].tolist(), harms[:, column].tolist(), strict=True)
         ]
         rows.append([result.context.heading(names[column]), means[column], *cells])
-    parts = [table(("", "mean", *(f"scenario {count + 1}" for count in range(len(likeliest)))), rows)]
-    shown = [f"the likeliest {len(likeliest)} of {len(order):,} scenarios"] * (len(order) > len(likeliest))
+    parts = [table(("", "mean", *(f"scenario {count + 1}" for count in range(len(picks)))), rows)]
+    shown = [f"{len(picks)} of {len(order):,} scenarios, likely and unlike each other"] * (
+        len(order) > len(picks)
+    )
     if len(listed) > MOST_PARAMETERS:
         shown.append(f"the {MOST_PARAMETERS} of {len(listed):,} parameters that do most harm")
     if shown:

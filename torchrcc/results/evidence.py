@@ -69,6 +69,11 @@ def proofs(result: Result) -> list[bool]:
     return [risk.proved for risk in result.risks.values()] + [result.objective_proved] * is_mean(result)
 
 
+def can_be_checked(result: Result) -> bool:
+    """Whether certificates stand behind the whole of a guarantee."""
+    return result.status is Status.SOLVED and result.samples is None and set(proofs(result)) == {True}
+
+
 def rests_on_search(result: Result) -> bool:
     searched = any(basis(result, risk) == SEARCHED for risk in result.risks.values())
     return searched or (is_mean(result) and not result.objective_proved)

@@ -88,6 +88,24 @@ def likeliest_first(weights: Tensor, chosen: Tensor) -> list[int]:
     return order[chosen[order]].tolist()
 
 
+def unlike_rows(values: Tensor, weights: Tensor, order: list[int], most: int) -> list[int]:
+    """Of the scenarios in `order`, the first, and each next the likeliest that is far from those taken.
+
+    Near copies of one way to fail would otherwise crowd out another.
+    """
+    if len(order) <= most:
+        return order
+    deviations = (weights @ (values - weights @ values) ** 2).sqrt()
+    points, taken = (values[order] / deviations).nan_to_num(0, 0, 0), [0]
+    apart = torch.full_like(points[:, 0], math.inf)
+    while len(taken) < most:
+        apart = apart.minimum((points - points[taken[-1]]).square().sum(1))
+        scores = weights[order] * apart
+        scores[taken] = -1
+        taken.append(int(scores.argmax()))
+    return [order[at] for at in sorted(taken)]
+
+
 def telling_columns(values: Tensor, weights: Tensor, chosen: Tensor, most: int) -> list[int]:
     """The parameters in which the chosen scenarios stand furthest from the mean, in standard deviations."""
     squares = (values - weights @ values) ** 2

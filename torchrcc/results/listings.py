@@ -21,6 +21,7 @@ from torchrcc.results.formatting import (
     scenario_table,
     short,
     telling_columns,
+    unlike_rows,
 )
 
 if TYPE_CHECKING:  # a result prints itself through this module
@@ -117,10 +118,11 @@ def _scenarios(
     order = likeliest_first(weights, chosen)
     columns = telling_columns(values, weights, chosen, MOST_PARAMETERS)
     rows = [["probability", *(result.context.heading(names[at], short(names[at], 24)) for at in columns)]]
-    for at in order[:MOST_SCENARIOS]:
+    shown = unlike_rows(values, weights, order, MOST_SCENARIOS)
+    for at in shown:
         rows.append([percent(weights[at].item()), *map(observed, values[at, columns].tolist())])
     remarks = []
-    if rest := order[MOST_SCENARIOS:]:
+    if rest := sorted(set(order) - set(shown)):
         remarks.append(
             f"and {len(rest):,} more, with probability {percent(weights[rest].sum().item())} in all"
         )

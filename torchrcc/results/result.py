@@ -50,7 +50,7 @@ class Round:
     index: int
     model_value: float  # the optimum of D_k, which is optimistic
     guaranteed_value: float | None  # of the best audited plan so far that meets every constraint
-    risk_bounds: dict[str, tuple[float, float]]  # of this round's plan, with the objective at `model_value`
+    risk_bounds: dict[str, tuple[float, float]]  # of the best plan so far; in the paper's loops, the round's
 
 
 @dataclass(frozen=True)

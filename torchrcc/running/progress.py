@@ -17,7 +17,7 @@ from torchrcc.model.problem import Problem
 from torchrcc.network.problem import NetworkProblem
 from torchrcc.planning.options import Event
 from torchrcc.report.markup import tag
-from torchrcc.results.formatting import aligned, entries, number, percent, short
+from torchrcc.results.formatting import aligned, entries, number, short
 from torchrcc.results.listings import largest_decisions
 from torchrcc.results.result import BestPlan, Estimate, Round
 
@@ -30,10 +30,10 @@ _DOING = {"plan": "Searching for the best plan", "scenario": "Searching for the 
 
 def round_line(event: Round) -> str:
     guaranteed = "nothing" if event.guaranteed_value is None else number(event.guaranteed_value, 7)
-    line = f"Round {event.index}: the model promises {number(event.model_value, 7)}"
-    if event.risk_bounds:
-        line += f" at a risk of {percent(max(upper for _, upper in event.risk_bounds.values()))}"
-    return f"{line}; the best plan so far guarantees {guaranteed}"
+    hoped = number(event.model_value, 7)
+    return (
+        f"Round {event.index}: the optimistic value is {hoped}; the best plan so far guarantees {guaranteed}"
+    )
 
 
 class Standing:

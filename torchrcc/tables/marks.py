@@ -93,7 +93,7 @@ def _check_cells(column: NumberColumn, decimal: str | None) -> None:
     if MISSING.match(cell):
         cause = "is not a number. " + column.remedy("Fill it in", "set the option 'missing' to 'drop'")
     elif not is_number(cell):
-        cause = "is not a number. " + column.remedy("Correct it", "choose other 'columns'")
+        cause = "is not a number. " + column.remedy("Correct it", "read another column")
     elif decimal:
         cause = f"is not a number with a {_MARK_NAMES[decimal]}"
     else:

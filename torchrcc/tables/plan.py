@@ -318,7 +318,9 @@ def _as_named_rows(path: FilePath, rows: list[Row], known: _Names) -> list[_List
 
 
 def _by_columns(path: FilePath, rows: list[Row], name_columns: list[int], header: list[str]) -> list[_Listed]:
-    headed = [header.index(name) for name in (HEADER[1], "flow") if name in header][:1]
+    # Beside an arc's two ends and its flow, a "value" is more likely to be money.
+    headings = ("flow", HEADER[1]) if len(name_columns) > 1 else (HEADER[1], "flow")
+    headed = [header.index(name) for name in headings if name in header][:1]
     heading = header[headed[0]] if headed else HEADER[1]
     if headed:
         warn_of_rivals(path, header, headed[0])
