@@ -45,11 +45,11 @@ def worst_probability(lower, upper, variances, slopes, levels):
 
 
 class Slivers:
-    """Shortfalls of 3 to 7 supplies, of which all but the first are remote, and 1 to 3 costs."""
+    """Shortfalls of several supplies, of which all but the first are remote, and 1 to 3 costs."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, fewest_supplies=3, most_supplies=7):
         random = np.random.default_rng(seed)
-        supplies, costs = random.integers(3, 8), random.integers(1, 4)
+        supplies, costs = random.integers(fewest_supplies, most_supplies + 1), random.integers(1, 4)
         self.description = f"{supplies} supplies, {costs} costs"
         self.variances = np.r_[random.uniform(0.04, 0.12, supplies) ** 2, np.full(costs, 0.03)]
         self.needs = np.r_[random.uniform(0.2, 0.3), random.uniform(0.005, 0.08, supplies - 1)] - 0.5

@@ -54,12 +54,19 @@ def test_the_solver_of_slivers_agrees_with_cantelli():
     assert worst_probability(-ends, ends, variances, slopes, levels) == approx(4 / (4 + 36), abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 14, 20, 38])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 14, 20, 38, 66])
 def test_a_plateau_cannot_hide_the_slivers_at_its_edges(seed):
     case = Slivers(seed)
     risk, answer = torchrcc.worst_case_probability(case.event, case.uncertainty, seed=seed), case.answer()
     assert answer - 1e-6 <= risk.upper <= answer + TOLERANCE
     check_risk(risk, case.uncertainty, case.event)
+
+
+def test_a_stalled_search_goes_on_from_what_the_swarm_finds():
+    """Ten slivers give many failure modes that nearly tie. `case.answer()` is too slow to run here."""
+    case = Slivers(7, most_supplies=10, fewest_supplies=7)
+    risk = torchrcc.worst_case_probability(case.event, case.uncertainty, seed=7, prove=False)
+    assert 0.32328347 - 1e-6 <= risk.upper <= 0.32328347 + TOLERANCE
 
 
 @pytest.mark.parametrize("seed", range(4))

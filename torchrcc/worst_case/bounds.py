@@ -34,8 +34,10 @@ class Bounds(ABC):
         self.pool = Points.joined(member.atoms, seeds)
         self.best = self.valued(member)
         self.latest = self.best  # its dual is the one to price
+        self.tightest = self.best  # its dual gives the least bound on the pool
         self.certified: np.ndarray | None = None  # the best dual whose extremes a thorough search has sought
         self.gaps: list[float] = []  # after each pricing
+        self.outdated = 0  # so many of them were measured without points that a thorough search then found
         self.by_newton = False  # how the latest dual was found
         self.slipped = False  # whether Newton's method has ended lower than it began
         self.hints = seeds.z
@@ -88,6 +90,12 @@ class Bounds(ABC):
 
     def refutes(self, limit: float) -> bool:
         return self.lower > limit
+
+    def record_gap(self) -> None:
+        bound = self.bound(self.latest.dual)
+        if bound <= self.bound(self.tightest.dual):
+            self.tightest = self.latest
+        self.gaps.append(min(bound, self.upper_in_box) - self.lower)
 
     def certify(self) -> None:
         if self.bound(self.latest.dual) <= self.upper_in_box:

@@ -21,6 +21,7 @@ Case = TypeVar("Case", bound=Bounds)
 
 _MOST_ROUNDS = 150
 _PATIENCE = 12  # rounds in which the gap must fall by a fifth
+_SURPRISE = 2  # a global search that widens the gap so many times has found what the local ones lacked
 _EXPLAINING = 3  # rounds that find the main ways of failing; later ones only add digits
 _NEAR = 0.03  # a gap, as a share of the value
 _SEEDS = 8  # from the cloud, of each of two kinds
@@ -68,14 +69,25 @@ def close_gaps(
                     return
             if any(case.refutes(limit) for case, limit in zip(cases, limits, strict=False)):
                 return
-            _price(adversary, at, waiting, THOROUGH)
-            for case in waiting:
-                case.certify()
+            _confirm(adversary, at, waiting)
             waiting = [
                 case
                 for case in waiting
                 if case.upper_in_box - case.lower > case.tolerance and not _stalled(case)
             ]
+
+
+def _confirm(adversary: Adversary, at: AtPlan, cases: Sequence[Bounds]) -> None:
+    """Price globally, which gives upper bounds."""
+    for case in cases:
+        if case.gaps[-1] > case.tolerance:  # it stalled, and a linear programme's last dual may be far off
+            case.latest = case.tightest
+    hoped = [case.bound(case.latest.dual) - case.lower for case in cases]
+    _price(adversary, at, cases, THOROUGH)
+    for case, gap in zip(cases, hoped, strict=True):
+        case.certify()
+        if case.gaps[-1] > _SURPRISE * gap:
+            case.outdated = len(case.gaps) - 1
 
 
 def _explained(case: Bounds, limit: float) -> bool:
@@ -88,7 +100,7 @@ def _settled(case: Bounds) -> bool:
 
 
 def _stalled(case: Bounds) -> bool:
-    gaps = [gap for gap in case.gaps if gap > case.tolerance]
+    gaps = [gap for gap in case.gaps[case.outdated :] if gap > case.tolerance]
     slow = len(gaps) > 2 * _PATIENCE and min(gaps[-_PATIENCE:]) > 0.8 * min(gaps[-2 * _PATIENCE : -_PATIENCE])
     return slow or len(case.gaps) >= _MOST_ROUNDS
 
@@ -125,4 +137,4 @@ def _price(adversary: Adversary, at: AtPlan, cases: Sequence[Bounds], effort: Ef
         if space.functions.strides.any():  # on a lattice, many searches end at the very same point
             points = points.take(np.sort(np.unique(points.z, axis=0, return_index=True)[1]))
         case.pool = Points.joined(case.pool, points)
-        case.gaps.append(min(case.bound(case.latest.dual), case.upper_in_box) - case.lower)
+        case.record_gap()

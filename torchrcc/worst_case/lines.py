@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchrcc.diffusion.selection import distinct_in_groups
 from torchrcc.worst_case.goal import MIXES, Goal, Role
 from torchrcc.worst_case.local_search import LocalSearch, Starts
 from torchrcc.worst_case.questions import AtPlan, Sample
@@ -18,6 +19,11 @@ _MOST_POINTS = 8192  # for one role, over all questions
 _FEWEST_STOPS, _MOST_STOPS = 4, 32  # on one line
 _TIE, _MARK = 1e-4, 1e-2  # points whose scores and marks are this close belong to one plateau
 _MOST_RANKED = 256
+_PAIRED_AXES = 12  # their 66 pairs cost less than the lines themselves
+_OTHER_BASIN = 2.0  # in z. Many centres lead to one pair of dips, at slightly different points.
+# Times a constraint's price. A dip at the end of a range may never make up a shortfall, and a local search
+# wins back only part of a surplus.
+_SHORTFALL, _SURPLUS = 4.0, 0.5
 
 
 def other_basins(at: AtPlan, goal: Goal, found: Sample, local: LocalSearch, count: int) -> list[Starts]:
@@ -36,10 +42,35 @@ def other_basins(at: AtPlan, goal: Goal, found: Sample, local: LocalSearch, coun
         merit = torch.where(points.inside.reshape(lines.shape[:-1]), changes.sum(-1), torch.inf)
         stakes, beside = changes.abs().sum(-1), pad(merit, (1, 1), value=torch.inf)
         dips = (merit < beside[..., :-2]) & (merit <= beside[..., 2:]) & (stakes > 1e-7)
-        ranks = torch.where(dips, merit / stakes, torch.inf).flatten(1)
-        best = points.take(ranks.topk(min(2 * count, ranks.shape[1]), largest=False).indices)
-        groups.append(Starts(best.z, best.places, [role] * best.z.shape[1]))
+        ranks = torch.where(dips, merit / stakes, torch.inf)
+        singles = points.take(ranks.flatten(1).topk(min(2 * count, ranks[0].numel()), largest=False).indices)
+        # A sliver that is narrower than the stops are apart need not show as a dip.
+        ends = beside[..., :-2].isinf() | beside[..., 2:].isinf()
+        helpful = dips | (ends & (changes[..., 1] < -1e-7))
+        pairs = _two_at_once(centres.z, lines, torch.where(helpful, merit / stakes, torch.inf))
+        doubles = _cheapest(goal, role, at.sample(goal.batch, pairs.flatten(1, 2)), prices, count)
+        groups += [Starts(best.z, best.places, [role] * best.z.shape[1]) for best in (singles, doubles)]
     return groups
+
+
+def _two_at_once(centres: Tensor, lines: Tensor, ranks: Tensor) -> Tensor:
+    """[question, centre, pair, z]: at the best dips of two axes, as when one sliver replaces another."""
+    best, stops = ranks.min(3, keepdim=True)
+    moves = lines.take_along_dim(stops[..., None], 3)[:, :, :, 0] - centres[:, :, None]
+    axes = best.topk(min(_PAIRED_AXES, ranks.shape[2]), 2, largest=False).indices
+    moves = torch.where(best.isfinite(), moves, 0.0).take_along_dim(axes, 2)
+    first, second = torch.triu_indices(axes.shape[2], axes.shape[2], 1, device=axes.device)
+    return centres[:, :, None] + moves[:, :, first] + moves[:, :, second]
+
+
+def _cheapest(goal: Goal, role: Role, points: Sample, prices: Tensor, count: int) -> Sample:
+    """In distinct basins. `prices` are the multipliers at the points' centres."""
+    cost, shortfall = _rows(goal, role, points).unbind(-1)
+    shortfall = shortfall * prices.repeat_interleave(cost.shape[1] // prices.shape[1], 1)
+    merit = cost + torch.maximum(_SHORTFALL * shortfall, _SURPLUS * shortfall)
+    return points.take(
+        distinct_in_groups(points.z, torch.where(points.inside, merit, torch.inf), count, _OTHER_BASIN)
+    )
 
 
 def _one_of_each_plateau(goal: Goal, found: Sample, role: Role, count: int) -> Tensor:
