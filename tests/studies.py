@@ -9,7 +9,7 @@ STUDIES = (
     "test_the_pooling_example_fails_in_two_ways[1]",
     "test_a_plan_cannot_hide_a_narrow_failure_in_a_corner[1]",
     *(f"test_a_demand_that_is_seldom_below_the_production_still_counts[{seed}]" for seed in (1, 2, 3)),
-    *(f"test_a_plateau_cannot_hide_the_slivers_at_its_edges[{seed}]" for seed in (0, 1, 2, 3)),
+    *(f"test_a_plateau_cannot_hide_the_slivers_at_its_edges[{seed}]" for seed in (0, 1, 2, 3, 66)),
     *(f"test_no_answer_depends_on_the_units_of_one_entry[{seed}]" for seed in (2, 3)),
     *(f"test_a_swarm_in_single_precision[{name}]" for name in ("B1", "B6")),
     "test_engineering_models[acopf9]",
