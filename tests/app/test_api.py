@@ -22,6 +22,16 @@ def test_importing_is_light():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
+def test_a_solve_does_not_import_the_compiler():
+    """That would add two seconds to every command."""
+    code = (
+        "import sys, torchrcc; from torchrcc.problems.newsvendor import Newsvendor; "
+        "result = torchrcc.solve(Newsvendor()); "
+        "print(result.sensitivities['delta']['objective'] > 0, {'torch._dynamo', 'sympy'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True set()\n"
+
+
 def test_every_option_is_a_documented_keyword_of_solve():
     keywords = inspect.signature(solve).parameters
     assert all(keywords[field.name].default == field.default for field in fields(Options))

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchrcc.graph.derivatives import linearise
 from torchrcc.model.problem import OBJECTIVE
 from torchrcc.planning.auditor import Audit
 from torchrcc.planning.cuts import Cut
@@ -110,22 +111,29 @@ def _of_one_atom(master: Master, risk: Risk, atom: np.ndarray, slope: np.ndarray
     if not delta or certificate is None or risk.lower < (1 - _TIGHT) * delta:
         return still
     coefficients, at = torch.tensor(certificate.coefficients, dtype=torch.float64), torch.from_numpy(atom)
-    rise, q = torch.func.grad_and_value(lambda w: coefficients @ system.features(w))(at)
-    if abs(certificate.constant + float(q) - 1) > _TIGHT:
+    (q,), (rise,) = _linearised(lambda w: coefficients @ system.features(w), at)
+    if abs(certificate.constant + q - 1) > _TIGHT:
         return still
     offset = atom - system.centre.numpy()
     edges = torch.minimum(at - system.layout.lower, system.layout.upper - at).numpy()
     free = (edges > _AT_THE_EDGE * np.abs(offset)) & ~system.layout.integer.numpy()
     # Outwards from the mean and along the support's edge, with each parameter in units of its offset.
     outwards = 1.0 * free
-    if len(margins := system.support(at)[0].numpy()):
-        normals = torch.func.jacrev(lambda w: system.support(w)[0])(at).numpy() * offset * free
+    margins, normals = _linearised(lambda w: system.support(w)[0], at)
+    if len(margins):
+        normals = normals * offset * free
         normals = normals[margins > -1e3 * _AT_THE_EDGE * np.abs(normals).sum(1)]
         outwards -= np.linalg.pinv(normals) @ (normals @ outwards)
     move = outwards * offset
-    if (climb := rise.numpy() @ move) < _TIGHT**2:
+    if (climb := rise @ move) < _TIGHT**2:
         return still
     return slope @ move / (delta * climb) * np.r_[-1.0, coefficients.numpy()]
+
+
+def _linearised(function: Callable[[Tensor], Tensor], at: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Not by `torch.func`, whose first gradient imports the compiler, which takes two seconds."""
+    values, slopes = linearise(lambda points: [function(points[:, 0]).flatten()[:, None]], at[:, None])
+    return values[:, 0].numpy(), slopes[..., 0].numpy()
 
 
 def _of_the_moments(
