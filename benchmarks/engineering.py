@@ -98,7 +98,7 @@ def main() -> int:
             with importing_from(folder):
                 warm_up(**options)
         compared = [arguments.baseline, "Times faster"] if folder else []
-        header("Model", "Known", "Worst seed", "torchrcc", "On the host", *compared, "Plain loop", "Conic")
+        header("Model", "Known", "Worst seed", "torchrcc", "On the host", *compared, "Local loop", "Conic")
         for name in arguments.problems:
             model = MODELS[name]
             solves = [fresh_solve(model.make, seed=seed, **options) for seed in range(arguments.seeds)]

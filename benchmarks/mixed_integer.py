@@ -20,7 +20,7 @@ def on_the_cpu(function, *arguments, **keywords):
 def main() -> int:
     arguments = parser_for(__doc__, problems=CASES, seeds=10).parse_args()
     options, short = begin(arguments), False
-    header("Problem", "Whole numbers", "Kind", "Optimum", "Seeds right, median time", "Slowest", "SCIP")
+    header("Problem", "Integers", "Kind", "Optimum", "Seeds right, median time", "Slowest", "SCIP")
     for name in arguments.problems:
         case = CASES[name]()
         (optimum, closed), peer_seconds = on_the_cpu(solve_case, case, SECONDS)

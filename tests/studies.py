@@ -14,6 +14,7 @@ STUDIES = (
     *(f"test_a_swarm_in_single_precision[{name}]" for name in ("B1", "B6")),
     "test_engineering_models[acopf9]",
     "test_impact[0.5]",
+    "test_a_warm_start_costs_one_more_audit",
     "test_a_stalled_search_goes_on_from_what_the_swarm_finds",
     "test_a_plan_covers_a_spike_that_the_ball_reaches[None]",
     "test_pooling_with_many_units_changed_at_once[1000000.0]",

@@ -6,7 +6,9 @@ from pytest import approx
 
 from tests.reference.models import Formula, cantelli
 from torchrcc import Hints, InputError, Outcome, Variable, audit, solve
+from torchrcc.planning.auditor import Auditor
 from torchrcc.problems.newsvendor import Newsvendor
+from torchrcc.problems.pooling import Pooling
 
 NEEDLE = torch.tensor([0.123, 0.877, 0.451], dtype=torch.float64)
 
@@ -70,3 +72,13 @@ def test_a_bound_that_a_plan_beats_is_dropped():
 def test_bad_hints_are_named(hints, words):
     with pytest.raises(InputError, match=words):
         solve(haystack(hints))
+
+
+def test_a_warm_start_costs_one_more_audit(monkeypatch):
+    """A descent from x0 with no tolerance yet would chase the last digits, audit after audit."""
+    audits, own = [], Auditor.audit
+    monkeypatch.setattr(Auditor, "audit", lambda *given: audits.append(1) or own(*given))
+    yesterday = solve(Pooling(0.0501), prove=False)
+    cold = len(audits)
+    assert solve(Pooling(), x0=yesterday, prove=False).objective == approx(21755.79, rel=1e-4)
+    assert len(audits) - cold <= cold + 1
