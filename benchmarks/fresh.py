@@ -1,11 +1,13 @@
 """A solve in a fresh process, where nothing is translated yet. Importing is left out of its time."""
 
 import multiprocessing
+import re
 import resource
 import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torchrcc
@@ -50,4 +52,8 @@ def _solve(make: Callable[[], torchrcc.Problem], options: dict[str, Any]) -> Sol
 
 
 def peak_bytes() -> int:
+    """Linux's `ru_maxrss` starts at the parent's size, so there it is read from /proc."""
+    status = Path("/proc/self/status")
+    if status.exists() and (peak := re.search(r"VmHWM:\s*(\d+) kB", status.read_text())):
+        return 1024 * int(peak[1])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

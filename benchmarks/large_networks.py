@@ -7,7 +7,6 @@ peers are timed by CPU and torchrcc by the clock, so a busy machine favours the 
 import argparse
 import json
 import multiprocessing
-import resource
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -15,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torchrcc
+from benchmarks.fresh import peak_bytes
 from benchmarks.harness import begin, duration, header, limit_threads, parser_for, row
 from benchmarks.peers.alternating import alternate
 from benchmarks.peers.blend_risks import product_risks
@@ -52,7 +52,7 @@ def _solve(document: dict, seconds: float, threads: int, options: dict) -> Run:
         problem = torchrcc.NetworkProblem(file)
     result = torchrcc.solve(problem, time_limit=seconds, **options)
     taken = time.perf_counter() - start, time.process_time() - cpu_start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak = peak_bytes() / 1e6
     return Run(str(result.status), by_ends(problem.flows(result.x)), result.bound, *taken, peak)
 
 

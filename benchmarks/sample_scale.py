@@ -5,12 +5,12 @@ is kinked in them, and a limit on the stock that spoils is curved.
 """
 
 import multiprocessing
-import resource
 import time
 
 import numpy as np
 import torch
 
+from benchmarks.fresh import peak_bytes
 from benchmarks.harness import begin, duration, header, limit_threads, parser_for, row
 from torchrcc import Outcome, Problem, SampleSet, Variable, solve
 
@@ -37,7 +37,7 @@ def measured(count, radius, threads, keywords):
     limit_threads(threads)
     began = time.process_time()
     result = solve(Stocks(count, radius), **keywords)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = peak_bytes() / 1e9
     return result.status, result.objective, time.process_time() - began, peak
 
 

@@ -2,8 +2,6 @@
 
 import json
 import multiprocessing
-import resource
-import sys
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -11,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import torchrcc
+from benchmarks.fresh import peak_bytes
 from benchmarks.harness import begin, duration, header, limit_threads, parser_for, row, timed
 from benchmarks.suites.large import DELTA, UncertainNetwork, wells
 from benchmarks.suites.networks import network_task, read_document
@@ -24,7 +23,7 @@ PARTICLES = 4096
 
 def measured(problem: torchrcc.Problem, options: dict) -> tuple[torchrcc.Result, list[str]]:
     result, seconds = timed(torchrcc.solve, problem, **options)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_bytes()
     return result, [str(result.status), duration(seconds), f"{peak / 1e9:.2f} GB"]
 
 
