@@ -11,6 +11,7 @@ from benchmarks.suites.engineering import MODELS
 from torchrcc.problems.pooling import Pooling
 
 PROBLEMS = {"pooling": Pooling} | {name: model.make for name, model in MODELS.items()}
+GROUPS = "delta", "mean", "variance", "constraint"
 GAIN = 1e-3  # of the objective, that a step should make: fifty times the solve's tolerance
 MOST_STEP = 0.05  # of a δ or a variance
 ALLOWED_ERROR = 0.02
@@ -59,7 +60,8 @@ def main() -> int:
     for title in arguments.problems:
         problem = PROBLEMS[title]()
         result = torchrcc.solve(problem, **options)
-        for group, slopes in result.sensitivities.items():
+        for group in GROUPS:
+            slopes = result.sensitivities.get(group, {})
             sizes = {name: size_of(problem, result, group, name) for name in slopes}
             effects = {
                 name: abs(slopes[name] * sizes[name]) for name in slopes if (group, name) not in result.kinks
