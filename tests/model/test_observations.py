@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -113,7 +114,9 @@ def test_totals_are_left_out(tmp_path, text, reader):
     with pytest.warns(UserWarning) as caught:
         known = exact(READERS[reader](text, tmp_path))
     assert figures(known)["d"] == (410, 430, 420)
-    assert any("labelled" in str(each.message) and "left out" in str(each.message) for each in caught)
+    assert any(
+        re.search("(labelled|has no date but the sum).*left out", str(each.message)) for each in caught
+    )
 
 
 @pytest.mark.parametrize("reader", READERS)
