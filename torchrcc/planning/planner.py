@@ -57,8 +57,8 @@ class Planner(Loop):
         progress = self.memory
         if not self.rounds:
             self._begin()
-        rough = self.descent is not None and not self.rounds
-        before, survey = self.best, self.master.survey(_FIRST_EFFORT if rough else progress.effort)  # D_k
+        effort = progress.effort if self.rounds or not self.descent else _FIRST_EFFORT
+        before, survey = self.best, self.master.survey(effort)  # D_k, by the diffusion
         progress.spread, self.latest = progress.spread or survey.spread, survey.candidates[0].point
         outcomes = [self._taken_up(candidate) for candidate in self._distinct(survey.candidates)]
         if not self.rounds and not self.master.hops:  # hopping itself begins from the starts
@@ -66,7 +66,7 @@ class Planner(Loop):
         optima = [optimum for optimum, _ in outcomes]
         # If single atoms have cut off the survey's best plan, D_k must search again.
         news = any(new for _, new in outcomes) or not self._is_among(survey.candidates[0], [optima[0].rank])
-        news |= rough  # even if a hint is better than all that so short a search has found
+        news |= not self.rounds  # a good hint must not save the search that confirms the first
         news |= (
             self.master.hops and self.best is not None and self.best.clearly_beats(before, self._tolerance)
         )
