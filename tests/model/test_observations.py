@@ -2,7 +2,6 @@
 
 import datetime
 import io
-import re
 
 import numpy as np
 import pandas as pd
@@ -114,9 +113,8 @@ def test_totals_are_left_out(tmp_path, text, reader):
     with pytest.warns(UserWarning) as caught:
         known = exact(READERS[reader](text, tmp_path))
     assert figures(known)["d"] == (410, 430, 420)
-    assert any(
-        re.search("(labelled|has no date but the sum).*left out", str(each.message)) for each in caught
-    )
+    notes = [str(each.message) for each in caught if "left out" in str(each.message)]
+    assert any("labelled" in note or "has no date but the sum" in note for note in notes)
 
 
 @pytest.mark.parametrize("reader", READERS)
