@@ -14,8 +14,8 @@ HOST_MODULES = (
     # The local solvers, with the evaluations that they ask for.
     "scipy",
     "highspy",
-    "torchrcc.diffusion.polish",
-    "torchrcc.diffusion.linear_programme",
+    "torchrcc.solvers.refinement",
+    "torchrcc.solvers.linear_programme",
     # Recording and translating.
     "torchrcc.model.recording",
     "torchrcc.graph.tracing",

@@ -15,10 +15,10 @@ from torch import Tensor
 
 import torchrcc
 from benchmarks.harness import begin, duration, header, parser_for, row
-from torchrcc.model.moment_system import moment_system
-from torchrcc.model.traced import trace_event
-from torchrcc.proof.claim import Claim
-from torchrcc.proof.prover import prove
+from torchrcc.ambiguity.moments.proof.claim import Claim
+from torchrcc.ambiguity.moments.proof.prover import prove
+from torchrcc.ambiguity.moments.system import moment_system
+from torchrcc.formulation.traced import trace_event
 
 Loss = Callable[[Tensor], Tensor]
 ROOM = 5e-4

@@ -6,7 +6,7 @@ from rsome import E, dro, maxof, norm
 
 from benchmarks.harness import begin, duration, header, parser_for, row
 from benchmarks.peers.conic import optimum
-from tests.wasserstein.convex import CASES, Case
+from tests.ambiguity.samples.convex import CASES, Case
 from torchrcc import solve
 
 

@@ -15,11 +15,11 @@ from torch import Tensor
 from torch.func import hessian, jacrev, vmap
 
 from benchmarks.harness import begin, duration, header, limit_threads, parser_for, row
+from torchrcc.ambiguity.cuts import Cut, CutTable
 from torchrcc.diffusion.engine import Engine
 from torchrcc.diffusion.swarm import Diffuser, Swarm
+from torchrcc.formulation.traced import trace_problem
 from torchrcc.graph import native
-from torchrcc.model.traced import trace_problem
-from torchrcc.planning.cuts import Cut, CutTable
 from torchrcc.planning.landscape import CutLandscape
 from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.parts import Parts

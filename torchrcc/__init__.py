@@ -1,11 +1,11 @@
 """Global optimisation under robust chance constraints."""
 
+from torchrcc.ambiguity.moments.declaration import MomentSet
+from torchrcc.ambiguity.samples.declaration import SampleSet
 from torchrcc.api import audit, solve, worst_case_probability, write_report
 from torchrcc.errors import InputError
+from torchrcc.formulation.problem import Hints, Outcome, Problem
 from torchrcc.model.declarations import Between, Moment, Uncertain, Variable
-from torchrcc.model.moment_set import MomentSet
-from torchrcc.model.problem import Hints, Outcome, Problem
-from torchrcc.model.sample_set import SampleSet
 from torchrcc.model.states import root
 from torchrcc.network.problem import NetworkProblem
 from torchrcc.results.file import read_result

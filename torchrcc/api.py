@@ -11,19 +11,19 @@ from typing import Any
 
 import torch
 
+from torchrcc.ambiguity.moments.declaration import MomentSet
+from torchrcc.ambiguity.samples.declaration import SampleSet
 from torchrcc.errors import InputError
+from torchrcc.formulation.problem import Problem
+from torchrcc.formulation.traced import trace_problem
 from torchrcc.graph.state import plain_state
 from torchrcc.model.declarations import ScenarioFunction
-from torchrcc.model.moment_set import MomentSet
-from torchrcc.model.problem import Problem
-from torchrcc.model.sample_set import SampleSet
-from torchrcc.model.traced import trace_problem
 from torchrcc.planning.options import Options
 from torchrcc.report.backtest import backtest
 from torchrcc.report.page import report_page
 from torchrcc.report.past import read_past
 from torchrcc.results.result import Result, Risk
-from torchrcc.running.files import writing
+from torchrcc.results.writing import writing
 from torchrcc.running.filing import check_origin, explained, file_run, in_terms_of
 from torchrcc.running.given_plan import plan_by_name
 from torchrcc.running.progress import showing_progress

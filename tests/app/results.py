@@ -5,9 +5,8 @@ from dataclasses import replace
 import torch
 
 from torchrcc import Result, Risk, Status
-from torchrcc.proof.claim import Certificate
 from torchrcc.results.context import Context, Filing
-from torchrcc.results.result import Distribution, Round
+from torchrcc.results.result import Certificate, Distribution, Round
 from torchrcc.results.sample_use import SampleUse
 
 

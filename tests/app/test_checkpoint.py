@@ -16,7 +16,7 @@ import torch
 from tests.app.make_samples import SAMPLES
 from tests.app.shop import Shop, best_profit
 from torchrcc import InputError, NetworkProblem, solve
-from torchrcc.model.traced import trace_problem
+from torchrcc.formulation.traced import trace_problem
 from torchrcc.planning.options import Options
 from torchrcc.planning.planner import Planner
 from torchrcc.problems.impact import Impact

@@ -18,7 +18,7 @@ from torchrcc.app.config_folders import run_name
 from torchrcc.app.problem_config import build_problem
 from torchrcc.app.progress import progress_display, say
 from torchrcc.diffusion.events import SwarmProgress
-from torchrcc.model.traced import trace_problem
+from torchrcc.formulation.traced import trace_problem
 from torchrcc.planning.options import Options
 from torchrcc.running.fingerprint import fingerprint
 

@@ -11,18 +11,18 @@ from torch.utils._pytree import tree_leaves
 import torchrcc
 from tests.diffusion.imitation import CPU, DEVICE, imitated_gpu
 from tests.reference.cases import PROBABILITIES
+from torchrcc.ambiguity.moments.subproblem.local_search import LocalSearch
+from torchrcc.ambiguity.moments.subproblem.moving_atoms import MovingAtoms
 from torchrcc.diffusion.engine import Engine
 from torchrcc.diffusion.swarm import Diffuser, Swarm
+from torchrcc.formulation.traced import trace_problem
 from torchrcc.graph.inductor import as_module
-from torchrcc.model.traced import trace_problem
 from torchrcc.planning.landscape import CutLandscape
 from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.parts import Parts
 from torchrcc.planning.planner import Planner
 from torchrcc.problems.newsvendor import Newsvendor
 from torchrcc.problems.pooling import Pooling
-from torchrcc.worst_case.local_search import LocalSearch
-from torchrcc.worst_case.moving_atoms import MovingAtoms
 
 CUDA = torch.device("cuda")
 searches = pytest.mark.parametrize("search", ["plan", "scenario"])

@@ -85,7 +85,7 @@ def test_a_blend_is_linear_in_its_shares_and_in_its_flows():
     sparsity = Sparsity(taped(blend, 6))
     assert sparsity.linear.tolist() == [False, False, True, False]
     assert [np.flatnonzero(block).tolist() for block in sparsity.blocks] == [[0, 1, 4], [2, 3, 4]]
-    assert np.flatnonzero(sparsity.curved).tolist() == [5]
+    assert np.flatnonzero(sparsity.nonlinear).tolist() == [5]
     assert np.flatnonzero(sparsity.pattern.toarray()[1]).tolist() == [0, 1, 3, 4]
 
 

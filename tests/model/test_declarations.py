@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from torchrcc import Between, InputError, Moment, MomentSet, Problem, Uncertain, Variable
+from torchrcc.ambiguity.moments.system import moment_system
 from torchrcc.model.layout import Layout
-from torchrcc.model.moment_system import moment_system
 
 PAIR = {"a": Uncertain(-5, 5, 0), "b": Uncertain(-5, 5, 0)}
 ONE = {"a": Variable(0, 1)}

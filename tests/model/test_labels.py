@@ -18,8 +18,8 @@ from torchrcc import (
     audit,
 )
 from torchrcc import worst_case_probability as probability
+from torchrcc.ambiguity.moments.system import moment_system
 from torchrcc.model.layout import Layout
-from torchrcc.model.moment_system import moment_system
 
 MATRIX = np.array([[1, 0.1, 0.2], [0.1, 4, 0.3], [0.2, 0.3, 9]])
 AB, BA = pd.Series({"a": 1.0, "b": 2.0}), pd.Series({"b": 4.0, "a": 3.0})

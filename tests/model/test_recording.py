@@ -13,14 +13,14 @@ from torch.testing import assert_close
 from torch.utils import dlpack
 
 from torchrcc import InputError, MomentSet, Outcome, Problem, Uncertain, Variable
+from torchrcc.ambiguity.moments.system import moment_system
+from torchrcc.formulation.traced import trace_problem, trace_verified_event
 from torchrcc.graph import derivatives
 from torchrcc.graph.kernel import Kernel
 from torchrcc.graph.program import Program
 from torchrcc.graph.runner import Runner
 from torchrcc.graph.tracing import trace
 from torchrcc.model import verifier
-from torchrcc.model.moment_system import moment_system
-from torchrcc.model.traced import trace_problem, trace_verified_event
 
 F64 = {"dtype": torch.float64}
 KNOTS = torch.linspace(0, 2, 5, **F64)

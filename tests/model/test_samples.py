@@ -6,8 +6,8 @@ import torch
 from scipy.stats import binom, t
 
 from torchrcc import InputError, MomentSet
+from torchrcc.ambiguity.moments.system import moment_system
 from torchrcc.model.confidence import _Bernstein
-from torchrcc.model.moment_system import moment_system
 
 
 def bernoulli(chance):

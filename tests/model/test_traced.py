@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from torchrcc import InputError, MomentSet, Outcome, Problem, Uncertain, Variable
-from torchrcc.model.traced import trace_event, trace_problem
+from torchrcc.formulation.traced import trace_event, trace_problem
 
 LOADS = MomentSet({"w": Uncertain(-2, 2, shape=3)})
 MATRIX = torch.tensor([[2.0, 0.5, 0], [0.5, 3, 1], [0, 1, 4]])  # float32, as users' constants are

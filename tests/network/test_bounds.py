@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from torchrcc import InputError, NetworkProblem, solve
-from torchrcc.model.traced import trace_problem
+from torchrcc.formulation.traced import trace_problem
 from torchrcc.planning.options import Options
 from torchrcc.running.fingerprint import fingerprint
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from torchrcc import InputError, MomentSet, NetworkProblem, SampleSet
-from torchrcc.model.traced import trace_problem
+from torchrcc.formulation.traced import trace_problem
 from torchrcc.planning.options import Options
 from torchrcc.running.fingerprint import fingerprint
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torchrcc import InputError
-from torchrcc.model.traced import trace_problem
+from torchrcc.formulation.traced import trace_problem
 from torchrcc.network.problem import NetworkProblem
 from torchrcc.network.terms import solver_plan
 from torchrcc.problems.pooling import Pooling

@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from torchrcc import InputError
-from torchrcc.model.traced import trace_problem
+from torchrcc.formulation.traced import trace_problem
 from torchrcc.network.problem import NetworkProblem
 from torchrcc.network.reader import BUNDLED, MAX_ARCS
 

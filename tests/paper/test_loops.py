@@ -13,7 +13,7 @@ from tests.reference.cases import B1_CLAIMS, PLANS
 from tests.reference.checks import check_plan, check_risk, failure_event
 from tests.reference.models import Formula, single, standard, threshold, tolerance
 from torchrcc import Outcome, Variable
-from torchrcc.model.traced import trace_problem
+from torchrcc.formulation.traced import trace_problem
 from torchrcc.paper.loops import PaperLoop
 from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.runs import run

@@ -11,9 +11,9 @@ from pytest import approx
 from tests.reference.cases import power
 from tests.reference.models import Formula, cantelli, single
 from torchrcc import Outcome, Variable
+from torchrcc.ambiguity.moments.paper.single_atom import worst_single_atom
 from torchrcc.diffusion.engine import Engine
-from torchrcc.model.traced import trace_problem
-from torchrcc.paper.single_atom import worst_single_atom
+from torchrcc.formulation.traced import trace_problem
 from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.parts import Parts
 
@@ -25,10 +25,10 @@ def worst_losses(loss, uncertainty, delta, plans):
     traced = trace_problem(problem)
 
     def worst(auditor, plan):
-        branch, adversary = auditor.audit(plan).findings[0].branch, auditor.adversary
-        atom, settled = worst_single_atom(adversary, adversary.at(plan), branch)
+        branch, subproblem = auditor.audit(plan).findings[0].branch, auditor.subproblem
+        atom, settled = worst_single_atom(subproblem, subproblem.at(plan), branch)
         assert settled
-        return max((loss(plan, w).item() for w in adversary.scenarios(atom.z)), default=-math.inf)
+        return max((loss(plan, w).item() for w in subproblem.scenarios(atom.z)), default=-math.inf)
 
     packed = [traced.variables.pack({"a": plan}) for plan in plans]
     auditor = Parts(traced, Options(), Hooks(), Engine(torch.device("cpu"))).auditor

@@ -3,9 +3,10 @@
 import numpy as np
 import torch
 
-from torchrcc.model.moment_system import moment_system
-from torchrcc.model.traced import trace_event
-from torchrcc.proof.claim import Certificate, Claim
+from torchrcc.ambiguity.moments.proof.claim import Claim
+from torchrcc.ambiguity.moments.system import moment_system
+from torchrcc.formulation.traced import trace_event
+from torchrcc.results.result import Certificate
 
 NO_PLAN = torch.zeros(0, dtype=torch.float64)
 

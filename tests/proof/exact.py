@@ -7,10 +7,10 @@ import mpmath
 import numpy as np
 import torch
 
+from torchrcc.enclosure.cases import Cases
+from torchrcc.enclosure.enclosure import Enclosure
+from torchrcc.enclosure.program import Program
 from torchrcc.model.recording import record
-from torchrcc.proof.cases import Cases
-from torchrcc.proof.enclosure import Enclosure
-from torchrcc.proof.program import Program
 
 mp = mpmath.mp.clone()
 mp.prec = 300

@@ -8,12 +8,12 @@ from tests.proof.test_means import of
 from tests.proof.test_solving import NEEDLE_RISK, NEEDLES, PLACE, hidden_load
 from tests.reference.models import DocumentedNewsvendor, Formula, standard, threshold
 from torchrcc import InputError, Outcome, Variable, audit, solve, worst_case_probability
+from torchrcc.ambiguity.moments.proof import attempts as proofs
 from torchrcc.app.settings import Settings
-from torchrcc.model.traced import trace_problem
-from torchrcc.planning import proofs
+from torchrcc.enclosure.bounding import Bounder
+from torchrcc.formulation.traced import trace_problem
+from torchrcc.planning.checking import check_result
 from torchrcc.planning.options import Options
-from torchrcc.planning.proving import check_result
-from torchrcc.proof.bounding import Bounder
 from torchrcc.running.session import Session
 
 BEST_PROFIT = 5 * (100 - 5 * 19**0.5)  # Cantelli at δ = 0.05

@@ -12,9 +12,9 @@ from tests.reference.models import DocumentedNewsvendor, Formula, standard, thre
 from torchrcc import MomentSet, Outcome, SampleSet, Uncertain, Variable, audit
 from torchrcc.diffusion.engine import Engine
 from torchrcc.errors import InputError
-from torchrcc.model.traced import trace_problem
+from torchrcc.formulation.traced import trace_problem
+from torchrcc.planning.checking import check_result
 from torchrcc.planning.options import Options
-from torchrcc.planning.proving import check_result
 from torchrcc.results.evidence import can_be_checked
 from torchrcc.results.file import read_result, write_result
 

@@ -10,10 +10,10 @@ import torch
 from tests.proof import operations
 from tests.proof.exact import Enclosed, Undefined, check_enclosure, mp, points_in, program_of, values_at
 from tests.proof.operations import BINARY, MOVING, ON_MATRICES, UNARY
-from torchrcc.proof import program
-from torchrcc.proof.elementary import ACCURACY, FUNCTIONS
-from torchrcc.proof.interval import UNDERFLOW, Interval
-from torchrcc.proof.pointwise import UncoveredError
+from torchrcc.enclosure import program
+from torchrcc.enclosure.elementary import ACCURACY, FUNCTIONS
+from torchrcc.enclosure.interval import UNDERFLOW, Interval
+from torchrcc.enclosure.pointwise import UncoveredError
 
 # Kinks, steps, poles, crests and the edges of domains.
 SPECIAL = (0.0, 1.0, -1.0, 0.5, 0.05, 2.0, 3.0, -3.0, 20.0, math.pi / 2, -math.pi / 2, math.pi)

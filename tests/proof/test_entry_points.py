@@ -10,9 +10,9 @@ from pytest import approx
 
 from tests.reference.models import DocumentedNewsvendor, Formula, standard
 from torchrcc import InputError, Outcome, Variable, audit, read_result, solve, worst_case_probability
-from torchrcc.model.traced import trace_problem
+from torchrcc.formulation.traced import trace_problem
+from torchrcc.planning.checking import check_result
 from torchrcc.planning.options import Options
-from torchrcc.planning.proving import check_result
 
 BEST_PROFIT = 5 * (100 - 5 * 19**0.5)  # Cantelli at δ = 0.05
 

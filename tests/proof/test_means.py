@@ -11,13 +11,13 @@ from tests.proof.claims import claim_of
 from tests.proof.test_solving import NEEDLE_RISK, NEEDLES
 from tests.reference.models import Formula, single, standard
 from torchrcc import MomentSet, Outcome, Uncertain, Variable, audit, read_result, solve
-from torchrcc.model.traced import trace_problem
+from torchrcc.ambiguity.moments.proof.claim import MeanClaim
+from torchrcc.ambiguity.moments.proof.prover import prove
+from torchrcc.formulation.traced import trace_problem
+from torchrcc.planning.checking import check_result
 from torchrcc.planning.options import Options
-from torchrcc.planning.proving import check_result
-from torchrcc.proof.claim import MeanClaim
-from torchrcc.proof.prover import prove
-from torchrcc.report.verdict import verdict
 from torchrcc.results.file import write_result
+from torchrcc.results.verdict import verdict
 
 # With mean 0 and variance 1, q = (w + 1)² / 4 is at least w⁺, and E[q] = 1/2 (Scarf).
 SCARF = 0.25, (0.5, 0.25)

@@ -13,12 +13,13 @@ from tests.proof.claims import NO_PLAN, cantelli_dual, claim_of
 from tests.proof.test_enclosures import composition
 from tests.reference.models import single, standard
 from torchrcc import Between, Moment
-from torchrcc.model.moment_system import moment_system
-from torchrcc.proof import budget, search
-from torchrcc.proof.bounding import Bounder, Region
-from torchrcc.proof.claim import Certificate
-from torchrcc.proof.moments import ExactMoments
-from torchrcc.proof.prover import prove
+from torchrcc.ambiguity.moments.proof.dual import bounder_for
+from torchrcc.ambiguity.moments.proof.exact import ExactMoments
+from torchrcc.ambiguity.moments.proof.prover import prove
+from torchrcc.ambiguity.moments.system import moment_system
+from torchrcc.enclosure import budget, search
+from torchrcc.enclosure.bounding import Region
+from torchrcc.results.result import Certificate
 
 CPU = torch.device("cpu")
 
@@ -152,7 +153,7 @@ def bound_after_some_batches(claim, target):
         batches.append(scenarios)
         return scenarios[:0]
 
-    domain, bounder = ExactMoments(claim.moments).domain(Fraction(0)), Bounder(claim, Region.FAILING, CPU)
+    domain, bounder = ExactMoments(claim.moments).domain(Fraction(0)), bounder_for(claim, Region.FAILING, CPU)
     return search.minimise(bounder, domain, target, refute, lambda: "enough" * (len(batches) > 9), CPU).bound
 
 

@@ -11,7 +11,7 @@ from tests.proof.claims import cantelli_dual, claim_of
 from tests.proof.exact import Enclosed, check_enclosure, mp, program_of
 from tests.reference.models import single
 from torchrcc import root
-from torchrcc.proof.prover import prove
+from torchrcc.ambiguity.moments.proof.prover import prove
 
 
 @pytest.mark.parametrize("size", [1, 3])

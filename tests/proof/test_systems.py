@@ -10,8 +10,8 @@ import torch
 from tests.proof.claims import cantelli_dual, claim_of
 from tests.proof.exact import Enclosed, check_enclosure, mp, program_of
 from tests.reference.models import single
-from torchrcc.proof.pointwise import UncoveredError
-from torchrcc.proof.prover import prove
+from torchrcc.ambiguity.moments.proof.prover import prove
+from torchrcc.enclosure.pointwise import UncoveredError
 
 
 @pytest.mark.parametrize("size", [1, 3, 5])

@@ -5,7 +5,7 @@ import pytest
 import torchrcc
 from tests.reference.models import Formula, single, standard
 from torchrcc import InputError, Outcome, Variable
-from torchrcc.diffusion.linear_programme import LinearProgramme
+from torchrcc.solvers.linear_programme import LinearProgramme
 
 
 @pytest.fixture(autouse=True)

@@ -13,13 +13,14 @@ from tests.reference.checks import check_risk
 from tests.reference.models import Formula, cantelli, single, standard, threshold, tolerance
 from tests.reference.solving import solved
 from torchrcc import InputError, Moment, MomentSet, Outcome, Uncertain, Variable
-from torchrcc.model import tails
-from torchrcc.model.moment_system import moment_system
-from torchrcc.model.traced import trace_event, trace_problem
+from torchrcc.ambiguity.moments import tails
+from torchrcc.ambiguity.moments.proof.claim import Claim, MeanClaim
+from torchrcc.ambiguity.moments.proof.prover import prove
+from torchrcc.ambiguity.moments.system import moment_system
+from torchrcc.formulation.traced import trace_event, trace_problem
+from torchrcc.planning.checking import check_result
 from torchrcc.planning.options import Options
-from torchrcc.planning.proving import check_result
-from torchrcc.proof.claim import Certificate, Claim, MeanClaim
-from torchrcc.proof.prover import prove
+from torchrcc.results.result import Certificate
 from torchrcc.running.fingerprint import fingerprint
 
 OPEN = standard(math.inf)

@@ -6,7 +6,7 @@ from pytest import approx
 
 from tests.reference.models import Formula, cantelli
 from torchrcc import Hints, InputError, Outcome, Variable, audit, solve
-from torchrcc.planning.auditor import Auditor
+from torchrcc.ambiguity.moments.auditor import Auditor
 from torchrcc.problems.newsvendor import Newsvendor
 from torchrcc.problems.pooling import Pooling
 

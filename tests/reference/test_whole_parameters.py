@@ -13,11 +13,12 @@ from tests.reference.lattices import check_against_enumeration, enumerated_proba
 from tests.reference.models import Formula, single, threshold
 from tests.reference.solving import solved
 from torchrcc import InputError, MomentSet, Outcome, Uncertain, Variable
-from torchrcc.model.moment_system import moment_system
-from torchrcc.model.traced import trace_event
-from torchrcc.proof.claim import Certificate, Claim
-from torchrcc.proof.prover import prove
-from torchrcc.worst_case.separate_points import steps_in_support
+from torchrcc.ambiguity.moments.proof.claim import Claim
+from torchrcc.ambiguity.moments.proof.prover import prove
+from torchrcc.ambiguity.moments.subproblem.separate_points import steps_in_support
+from torchrcc.ambiguity.moments.system import moment_system
+from torchrcc.formulation.traced import trace_event
+from torchrcc.results.result import Certificate
 
 
 def outages(count, mean=0.02, **more):

@@ -3,7 +3,7 @@
 import torch
 
 from torchrcc import Result, Risk, Status
-from torchrcc.model.traced import trace_problem
+from torchrcc.formulation.traced import trace_problem
 from torchrcc.report.backtest import backtest
 from torchrcc.report.page import report_page
 from torchrcc.report.past import read_past

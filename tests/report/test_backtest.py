@@ -5,7 +5,7 @@ import torch
 
 from tests.report.results import backtest_of, result_of, risk_of
 from torchrcc import InputError, MomentSet, NetworkProblem, Outcome, Problem, Uncertain, Variable
-from torchrcc.model.traced import trace_problem
+from torchrcc.formulation.traced import trace_problem
 from torchrcc.network.reader import BUNDLED
 from torchrcc.network.terms import solver_plan
 from torchrcc.report.backtest import Failures

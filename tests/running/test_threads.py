@@ -6,10 +6,10 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from tests.app.shop import Shop
+from torchrcc.formulation.traced import trace_problem
 from torchrcc.graph.program import Program
 from torchrcc.graph.runner import Runner
 from torchrcc.graph.tracing import trace
-from torchrcc.model.traced import trace_problem
 from torchrcc.planning.options import Options
 from torchrcc.running.session import Session
 from torchrcc.running.threads import one_thread

@@ -23,7 +23,7 @@ from torchrcc.app.progress import say
 from torchrcc.app.settings import unknown_setting
 from torchrcc.errors import InputError
 from torchrcc.results.result import Status
-from torchrcc.running.files import cause
+from torchrcc.results.writing import cause
 from torchrcc.running.ranks import RankLostError
 from torchrcc.tables.names import suggestion
 

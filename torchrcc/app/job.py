@@ -19,9 +19,9 @@ from torchrcc.app.problem_config import build_problem
 from torchrcc.app.progress import progress_display, say
 from torchrcc.app.settings import Settings, unknown_setting
 from torchrcc.errors import InputError
-from torchrcc.model.problem import Problem
-from torchrcc.model.traced import TracedProblem, trace_problem
-from torchrcc.planning.proving import check_result
+from torchrcc.formulation.problem import Problem
+from torchrcc.formulation.traced import TracedProblem, trace_problem
+from torchrcc.planning.checking import check_result
 from torchrcc.report.backtest import backtest
 from torchrcc.report.page import report_page
 from torchrcc.report.past import Past, read_past
@@ -30,8 +30,8 @@ from torchrcc.results.evidence import can_be_checked
 from torchrcc.results.file import read_result, write_result
 from torchrcc.results.formatting import visible
 from torchrcc.results.result import Result, Status
+from torchrcc.results.writing import cause, replacing
 from torchrcc.running.checkpoint import remove_checkpoint
-from torchrcc.running.files import cause, replacing
 from torchrcc.running.filing import explained, file_run, in_terms_of, shown_path
 from torchrcc.running.given_plan import plan_by_name
 from torchrcc.running.session import Session

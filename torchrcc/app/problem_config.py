@@ -14,7 +14,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 
 from torchrcc.errors import InputError
-from torchrcc.model.problem import Problem
+from torchrcc.formulation.problem import Problem
 from torchrcc.tables.names import suggestion
 
 _NUMERIC = re.compile(r"((float|int|None)( \| )?)+")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from contextlib import AbstractContextManager
 
-from torchrcc.model.problem import Problem
+from torchrcc.formulation.problem import Problem
 from torchrcc.results.formatting import visible
 from torchrcc.results.result import Round
 from torchrcc.running.progress import Listener, Standing, on_standard_error, round_line, tell

@@ -29,7 +29,7 @@ from torchrcc.app.sweep_table import Row, board_names, report_sweep
 from torchrcc.errors import InputError
 from torchrcc.results.formatting import number
 from torchrcc.results.result import Status
-from torchrcc.running.files import write_whole
+from torchrcc.results.writing import write_whole
 from torchrcc.running.signals import catching_signals, take_preemption_once
 
 log = logging.getLogger("torchrcc")

@@ -14,7 +14,7 @@ from pathlib import Path
 from torchrcc.results.evidence import proofs
 from torchrcc.results.formatting import aligned, number, percent, visible
 from torchrcc.results.result import Result, Status
-from torchrcc.running.files import replacing
+from torchrcc.results.writing import replacing
 from torchrcc.running.filing import shown_path
 
 TABLE, CURVE = "sweep.csv", "curve.png"

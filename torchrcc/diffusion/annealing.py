@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrcc.diffusion.jumps import jumped, on_grid
+from torchrcc.diffusion.metropolis import jumped, on_grid
 from torchrcc.diffusion.schedules import cooling
 from torchrcc.diffusion.swarm import Diffuser, Swarm
 
@@ -60,13 +60,13 @@ def anneal(diffuser: Diffuser, data: Sequence[Tensor], cost: int, stages: int, w
         swarm = jumped(diffuser, swarm, hottest * fraction * heated, judge, cost, data)
         merit = judge(swarm)
         swarm = _with_lost_reborn(diffuser, swarm, is_free & merit.isinf())
-        # Until late the free particles, the warm among them, have no children: each search finds its own way.
+        # Until late the free particles, the warm among them, have no offspring: each search finds its own way.
         barren = is_free & (stage < 0.6 * stages)
         better = torch.where(barren, torch.inf, merit).argsort(stable=True)[: 2 * births]
-        children, base = _children(diffuser, swarm.position, better, births)
+        offspring, base = _offspring(diffuser, swarm.position, better, births)
         # A child has two stages in which to descend, before it is judged.
         replaced = torch.where(is_free | young, -torch.inf, merit).argsort(stable=True)[count - births :]
-        swarm = _renew(diffuser, swarm, replaced, children, swarm.step_size[base])
+        swarm = _renew(diffuser, swarm, replaced, offspring, swarm.step_size[base])
         young = torch.zeros_like(young).index_fill(0, replaced, True)
     swarm = diffuser.run(swarm, cold, 3 * _STEPS_PER_STAGE, cost, data)
     # A last few steps with no drift leave the particles on their constraints, so that values compare.
@@ -102,10 +102,10 @@ def _merits(penalty: Tensor, swarm: Swarm) -> Tensor:
     return (swarm.value + penalty * charged).nan_to_num(torch.inf, torch.inf)
 
 
-def _renew(diffuser: Diffuser, swarm: Swarm, replaced: Tensor, children: Tensor, step_size: Tensor) -> Swarm:
+def _renew(diffuser: Diffuser, swarm: Swarm, replaced: Tensor, offspring: Tensor, step_size: Tensor) -> Swarm:
     landscape = diffuser.landscape
     renewed = Swarm(*(part.clone() for part in swarm))
-    renewed.position[:, replaced] = on_grid(landscape, children.clamp(landscape.lower, landscape.upper))
+    renewed.position[:, replaced] = on_grid(landscape, offspring.clamp(landscape.lower, landscape.upper))
     renewed.step_size[replaced] = step_size
     renewed.reach[replaced] = _BIRTH_REACH * landscape.diameter
     return renewed
@@ -116,7 +116,7 @@ def _scattered(diffuser: Diffuser, count: int) -> Tensor:
     return on_grid(diffuser.landscape, lower + (upper - lower) * diffuser.engine.uniform(len(lower), count))
 
 
-def _children(diffuser: Diffuser, position: Tensor, better: Tensor, births: int) -> tuple[Tensor, Tensor]:
+def _offspring(diffuser: Diffuser, position: Tensor, better: Tensor, births: int) -> tuple[Tensor, Tensor]:
     """New places drawn from the `better` particles, the best first, and each one's main parent."""
     engine, size = diffuser.engine, len(position)
 
@@ -134,11 +134,11 @@ def _children(diffuser: Diffuser, position: Tensor, better: Tensor, births: int)
     redrawn = torch.where(
         draws <= draws.amin(0) + 0.5 / size, _scattered(diffuser, births), position[:, base]
     )
-    children = torch.where(kind < 0.7, crossed, redrawn)
+    offspring = torch.where(kind < 0.7, crossed, redrawn)
     # The mean of many hot particles sees the funnel under a rugged surface.
-    children[:, 0] = position[:, better].mean(1)
-    children[:, 1] = position[:, better[: max(len(better) // 8, 1)]].mean(1)
-    return children, base
+    offspring[:, 0] = position[:, better].mean(1)
+    offspring[:, 1] = position[:, better[: max(len(better) // 8, 1)]].mean(1)
+    return offspring, base
 
 
 def _with_lost_reborn(diffuser: Diffuser, swarm: Swarm, lost: Tensor) -> Swarm:

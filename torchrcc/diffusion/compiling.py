@@ -134,7 +134,7 @@ class ParticleKernel(Kernel):
         return self._fusions[graph]
 
 
-class PolishKernel(ParticleKernel):
+class RefinementKernel(ParticleKernel):
     """Derivatives at a few points on the host, where starting each operation costs more than doing it.
 
     The first `shared` arguments are the same for every point. Only the number of points may change.

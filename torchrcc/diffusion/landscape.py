@@ -30,16 +30,16 @@ class Landscape(Fixed, ABC):
     """
 
     translated = False  # whether `linearise` calls a model that is translated already
-    # In a unit box with whole numbers: the steps from end to end of each, and 0 for other coordinates.
+    # In a unit box with integers: the steps from end to end of each, and 0 for other coordinates.
     grid: Tensor | None = None
-    whole_count = 0
+    integer_count = 0
 
     def __init__(
         self, lower: Tensor, upper: Tensor, equality: Tensor, linear: LinearRows | None = None
     ) -> None:
         self.lower, self.upper = lower[:, None], upper[:, None]
         self.linear = linear or LinearRows(lower.new_zeros(0, len(lower)), lower.new_zeros(0), equality[:0])
-        self.curved_count = len(equality)
+        self.nonlinear_count = len(equality)
         self.equality = torch.cat([self.linear.equality, equality])[:, None]
         self.diameter = (upper - lower).norm()
 

@@ -20,14 +20,14 @@ class Normals:
         self.count = len(self.equality)
         self.tiny = torch.finfo(jacobian.dtype).tiny ** 0.5
         self.lengths = (jacobian * jacobian).sum(1).sqrt() + self.tiny
-        self.curved = jacobian / self.lengths[:, None]
+        self.nonlinear = jacobian / self.lengths[:, None]
         # Keeps dependent constraints and vanishing gradients solvable.
         self.ridge = 1e-8 if jacobian.dtype == torch.float64 else 1e-4
 
-    def _joined(self, linear: Tensor, curved: Tensor) -> Tensor:
-        if len(linear) and len(curved):
-            return torch.cat([linear, curved])
-        return curved if len(curved) else linear
+    def _joined(self, linear: Tensor, nonlinear: Tensor) -> Tensor:
+        if len(linear) and len(nonlinear):
+            return torch.cat([linear, nonlinear])
+        return nonlinear if len(nonlinear) else linear
 
     def distances(self, position: Tensor, values: Tensor) -> Tensor:
         """The signed distance to each constraint, to first order."""
@@ -44,13 +44,13 @@ class Normals:
         return torch.where(self.equality, distances, distances.clamp_min(0))
 
     def times(self, move: Tensor) -> Tensor:
-        return self._joined(self.linear.matrix @ move, (self.curved * move).sum(1))
+        return self._joined(self.linear.matrix @ move, (self.nonlinear * move).sum(1))
 
     def transposed_times(self, multipliers: Tensor) -> Tensor:
         shared = len(self.linear.matrix)
         parts = [self.linear.matrix.T @ multipliers[:shared]] if shared else []
-        if len(self.curved):
-            parts.append((self.curved * multipliers[shared:, None]).sum(0))
+        if len(self.nonlinear):
+            parts.append((self.nonlinear * multipliers[shared:, None]).sum(0))
         return parts[0] if len(parts) == 1 else parts[0] + parts[1]
 
     def solve(self, freedom: Tensor, active: Tensor, residual: Tensor) -> Tensor:
@@ -62,22 +62,22 @@ class Normals:
         return _eliminate(gram + ridge, residual * active)
 
     def _gram(self, freedom: Tensor) -> Tensor:
-        matrix, weighted = self.linear.matrix, self.curved * freedom
-        curved = (weighted[:, None] * self.curved).sum(2)
+        matrix, weighted = self.linear.matrix, self.nonlinear * freedom
+        nonlinear = (weighted[:, None] * self.nonlinear).sum(2)
         if not len(matrix):
-            return curved
+            return nonlinear
         shared = (matrix[:, None] * matrix) @ freedom
-        if not len(curved):
+        if not len(nonlinear):
             return shared
         mixed = matrix @ weighted
-        return torch.cat([torch.cat([shared, mixed.transpose(0, 1)], 1), torch.cat([mixed, curved], 1)])
+        return torch.cat([torch.cat([shared, mixed.transpose(0, 1)], 1), torch.cat([mixed, nonlinear], 1)])
 
     def _conjugate_gradients(self, freedom: Tensor, active: Tensor, residual: Tensor) -> Tensor:
-        diagonal = self._joined(self.linear.matrix**2 @ freedom, (self.curved**2 * freedom).sum(1))
+        diagonal = self._joined(self.linear.matrix**2 @ freedom, (self.nonlinear**2 * freedom).sum(1))
         inverse = active / (diagonal + self.ridge)
         solution, direction = torch.zeros_like(residual), residual * inverse
         energy = (residual * direction).sum(0)
-        for _ in range(3 if self.linear.orthonormal and not len(self.curved) else 8):
+        for _ in range(3 if self.linear.orthonormal and not len(self.nonlinear) else 8):
             image = self.times(freedom * self.transposed_times(direction)) + 1e-4 * direction
             length = energy / ((direction * image).sum(0) + self.tiny)
             solution, residual = solution + length * direction, residual - length * image

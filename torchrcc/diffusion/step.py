@@ -76,7 +76,7 @@ def propose(
     distances = torch.where(breach == 0, distances, breach * mended)
     projection = Projection(normals, wish, low, high, particles.multipliers)
     projection.refine(distances)
-    if trace != "off" and landscape.curved_count:
+    if trace != "off" and landscape.nonlinear_count:
         if trace == "probe":
             # The move is itself a random tangent probe: its second derivative has the mean T·dt·Δg.
             bend = landscape.curvature_over(position, particles.jacobian, projection.move, *data)
@@ -143,9 +143,9 @@ def _strain(
     remainder = values - before.values - (before.jacobian * move).sum(1)
     excess = before.step_size * (remainder[0] - 4 * precision.eps * values[0].abs())
     normals = Normals(landscape, before.jacobian[1:])
-    if landscape.curved_count:
-        curved = multipliers[len(landscape.linear.matrix) :]
-        excess = excess + (curved * remainder[1:] / normals.lengths).sum(0)
+    if landscape.nonlinear_count:
+        nonlinear = multipliers[len(landscape.linear.matrix) :]
+        excess = excess + (nonlinear * remainder[1:] / normals.lengths).sum(0)
     strain = 2 * excess / (length * length + tiny)
     if normals.count:
         was = length_of(normals.breach(normals.distances(before.position, before.values[1:])))

@@ -11,7 +11,7 @@ from torchrcc.graph.tape import KINDS, Tape
 
 
 class Sparsity:
-    """All of it holds in every scenario. Where the operations leave a doubt, an output counts as curved."""
+    """All of it holds in every scenario. Where the operations leave a doubt, an output counts as nonlinear."""
 
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
@@ -41,7 +41,7 @@ class Sparsity:
     @cached_property
     def products(self) -> csr_array:
         """[variables, variables]: those that are multiplied together. A function multiplies its argument by
-        itself, so the diagonal marks the variables in which some output is curved."""
+        itself, so the diagonal marks the variables in which some output is nonlinear."""
         factors = self.tape.operands[self._bends], self._partners[self._bends]
         values, places = np.unique(np.concatenate(factors), return_inverse=True)
         ones, count = np.ones(len(factors[0]), dtype=bool), len(values)
@@ -57,7 +57,7 @@ class Sparsity:
         return np.diff(self.products.indptr) > 0
 
     @cached_property
-    def curved(self) -> np.ndarray:
+    def nonlinear(self) -> np.ndarray:
         """For each variable, whether some output is not linear in it alone."""
         return self.products.diagonal()
 
@@ -66,9 +66,9 @@ class Sparsity:
         """Masks of variables. With the others held, every output is linear in those of one block."""
         partners, starts = self.products.indices, self.products.indptr
         blocks: list[np.ndarray] = []
-        waiting = ~self.curved
+        waiting = ~self.nonlinear
         while waiting.any():
-            block = ~self.curved
+            block = ~self.nonlinear
             for variable in np.argsort(~waiting, kind="stable"):
                 if block[variable]:
                     block[partners[starts[variable] : starts[variable + 1]]] = False

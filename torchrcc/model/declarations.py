@@ -14,6 +14,8 @@ from torch import Tensor
 from torchrcc.errors import InputError
 from torchrcc.model.labels import Axes, axes_of, order_of
 
+OBJECTIVE = "objective"  # its name among the losses, the risks and the deltas
+
 Numbers = float | Sequence[Any] | np.ndarray | Tensor
 Shape = int | Sequence[int]
 ScenarioFunction = Callable[[Mapping[str, Tensor]], Any]

@@ -8,8 +8,9 @@ from functools import cache
 import numpy as np
 from torch import Tensor
 
-from torchrcc.model.problem import OBJECTIVE, Hints
-from torchrcc.model.sample_set import SampleSet
+from torchrcc.ambiguity.samples.declaration import SampleSet
+from torchrcc.formulation.problem import Hints
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.network.bounds import arc_bounds
 from torchrcc.network.incidence import constant
 from torchrcc.network.margins import Margins

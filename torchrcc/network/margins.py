@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from torchrcc.model.moment_set import MomentSet
+from torchrcc.ambiguity.moments.declaration import MomentSet
 from torchrcc.network.plant import Network, Value
 
 # A scenario binds a plan only if it can have more than δ, so it is given this much more, relatively.

@@ -7,8 +7,8 @@ from functools import cached_property
 from graphlib import TopologicalSorter
 from pathlib import Path
 
-from torchrcc.model.moment_set import MomentSet
-from torchrcc.model.sample_set import SampleSet
+from torchrcc.ambiguity.moments.declaration import MomentSet
+from torchrcc.ambiguity.samples.declaration import SampleSet
 from torchrcc.tables.history import History
 
 # A number, or the name of the uncertain parameter that stands in its place.

@@ -9,8 +9,8 @@ from typing import Any
 from torch import Tensor
 
 from torchrcc.errors import InputError
-from torchrcc.model.declarations import Variable
-from torchrcc.model.problem import OBJECTIVE, Hints, Outcome, Problem
+from torchrcc.formulation.problem import Hints, Outcome, Problem
+from torchrcc.model.declarations import OBJECTIVE, Variable
 from torchrcc.network.amounts import Amounts
 from torchrcc.network.bounds import delivery_bounds
 from torchrcc.network.checks import check_demands

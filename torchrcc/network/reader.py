@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from torchrcc.errors import InputError
-from torchrcc.model.problem import OBJECTIVE
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.network.fields import Fields, checked_name
 from torchrcc.network.plant import Arc, Input, Network, Pool, Product, Specification, Units
 from torchrcc.network.uncertainty import Parameters

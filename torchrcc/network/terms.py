@@ -18,9 +18,9 @@ import torch
 from torch import Tensor
 
 from torchrcc.errors import InputError
-from torchrcc.model.declarations import Variable
+from torchrcc.formulation.problem import Problem
+from torchrcc.model.declarations import OBJECTIVE, Variable
 from torchrcc.model.layout import Layout
-from torchrcc.model.problem import OBJECTIVE, Problem
 from torchrcc.network.amounts import greatest
 from torchrcc.network.incidence import constant
 from torchrcc.network.limits import named_breaches, named_limits, with_named_slopes

@@ -9,10 +9,10 @@ from typing import Any
 
 import torch
 
+from torchrcc.ambiguity.moments.declaration import MomentSet
+from torchrcc.ambiguity.samples.declaration import SampleSet
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import Between, Uncertain
-from torchrcc.model.moment_set import MomentSet
-from torchrcc.model.sample_set import SampleSet
 from torchrcc.network.fields import Fields, checked_number
 from torchrcc.network.plant import Value
 from torchrcc.tables.dates import first_step_back

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from torchrcc.ambiguity.cuts import Cut
+from torchrcc.ambiguity.moments.auditor import Audit, Finding
+from torchrcc.ambiguity.moments.paper.scenarios import first_scenarios, plain_cuts
+from torchrcc.ambiguity.moments.paper.single_atom import worst_single_atom
 from torchrcc.errors import InputError
-from torchrcc.model.problem import OBJECTIVE
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.paper import notes as paper_notes
-from torchrcc.paper.scenarios import first_scenarios, plain_cuts
-from torchrcc.paper.single_atom import worst_single_atom
-from torchrcc.planning.auditor import Audit, Finding
-from torchrcc.planning.cuts import Cut
 from torchrcc.planning.incumbent import Incumbent
 from torchrcc.planning.loop import Loop
 from torchrcc.planning.master import Candidate
@@ -61,11 +61,11 @@ class PaperLoop(Loop):
             )
         super().__init__(parts, _Memory())
         self._top: Candidate | None = None
-        self.adversary = self.auditor.adversary if self.auditor.masses else None
+        self.subproblem = self.auditor.subproblem if self.auditor.masses else None
         self._first = np.zeros((0, 0))
-        if self.adversary:
-            self._first = first_scenarios(self.adversary, options.start, options.seed)
-            self.master.cuts = plain_cuts(self._first, range(self.adversary.losses.count))
+        if self.subproblem:
+            self._first = first_scenarios(self.subproblem, options.start, options.seed)
+            self.master.cuts = plain_cuts(self._first, range(self.subproblem.losses.count))
 
     def _stopped(self, note: str) -> Result:
         if self.best is None:
@@ -95,14 +95,14 @@ class PaperLoop(Loop):
         return self._ended(top, audited)
 
     def _backed_off(self, candidate: Candidate) -> Candidate:
-        if not self.memory.margins or not candidate.feasible or self.adversary is None:
+        if not self.memory.margins or not candidate.feasible or self.subproblem is None:
             return candidate
         # A constraint that is identically 0, as for a product that is not made, has no spread and no margin.
-        margins = np.zeros(self.adversary.losses.count)
+        margins = np.zeros(self.subproblem.losses.count)
         for name, margin in self.memory.margins.items():
-            margins[self.adversary.losses.entries[name]] = margin
-        margins *= self.adversary.at(self.space.plan(candidate.point)).statistics[1]
-        tightened = self.master.polish(candidate.point, margins=margins)
+            margins[self.subproblem.losses.entries[name]] = margin
+        margins *= self.subproblem.at(self.space.plan(candidate.point)).statistics[1]
+        tightened = self.master.refine(candidate.point, margins=margins)
         return tightened if tightened.feasible else candidate
 
     def _audited(self, candidate: Candidate) -> Incumbent:
@@ -114,7 +114,11 @@ class PaperLoop(Loop):
 
     def _answer(self, finding: Finding, top: Candidate) -> bool:
         """Give D_k the method's answer to one loss's worst distribution. Returns whether D_k has changed."""
-        name, question, reached = finding.branch.name, finding.branch.question, finding.branch.witness.value
+        name, question, reached = (
+            finding.branch.name,
+            finding.branch.question,
+            finding.branch.worst_case.value,
+        )
         level, tolerance = 0.0, self.options.tolerance
         if name == OBJECTIVE:
             level, tolerance = top.value, self._tolerance(top.value) / question.scales[0]
@@ -134,22 +138,22 @@ class PaperLoop(Loop):
 
     def _cuts(self, finding: Finding, top: Candidate, level: float, tolerance: float) -> list[Cut]:
         """The cuts for a worst distribution that fails at `level`. Empty if the method is blind to it."""
-        adversary, method, memory, worst = self.adversary, self.options.method, self.memory, finding.branch
-        assert adversary is not None
+        subproblem, method, memory, worst = self.subproblem, self.options.method, self.memory, finding.branch
+        assert subproblem is not None
         name, entries, indicator = (
             worst.name,
-            adversary.losses.entries[worst.name],
-            worst.valid_cut(adversary),
+            subproblem.losses.entries[worst.name],
+            worst.valid_cut(subproblem),
         )
         every_atom = plain_cuts(indicator.scenarios, entries)
         if len(indicator.scenarios) == 1:  # (2.3) itself fails at one atom, so the methods agree
             return every_atom
         if method == "one_atom" or name not in memory.failures:
-            atom, settled = worst_single_atom(adversary, adversary.at(self.space.plan(top.point)), worst)
+            atom, settled = worst_single_atom(subproblem, subproblem.at(self.space.plan(top.point)), worst)
             reached = atom.excess.max(initial=-math.inf)
-            as_deep = reached > worst.witness.value - max(_RESOLUTION, tolerance / 2)
+            as_deep = reached > worst.worst_case.value - max(_RESOLUTION, tolerance / 2)
             if as_deep or (reached > level + tolerance / 2 and method != "all_atoms"):
-                return plain_cuts(adversary.scenarios(atom.z).numpy(), entries)
+                return plain_cuts(subproblem.scenarios(atom.z).numpy(), entries)
             if settled:
                 memory.failures.setdefault(name, len(self.rounds))
             elif name not in memory.unsettled:
@@ -180,15 +184,15 @@ class PaperLoop(Loop):
 
     def _risk_of_claim(self, claim: float, audit: Audit) -> Risk:
         """The loss is often flat at D_k's value, so rounding alone must not count as missing it."""
-        assert self.adversary is not None
-        spread = self.adversary.at(audit.plan).statistics[1, 0]
+        assert self.subproblem is not None
+        spread = self.subproblem.at(audit.plan).statistics[1, 0]
         return self.auditor.risk(audit.plan, OBJECTIVE, claim + 1e-7 * spread + 1e-13 * abs(claim))
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        if "valid cuts" not in state and self.adversary:  # an earlier format
+        if "valid cuts" not in state and self.subproblem:  # an earlier format
             self.memory = _Memory(**state["memory"] | {"margins": {}})
-            for name, entries in self.adversary.losses.entries.items():
+            for name, entries in self.subproblem.losses.entries.items():
                 for cut in state["cuts"][name]["cuts"]:
                     own = entries.start + cut["entries"].numpy()
                     self.master.cuts.append(
@@ -204,6 +208,6 @@ class PaperLoop(Loop):
             *paper_notes.assumption_notes(method, memory.failures),
             *(paper_notes.unsettled_note(name) for name in memory.unsettled if name not in memory.failures),
         )
-        if self.options.start == "sample" and self.adversary:
+        if self.options.start == "sample" and self.subproblem:
             notes += (paper_notes.sample_note(len(self._first)),)
         return audited.result(self.space, status, notes, tuple(self.rounds))

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 
-from torchrcc.model.problem import OBJECTIVE
-from torchrcc.model.traced import TracedProblem
-from torchrcc.planning.auditor import Audit
+from torchrcc.ambiguity.moments.auditor import Audit
+from torchrcc.formulation.traced import TracedProblem
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.formatting import number
 from torchrcc.results.result import Risk
 

@@ -1,6 +1,6 @@
-"""Better whole numbers near a plan, by outer approximation.
+"""Better integers near a plan, by outer approximation.
 
-HiGHS chooses the whole numbers on tangent planes of the model, and the polish then holds them fixed. A linear
+HiGHS chooses the integers on tangent planes of the model, and the refinement then holds them fixed. A linear
 model needs one such step, and a convex one ends at its optimum. Elsewhere a plane is lowered until it passes
 under every point seen, and the search is local.
 """
@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from torchrcc.diffusion.mixed_integer import minimise_mixed
-from torchrcc.planning.cuts import Cut
+from torchrcc.ambiguity.cuts import Cut
+from torchrcc.solvers.mixed_integer import minimise_mixed
 
 if TYPE_CHECKING:
     from torchrcc.planning.master import Candidate, Master
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 Assignment = tuple[int, ...]
 
 _PATIENCE, _CONVEX_PATIENCE = 3, 15  # trials in a row with no gain, if planes had to be lowered and if not
-_PENALTY = 1e3  # on breaking the plane of a curved row, with all slopes scaled to 1
+_PENALTY = 1e3  # on breaking the plane of a nonlinear row, with all slopes scaled to 1
 _NEAR = 0.05  # in the unit box: a row farther from binding gives a plane only at the centre
 _GAIN = 1e-7  # in the same units, the least that is worth a trial
 
@@ -53,7 +53,7 @@ class Assignments:
         cutoff: float = math.inf,
         tried: Collection[Assignment] = (),
     ) -> Candidate | None:
-        """The best plan found whose whole numbers were not `tried`. Only gains on `cutoff` are sought."""
+        """The best plan found whose integers were not `tried`. Only gains on `cutoff` are sought."""
         master, space = self.master, self.space
         best = None if space.assignment(start.point) in tried else start
         seen, centre = {space.assignment(start.point), *tried}, self._sampled(start.point)
@@ -74,7 +74,7 @@ class Assignments:
                 stalls += point is not None and assignment not in tried
                 continue
             seen.add(assignment)
-            trial = master.polish(point, thorough=False, more=self.more)
+            trial = master.refine(point, thorough=False, more=self.more)
             sample, stalls = self._sampled(trial.point), stalls + 1
             if best is None or trial.rank < best.rank:
                 best, centre, stalls, radius = trial, sample or centre, 0, radius * (1 if rounding else 2)
@@ -103,11 +103,11 @@ class Assignments:
         self.shift = centre.values[: self.pieces].max()
 
     def _planes(self, centre: _Sample) -> tuple[np.ndarray, scipy.sparse.csr_array, np.ndarray, np.ndarray]:
-        """Each plane's row, scaled slopes and offset, and which rows are curved."""
+        """Each plane's row, scaled slopes and offset, and which rows are nonlinear."""
         points = np.array([each.point for each in self.samples]).T
         values = np.array([each.values for each in self.samples]).T - self.shift * self.is_piece[:, None]
         values, shrink = values / self.scales[:, None], scipy.sparse.diags_array(1 / self.scales)
-        found, curved = [], np.zeros(len(values), dtype=bool)
+        found, nonlinear = [], np.zeros(len(values), dtype=bool)
         for column, sample in sorted(enumerate(self.samples), key=lambda each: each[1] is not centre):
             slopes, own = (shrink @ sample.slopes).tocsr(), values[:, column]
             offsets = own - slopes @ sample.point
@@ -115,34 +115,39 @@ class Assignments:
             drops = np.where(self.is_equality | (excess.max(1) < _GAIN), 0.0, excess.max(1))
             self.convex &= not drops.any()
             if sample is centre:
-                curved = np.abs(excess).max(1) > _GAIN
-                self.convex &= not (curved & self.is_equality).any()
+                nonlinear = np.abs(excess).max(1) > _GAIN
+                self.convex &= not (nonlinear & self.is_equality).any()
                 rows, drops = np.arange(len(own)), 0 * drops  # near the centre, its own planes are right
             else:
                 heights = own - self.is_piece * own[: self.pieces].max()
-                rows = np.flatnonzero(curved & ~self.is_equality & (heights > -_NEAR))
+                rows = np.flatnonzero(nonlinear & ~self.is_equality & (heights > -_NEAR))
             found.append((rows, slopes[rows], (offsets - drops)[rows]))
         owners, matrices, constants = zip(*found, strict=True)
-        return np.concatenate(owners), scipy.sparse.vstack(matrices, "csr"), np.concatenate(constants), curved
+        return (
+            np.concatenate(owners),
+            scipy.sparse.vstack(matrices, "csr"),
+            np.concatenate(constants),
+            nonlinear,
+        )
 
     def _proposal(self, centre: _Sample, radius: float, level: float) -> np.ndarray | None:
         """The planes' best plan within `radius` whole steps of the centre, if it is below `level`.
 
-        The columns are the plan, with whole numbers counted from their lower bounds; the objective's level;
-        the slacks of the curved rows; and the binaries that exclude assignments.
+        The columns are the plan, with integers counted from their lower bounds; the objective's level;
+        the slacks of the nonlinear rows; and the binaries that exclude assignments.
         """
         self.master.engine.check()
-        space, (owners, slopes, offsets, curved) = self.space, self._planes(centre)
-        units, whole = np.where(space.whole, space.width, 1.0), space.whole
-        low = np.where(whole, np.ceil(centre.point * units - radius - 1e-6).clip(0), 0.0)
-        high = np.where(whole, np.floor(centre.point * units + radius + 1e-6).clip(max=units), 1.0)
-        elastic = np.flatnonzero(curved & ~self.is_piece)
-        slack = scipy.sparse.eye_array(len(curved), format="csr")[owners][:, elastic]
+        space, (owners, slopes, offsets, nonlinear) = self.space, self._planes(centre)
+        units, integer = np.where(space.integer, space.width, 1.0), space.integer
+        low = np.where(integer, np.ceil(centre.point * units - radius - 1e-6).clip(0), 0.0)
+        high = np.where(integer, np.floor(centre.point * units + radius + 1e-6).clip(max=units), 1.0)
+        elastic = np.flatnonzero(nonlinear & ~self.is_piece)
+        slack = scipy.sparse.eye_array(len(nonlinear), format="csr")[owners][:, elastic]
         slacks = scipy.sparse.hstack([-slack, slack[:, np.flatnonzero(self.is_equality[elastic])]])
         cost = np.r_[np.zeros(space.size), 1.0, np.full(slacks.shape[1], _PENALTY)]
         lifted = scipy.sparse.csr_array(-1.0 * self.is_piece[owners, None])
         planes = scipy.sparse.hstack([slopes @ scipy.sparse.diags_array(1 / units), lifted, slacks])
-        others, least = _exclusions(self._excluded, whole, low, high, len(cost))
+        others, least = _exclusions(self._excluded, integer, low, high, len(cost))
         added = others.shape[1] - len(cost)
         upper = scipy.sparse.vstack([planes, scipy.sparse.csr_array(cost[None])], "csr")
         upper.resize(upper.shape[0], others.shape[1])
@@ -158,18 +163,18 @@ class Assignments:
                 np.r_[low, -np.inf, np.zeros(slacks.shape[1] + added)],
                 np.r_[high, np.full(1 + slacks.shape[1], np.inf), np.ones(added)],
             ),
-            np.r_[whole, np.zeros(1 + slacks.shape[1], dtype=bool), np.ones(added, dtype=bool)],
+            np.r_[integer, np.zeros(1 + slacks.shape[1], dtype=bool), np.ones(added, dtype=bool)],
         )
         return None if solution is None else space.rounded((solution[: space.size] / units).clip(0, 1))
 
 
 def _exclusions(
-    excluded: Sequence[Assignment], whole: np.ndarray, low: np.ndarray, high: np.ndarray, columns: int
+    excluded: Sequence[Assignment], integer: np.ndarray, low: np.ndarray, high: np.ndarray, columns: int
 ) -> tuple[scipy.sparse.csr_array, np.ndarray]:
     """Rows ≥ their limits, by which the plan differs from each assignment. New binaries follow `columns`."""
     rows: list[dict[int, float]] = []
     limits: list[float] = []
-    places = np.flatnonzero(whole)
+    places = np.flatnonzero(integer)
     for assignment in excluded:
         if ((assignment < low[places]) | (assignment > high[places])).any():
             continue

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from torchrcc.planning.branches import Followed
-from torchrcc.planning.cuts import Cut
+from torchrcc.ambiguity.cuts import Cut
+from torchrcc.ambiguity.moments.tracked import Followed
 from torchrcc.planning.model import Model
 
 _LEAST_SHARE = 0.2  # of the known curvature along a step, that an update leaves (Powell's)
@@ -22,15 +22,21 @@ def disjoint_tails(
     """That of tails whose risks add: Φ = Σ 1 / (1 + kⱼ²), for atoms kⱼ deviations from the mean."""
     master, curvature = model.master, np.zeros((len(point),) * 2)
     tangents = [each.tangent for each in branches if each.tangent and not each.branch.is_mean]
-    prices = {id(cut): price for cut, price in master.polish(point, more=nearby).binding} if tangents else {}
+    multipliers = (
+        {id(cut): multiplier for cut, multiplier in master.refine(point, more=nearby).binding}
+        if tangents
+        else {}
+    )
     mean = model.space.problem.moments.centre.numpy()
     for cut in tangents:
-        if id(cut) in prices and cut.weights is not None:
+        if id(cut) in multipliers and cut.weights is not None:
             values, slopes = master.rows([*map(Cut.at, cut.scenarios, cut.entries)], point)
             depths = np.abs(values - master.rows([Cut.at(mean, entry) for entry in cut.entries], point)[0])
             scales = model.scales[cut.entries, None]
             apart = slopes - scales * (cut.weights @ slopes) / (cut.weights @ scales)
-            curvature += 3 * prices[id(cut)] * apart.T * (cut.weights / depths.clip(scales[:, 0])) @ apart
+            curvature += (
+                3 * multipliers[id(cut)] * apart.T * (cut.weights / depths.clip(scales[:, 0])) @ apart
+            )
     return np.nan_to_num(curvature)
 
 

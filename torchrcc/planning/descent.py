@@ -1,6 +1,6 @@
 """A local optimum of the model, as M_k's atoms follow the plan: a proximal bundle method.
 
-Each step polishes the plan under the cuts, and then moves the atoms there. Cuts that hold everywhere stay.
+Each step refinements the plan under the cuts, and then moves the atoms there. Cuts that hold everywhere stay.
 A branch's earlier tangents show the far side of a kink, and are lowered wherever they would pass above it.
 Cuts lack the curvature that comes from the atoms' moving, so a proximal term learns it from their slopes.
 """
@@ -13,15 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrcc.model.problem import OBJECTIVE
-from torchrcc.planning.branches import Branch, Followed, followed
+from torchrcc.ambiguity.cuts import Cut
+from torchrcc.ambiguity.moments.tracked import Branch, Followed, followed
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.planning.curvature import bfgs_update, disjoint_tails, stiffened
-from torchrcc.planning.cuts import Cut
 from torchrcc.planning.master import Candidate, Proximal
 from torchrcc.planning.model import Model
 
 _MOST_STEPS = 200  # 200 limits on 20 variables take about 25
-_PENALTY = 1.5  # on a breach, in its prices. Over 1 it is exact, and under 2 a full Newton step passes.
+_PENALTY = 1.5  # on a breach, in its multipliers. Over 1 it is exact, and under 2 a full Newton step passes.
 _PRECISION = 0.1  # the share of the solve's tolerance, and of its room, that a descent may leave
 _HOPE = 4  # times what one step promises: the most that the later ones are expected to gain
 _HOLD = 10  # on the curvature, once the value has settled: the steps that are left only restore safety
@@ -95,13 +95,13 @@ class Descent:
             return candidate.point
         margins = self.model.margins(candidate.point)
         for _ in range(_MOST_STEPS):
-            tightened = self.master.polish(
+            tightened = self.master.refine(
                 candidate.point, margins=margins, more=centre.cuts, proximal=proximal
             )
             # Where a loss is flat in the scenario, even so small a move can make another corner the worst.
             if (
                 not tightened.feasible
-                or not self.model.adversary.losses.linear_in_scenario
+                or not self.model.subproblem.losses.linear_in_scenario
                 or not self._climbed(tightened)[1]
             ):
                 break
@@ -126,7 +126,7 @@ class Descent:
         rejected = np.full_like(start.point, np.inf)
         for _ in range(_MOST_STEPS):
             proximal = Proximal(centre.point, curvature) if curvature.any() else None
-            candidate = master.polish(centre.point, more=centre.cuts, proximal=proximal)
+            candidate = master.refine(centre.point, more=centre.cuts, proximal=proximal)
             if self._on_step:
                 self._on_step(candidate)
             optimum, step = Optimum(candidate, centre, proximal), candidate.point - centre.point
@@ -180,11 +180,11 @@ class Descent:
         if OBJECTIVE in centre.branches:
             own = [cut for cut in self.master.cuts if self.master.is_objective(cut)]
             least, *known = self.master.rows(
-                [centre.branches[OBJECTIVE].branch.valid_cut(model.adversary), *own], candidate.point
+                [centre.branches[OBJECTIVE].branch.valid_cut(model.subproblem), *own], candidate.point
             )[0]
             floor = max(known) + _PRECISION / 2 * self._tolerance(level)
             level = max(level if centre.tangents else least, floor)
-        after = followed(model.adversary, model.at(candidate.point), before, level, floor)
+        after = followed(model.subproblem, model.at(candidate.point), before, level, floor)
         self.master.cuts += [each.tangent for each in after if each.tangent and each.branch.is_mean]
         at_risk = {entry for cut in centre.guards for entry in cut.entries}.union(
             *(old.tail()[1] for old in before)
@@ -233,21 +233,23 @@ class Descent:
             return math.inf  # the step may have ended on a kink that only the tangent has
         heights = dict(zip(map(owner, trial.tangents), self._heights(trial, candidate.value), strict=False))
         return sum(
-            price * max(-heights.get(owner(cut), 0), 0)
-            for cut, price in candidate.binding
+            multiplier * max(-heights.get(owner(cut), 0), 0)
+            for cut, multiplier in candidate.binding
             if centre.is_tangent(cut)
         )
 
     def _cost(self, at: Centre, candidate: Candidate) -> float:
-        """An exact penalty function, with the candidate's prices."""
+        """An exact penalty function, with the candidate's multipliers."""
         model, master, cuts = self.model, self.master, [*at.tangents, *at.guards, *self.master.cuts]
-        highest, prices = dict.fromkeys(model.entries, -math.inf), dict.fromkeys(model.entries, 0.0)
+        highest, multipliers = dict.fromkeys(model.entries, -math.inf), dict.fromkeys(model.entries, 0.0)
         for cut, value in zip(cuts, master.rows(cuts, at.point)[0], strict=True):
             highest[model.owner(cut)] = max(highest[model.owner(cut)], value / model.unit(cut))
-        for cut, price in candidate.binding:
-            prices[model.owner(cut)] += price * model.unit(cut)
+        for cut, multiplier in candidate.binding:
+            multipliers[model.owner(cut)] += multiplier * model.unit(cut)
         level = highest.pop(OBJECTIVE) if OBJECTIVE in highest else master.space.certain_rows(at.point)[0][0]
-        return float(level + _PENALTY * sum(prices[name] * max(value, 0) for name, value in highest.items()))
+        return float(
+            level + _PENALTY * sum(multipliers[name] * max(value, 0) for name, value in highest.items())
+        )
 
     def _is_progress(self, centre: Centre, trial: Centre, candidate: Candidate) -> bool:
         """Cuts that hold everywhere ensure progress. Across a jump, costs do not compare."""
@@ -263,17 +265,17 @@ class Descent:
     def _change_of_slope(self, centre: Centre, trial: Centre, candidate: Candidate) -> np.ndarray:
         """Of the Lagrangian at the trial plan, from the atoms' moving alone."""
         pairs = []
-        for cut, price in candidate.binding:
+        for cut, multiplier in candidate.binding:
             entry, name = int(cut.entries[0]), self.model.owner(cut)
             before, after = centre.branches.get(name), trial.branches.get(name)
             if before and after and (centre.is_tangent(cut) or before.branch.is_mean):
-                pairs += [(before.tangent, after.tangent, price)] * before.reaches_as(after)
+                pairs += [(before.tangent, after.tangent, multiplier)] * before.reaches_as(after)
             else:
-                pairs.append((centre.sliding.get(entry), trial.sliding.get(entry), price))
+                pairs.append((centre.sliding.get(entry), trial.sliding.get(entry), multiplier))
         change = np.zeros(len(trial.point))
         if pairs := [pair for pair in pairs if pair[0] and pair[1]]:
-            old, new, prices = zip(*pairs, strict=True)
-            change = np.array(prices) @ (
+            old, new, multipliers = zip(*pairs, strict=True)
+            change = np.array(multipliers) @ (
                 self.master.rows(new, trial.point)[1] - self.master.rows(old, trial.point)[1]
             )
         return change

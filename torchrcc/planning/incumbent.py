@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchrcc.planning.auditor import Audit
+from torchrcc.ambiguity.moments.auditor import Audit
+from torchrcc.ambiguity.moments.risks import UNDEFINED_NOTE
 from torchrcc.planning.plan_space import PlanSpace
-from torchrcc.planning.risks import UNDEFINED_NOTE
-from torchrcc.proof.claim import Certificate
-from torchrcc.results.result import Distribution, Result, Risk, Round, Status
+from torchrcc.results.result import Certificate, Distribution, Result, Risk, Round, Status
 
 
 def _fractions(space: PlanSpace, plan: Tensor) -> np.ndarray:

@@ -8,29 +8,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrcc.ambiguity.cuts import CutTable
+from torchrcc.ambiguity.losses import Losses
 from torchrcc.diffusion.annealing import Findings, anneal
 from torchrcc.diffusion.engine import Engine
 from torchrcc.diffusion.landscape import Landscape, LinearRows
 from torchrcc.diffusion.swarm import Diffuser
 from torchrcc.graph.derivatives import linearise
-from torchrcc.planning.cuts import CutTable
-from torchrcc.planning.plan_space import MOST_CURVED_SLOPES, PlanSpace
-from torchrcc.worst_case.functions import Losses
+from torchrcc.planning.plan_space import MOST_NONLINEAR_SLOPES, PlanSpace
 
 _EAGER_STEP = 40  # numbers, for each row and variable, when the step runs operation by operation
-_JUMPS = 40  # numbers, for each variable, that a step's share of the jumps of whole numbers handles
+_JUMPS = 40  # numbers, for each variable, that a step's share of the jumps of integers handles
 
 
 class CertainLandscape(Landscape):
     """The objective, if it is certain, and the certain constraints; then room for `more` inequalities."""
 
     def __init__(self, space: PlanSpace, engine: Engine, more: int = 0) -> None:
-        space.check_dense(int((~space.is_linear).sum()), "curved constraints", MOST_CURVED_SLOPES)
-        self.curved = space.dense.curved.to(engine.device, engine.dtype)
+        space.check_dense(int((~space.is_linear).sum()), "nonlinear constraints", MOST_NONLINEAR_SLOPES)
+        self.nonlinear = space.dense.nonlinear.to(engine.device, engine.dtype)
         self.box = space.box.to(engine.tensor)
-        if space.whole.any():
-            self.grid = engine.tensor(space.whole * space.width)[:, None]
-            self.whole_count = int(space.whole.sum())
+        if space.integer.any():
+            self.grid = engine.tensor(space.integer * space.width)[:, None]
+            self.integer_count = int(space.integer.sum())
         equality = np.arange(len(space.names)) < space.equalities
         matrix, offset, is_equal = _linear_rows(space.matrix, space.offset, equality[space.is_linear])
         orthonormal = np.allclose(matrix @ matrix.T, np.eye(len(matrix)))
@@ -42,7 +42,7 @@ class CertainLandscape(Landscape):
         )
 
     def outputs(self, points: Tensor, *data: Tensor) -> Sequence[Tensor]:
-        return self.box.outputs(self.curved, points)
+        return self.box.outputs(self.nonlinear, points)
 
 
 class CutLandscape(CertainLandscape):
@@ -75,7 +75,7 @@ class CutLandscape(CertainLandscape):
         cuts, slopes = CutTable(*data).linearised(self.losses, self.box.plans(points))
         slopes, count = slopes * (self.box.upper - self.box.lower)[:, None], len(cuts) - self.rows
         parts: list[Sequence[Tensor]] = [(cuts[count:], slopes[count:])]
-        if self.curved.outputs:
+        if self.nonlinear.outputs:
             certain = self.space.dense.translated(points)
             parts.insert(0, certain or linearise(lambda at: CertainLandscape.outputs(self, at), points))
         if count:
@@ -97,9 +97,9 @@ class PlanSwarm:
         space, atoms = self.space, 0 if table is None else len(table.owners)
         largest = self.losses.function.graph.largest_tensor if self.losses else 0
         rows = 2 + int((~space.is_linear).sum())
-        step = rows * max(space.size, space.dense.curved.largest_tensor)
+        step = rows * max(space.size, space.dense.nonlinear.largest_tensor)
         step += atoms * (_EAGER_STEP * space.size + largest)
-        return step + _JUMPS * space.size * bool(space.whole.any())
+        return step + _JUMPS * space.size * bool(space.integer.any())
 
     def run(self, table: CutTable | None, rows: int, stages: int, warm: np.ndarray) -> Findings:
         return Findings.joined(self.engine.share("plan", table, rows, stages, warm))

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchrcc.ambiguity.moments.proof.attempts import Prover
 from torchrcc.diffusion.engine import Interrupted
+from torchrcc.enclosure.budget import Budget
 from torchrcc.planning.incumbent import Incumbent
 from torchrcc.planning.master import Candidate, Master
 from torchrcc.planning.parts import Parts
-from torchrcc.planning.proofs import Prover
 from torchrcc.planning.starts import Starts
 from torchrcc.planning.stored import cuts_from, handed_over, plain
-from torchrcc.proof.budget import Budget
 from torchrcc.results.result import BestPlan, Result, Risk, Round, Status
 
 
@@ -133,7 +133,7 @@ class Loop(ABC):
         if self.latest is None and self.best is None:
             self.latest = self.space.probes[0]
             with self.engine.finishing(), suppress(Interrupted):
-                self.latest = self.master.polish(self.latest, thorough=False).point
+                self.latest = self.master.refine(self.latest, thorough=False).point
         if self.latest is not None and (self.best is None or not self.best.feasible):
             self.best = self.best if self.best and self.best.audit.complete else None
             self._consider(self.latest)

@@ -10,29 +10,29 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchrcc.ambiguity.cuts import Cut, CutTable
 from torchrcc.diffusion.annealing import Findings
 from torchrcc.diffusion.engine import usual_swarm
-from torchrcc.diffusion.local_problem import Polished
-from torchrcc.diffusion.polish import LARGEST_FOR_SLSQP, polish_holding
 from torchrcc.diffusion.selection import distinct_best
 from torchrcc.graph.tape import Linearisation
-from torchrcc.model.problem import OBJECTIVE
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.planning.assignments import Assignment, Assignments
-from torchrcc.planning.cuts import Cut, CutTable
 from torchrcc.planning.landscape import PlanSwarm
 from torchrcc.planning.scaling import Proximal, Scaled, Unscaled, nearest_defined
 from torchrcc.planning.sparse_search import SparseSearch
+from torchrcc.solvers.local_problem import Refined
+from torchrcc.solvers.refinement import LARGEST_FOR_SLSQP, refine_holding
 
 Linearised = tuple[np.ndarray, np.ndarray]
 
 _FEASIBLE = 1e-7
 _MOST_WORK = 200_000_000  # to which a search may be lengthened: numbers in a step, times stages
 _SWARM_CUTS, _MOST_SWARM_CUTS = 4, 24  # beside one for each variable: the nearest to binding
-_POLISH_CUTS = 48  # beside four for each variable. Any other that the result breaks is then added.
+_REFINEMENT_CUTS = 48  # beside four for each variable. Any other that the result breaks is then added.
 _LINEAR_EFFORT = 0.3  # a linear model has no other optimum to find
 _AGREEING_SHARE = 0.03  # of the independent particles
 _MOST_STARTS = 6  # of basin hopping, each of which costs a descent
-_JURY = 3  # independent particles that are polished, if too few got to the optimum by themselves
+_JURY = 3  # independent particles that are refined, if too few got to the optimum by themselves
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class Master:
             )
 
     def survey(self, effort: float = 1) -> Survey:
-        """Search globally, and polish the best distinct particles."""
+        """Search globally, and refine the best distinct particles."""
         if self.hops:
             return self._hopped(effort)
         size, radius = self.space.size, 0.03 * self.space.size**0.5
@@ -136,10 +136,10 @@ class Master:
         starts = findings.points[chosen] if len(chosen) else findings.points[:1]
         if count > 1 and np.linalg.norm(starts - findings.safest[0], axis=1).min() > radius:
             starts = np.vstack([starts, findings.safest[0]])
-        candidates = sorted((self.polish(start.clip(0, 1), thorough=False) for start in starts), key=_rank)
-        if self.space.whole.any():
+        candidates = sorted((self.refine(start.clip(0, 1), thorough=False) for start in starts), key=_rank)
+        if self.space.integer.any():
             candidates = sorted(self._reassigned(candidates), key=_rank)
-        candidates[0] = min(self.polish(candidates[0].point), candidates[0], key=_rank)
+        candidates[0] = min(self.refine(candidates[0].point), candidates[0], key=_rank)
         kept = distinct_best(findings.points, findings.merits, 16, radius / 3)
         self.warm = np.vstack([*(candidate.point for candidate in candidates), findings.points[kept]])
         return Survey(
@@ -151,19 +151,19 @@ class Master:
         space, cuts = self.space, list(self.cuts)
         known = self.warm[:_MOST_STARTS] if len(self.warm) else self.engine.random.random((1, space.size))
         first, *others = {point.tobytes(): space.rounded(point) for point in known}.values()
-        problem, start = self._scaled(first, cuts, None, None, space.whole, sparse=True)
+        problem, start = self._scaled(first, cuts, None, None, space.integer, sparse=True)
         search = self._sparse_search(problem, cuts, start)
-        for best in search.hops(others, space.whole, effort, self.bound):
+        for best in search.hops(others, space.integer, effort, self.bound):
             if not best.rank[0]:
                 self.offer(space.snapped(best.point))
         candidate = self._candidate(problem, cuts, best)
-        if space.whole.any():
+        if space.integer.any():
             candidate = next(self._reassigned([candidate]))
         self.warm = candidate.point[None]
         return Survey([candidate], search.settled and candidate.feasible, float(problem.scales[0]))
 
     def _reassigned(self, candidates: list[Candidate]) -> Iterator[Candidate]:
-        """Each distinct assignment of the whole numbers, after a local search of them."""
+        """Each distinct assignment of the integers, after a local search of them."""
         seen: set[Assignment] = set()
         for candidate in candidates:
             if (assignment := self.space.assignment(candidate.point)) not in seen:
@@ -179,12 +179,12 @@ class Master:
             or (np.abs(findings.independent[:, -1] - best.value) < near).mean() > _AGREEING_SHARE
         ):
             return best.feasible
-        whole = self.space.whole.any()
-        if not self.cuts and not whole:
+        integer = self.space.integer.any()
+        if not self.cuts and not integer:
             return False
         # The swarm sees only some of the cuts, and many rows slow its last steps.
-        jury = (self.polish(point.clip(0, 1), thorough=False) for point in findings.independent[:_JURY, :-1])
-        if whole:
+        jury = (self.refine(point.clip(0, 1), thorough=False) for point in findings.independent[:_JURY, :-1])
+        if integer:
             jury = (Assignments(self).best(each, thorough=False) or each for each in jury)
         return any(each.feasible and abs(each.value - best.value) < near for each in jury)
 
@@ -195,7 +195,7 @@ class Master:
     def is_linear(self, cuts: Sequence[Cut]) -> bool:
         return self.space.all_linear and self._are_linear(cuts)
 
-    def polish(
+    def refine(
         self,
         start: np.ndarray,
         thorough: bool = True,
@@ -205,13 +205,13 @@ class Master:
     ) -> Candidate:
         """A local optimum under the cuts and `more`, with each entry raised by its margin.
 
-        Whole numbers are rounded, and held.
+        Integers are rounded, and held.
         """
-        cuts, most = [*more, *self.cuts], _POLISH_CUTS + 4 * self.space.size
+        cuts, most = [*more, *self.cuts], _REFINEMENT_CUTS + 4 * self.space.size
         start = self.space.rounded(start)
         chosen = self._nearest(cuts, start[None], most)
         while True:
-            candidate = self._polished(start, thorough, chosen, margins, proximal, self.space.whole)
+            candidate = self._refined(start, thorough, chosen, margins, proximal, self.space.integer)
             known = set(map(id, chosen))
             others = [cut for cut in cuts if id(cut) not in known]
             levels = np.array([candidate.value if self.is_objective(cut) else 0.0 for cut in others])
@@ -222,9 +222,9 @@ class Master:
             chosen += self._nearest([others[index] for index in broken], start[None], most)
 
     def fractional(self, start: np.ndarray, more: Sequence[Cut] = ()) -> Candidate:
-        """A rough local optimum with the whole numbers free to take fractions."""
-        cuts = self._nearest([*more, *self.cuts], start[None], _POLISH_CUTS + 4 * self.space.size)
-        return self._polished(start, False, cuts, None, None, np.zeros(self.space.size, dtype=bool))
+        """A rough local optimum with the integers free to take fractions."""
+        cuts = self._nearest([*more, *self.cuts], start[None], _REFINEMENT_CUTS + 4 * self.space.size)
+        return self._refined(start, False, cuts, None, None, np.zeros(self.space.size, dtype=bool))
 
     def _order(self, cuts: Sequence[Cut]) -> tuple[np.ndarray, int]:
         """Puts the objective's pieces first among the certain rows and the cuts, and counts them."""
@@ -289,7 +289,7 @@ class Master:
         structure = model.structure(cuts, self._order(cuts)[0][problem.pieces :])
         return SparseSearch(model, problem, structure, start, self.engine)
 
-    def _polished(
+    def _refined(
         self,
         start: np.ndarray,
         thorough: bool,
@@ -298,29 +298,33 @@ class Master:
         proximal: Proximal | None,
         held: np.ndarray,
     ) -> Candidate:
-        # A proximal term is dense and curved, which suits SLSQP as far as that can go.
+        # A proximal term is dense and nonlinear, which suits SLSQP as far as that can go.
         sparse = self.space.sparse is not None and (proximal is None or len(start) > LARGEST_FOR_SLSQP)
         problem, start = self._scaled(start, cuts, margins, proximal, held, sparse)
         with np.errstate(all="ignore"):
             if sparse:
                 search = self._sparse_search(problem, cuts, start)
-                polished = search.polish(search.start, held, thorough)
+                refined = search.refine(search.start, held, thorough)
             else:
                 linear = proximal is None and self.is_linear(cuts)
-                polished = polish_holding(held, problem, start, thorough, linear)
-        return self._candidate(problem, cuts, polished)
+                refined = refine_holding(held, problem, start, thorough, linear)
+        return self._candidate(problem, cuts, refined)
 
-    def _candidate(self, problem: Scaled, cuts: list[Cut], polished: Polished) -> Candidate:
-        space, point = self.space, self.space.snapped(polished.point)
+    def _candidate(self, problem: Scaled, cuts: list[Cut], refined: Refined) -> Candidate:
+        space, point = self.space, self.space.snapped(refined.point)
         value = np.nan_to_num(problem.unscaled(point)[0][: problem.pieces], nan=np.inf, posinf=np.inf).max()
-        prices = np.abs(polished.multipliers) * problem.scales[0] / problem.scales
-        prices = prices[self._order(cuts)[0].argsort()][space.objective_rows + len(space.names) :]
+        multipliers = np.abs(refined.multipliers) * problem.scales[0] / problem.scales
+        multipliers = multipliers[self._order(cuts)[0].argsort()][space.objective_rows + len(space.names) :]
         violation = max(
             space.breaches(space.plan(point))[1].max(initial=0.0),
-            polished.rows.breaches[len(space.names) :].max(initial=0.0),
+            refined.rows.breaches[len(space.names) :].max(initial=0.0),
             0.0 if np.isfinite(value) else np.inf,
         )
-        binding = [(cut, float(price)) for cut, price in zip(cuts, prices, strict=True) if price > 0]
+        binding = [
+            (cut, float(multiplier))
+            for cut, multiplier in zip(cuts, multipliers, strict=True)
+            if multiplier > 0
+        ]
         return Candidate(point, float(value), float(violation), binding)
 
 

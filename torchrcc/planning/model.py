@@ -6,14 +6,14 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from torchrcc.model.problem import OBJECTIVE
-from torchrcc.planning.auditor import Auditor, Finding
-from torchrcc.planning.branches import Branch, Followed
-from torchrcc.planning.cuts import Cut
+from torchrcc.ambiguity.cuts import Cut
+from torchrcc.ambiguity.moments.auditor import Auditor, Finding
+from torchrcc.ambiguity.moments.subproblem.programme import likeliest
+from torchrcc.ambiguity.moments.subproblem.questions import AtPlan
+from torchrcc.ambiguity.moments.subproblem.single_atoms import SingleAtoms
+from torchrcc.ambiguity.moments.tracked import Branch, Followed
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.planning.master import Candidate, Master
-from torchrcc.worst_case.programme import likeliest
-from torchrcc.worst_case.questions import AtPlan
-from torchrcc.worst_case.single_atoms import SingleAtoms
 
 _MOST_HINTS = 16  # of one loss, for its audit
 _LEAST_MARGIN = 1e-9  # of a loss's terms: ten times the tolerance of the linear programmes
@@ -22,33 +22,33 @@ _ROUNDING = 1e-12  # of a loss's terms
 
 class Model:
     def __init__(self, master: Master, auditor: Auditor) -> None:
-        assert auditor.adversary is not None
-        self.master, self.auditor, self.adversary, self.space = (
+        assert auditor.subproblem is not None
+        self.master, self.auditor, self.subproblem, self.space = (
             master,
             auditor,
-            auditor.adversary,
+            auditor.subproblem,
             master.space,
         )
-        self.entries = self.adversary.losses.entries
+        self.entries = self.subproblem.losses.entries
         masses = {name: mass for name, mass in auditor.masses.items() if not auditor.is_mean(name)}
-        self.single = SingleAtoms(self.adversary, masses)
+        self.single = SingleAtoms(self.subproblem, masses)
         self.atoms: np.ndarray | None = None  # the z of each of its rows
         self._owners = {entry: name for name, entries in self.entries.items() for entry in entries}
         self.branches: dict[str, Branch] = {}
         self.doubts = np.zeros(
-            self.adversary.losses.count
+            self.subproblem.losses.count
         )  # of each entry: by how much its audits were unsure
         self.guessed = False  # whether the objective's only cut is a guess, which may not hold
-        self.scales = np.ones(self.adversary.losses.count)
+        self.scales = np.ones(self.subproblem.losses.count)
         self._begin()
 
     def _begin(self) -> None:
         """The mean scenario is the first cut of each loss for which it can carry δ."""
-        adversary, at = self.adversary, self.adversary.at(self.space.plan(self.space.probes[0]))
-        z = np.vstack([np.zeros(adversary.space.size), adversary.member.atoms.z])
+        subproblem, at = self.subproblem, self.subproblem.at(self.space.plan(self.space.probes[0]))
+        z = np.vstack([np.zeros(subproblem.space.size), subproblem.member.atoms.z])
         (pool,) = at.points([at.question([0], 0.0, 0.0)], [z])
-        weighed = likeliest(adversary.space, pool, np.arange(len(pool.z)) == 0)
-        mean = adversary.scenarios(pool.z[:1]).numpy()[0]
+        weighed = likeliest(subproblem.space, pool, np.arange(len(pool.z)) == 0)
+        mean = subproblem.scenarios(pool.z[:1]).numpy()[0]
         for name, mass in self.auditor.masses.items():
             holds = name in self.single.names or (weighed is not None and weighed.value >= mass)
             if holds or name == OBJECTIVE:
@@ -56,13 +56,13 @@ class Model:
                 self.guessed |= not holds
 
     def at(self, point: np.ndarray) -> AtPlan:
-        return self.adversary.at(self.space.plan(point))
+        return self.subproblem.at(self.space.plan(point))
 
     def atom_cuts(self, chosen: np.ndarray) -> list[Cut]:
         if self.atoms is None:
             return []
         return list(
-            map(Cut.at, self.adversary.scenarios(self.atoms[chosen]).numpy(), self.single.entries[chosen])
+            map(Cut.at, self.subproblem.scenarios(self.atoms[chosen]).numpy(), self.single.entries[chosen])
         )
 
     def owner(self, cut: Cut) -> str:
@@ -84,7 +84,7 @@ class Model:
         entries, cuts = self.single.entries, [cut for cut in self.master.cuts if len(cut.entries) == 1]
         every = self.atom_cuts(entries >= 0) + cuts
         values = np.nan_to_num(self.master.rows(every, candidate.point)[0], nan=np.inf, posinf=np.inf)
-        known = np.zeros(self.adversary.losses.count)
+        known = np.zeros(self.subproblem.losses.count)
         known[self.entries.get(OBJECTIVE, range(0))] = candidate.value
         np.maximum.at(known, np.array([cut.entries[0] for cut in cuts], dtype=int), values[len(entries) :])
         return values[: len(entries)] > (known + self.allowance(at) + _ROUNDING * np.abs(known))[entries]
@@ -109,7 +109,7 @@ class Model:
                 self.master.cuts = [cut for cut in self.master.cuts if not self.master.is_objective(cut)]
                 self.guessed = False
             if first or branch.is_mean or len(z) == 1 or not movable:
-                self.master.cuts.append(branch.valid_cut(self.adversary))
+                self.master.cuts.append(branch.valid_cut(self.subproblem))
             if len(z) == 1 and self.atoms is not None and name in self.single.names:
                 self.atoms[self.single.entries == entries[0]] = z
             elif movable:
@@ -123,7 +123,7 @@ class Model:
                 1 - self.auditor.room.risk / 2
             )
             if tangent and carried and branch.name not in self.single.names:
-                self.master.cuts.append(branch.valid_cut(self.adversary))
+                self.master.cuts.append(branch.valid_cut(self.subproblem))
 
     def hints(self, point: np.ndarray) -> dict[str, np.ndarray]:
         """For each loss, the scenarios of its branches and of its highest cuts at this plan."""
@@ -135,7 +135,7 @@ class Model:
             found[name] += [cuts[index].scenarios] * (len(found[name]) < _MOST_HINTS)
         for branch in self.branches.values():
             found[branch.name].append(
-                self.adversary.scenarios(branch.witness.atoms.z[branch.witness.tail]).numpy()
+                self.subproblem.scenarios(branch.worst_case.atoms.z[branch.worst_case.tail]).numpy()
             )
         return {name: np.vstack(rows) for name, rows in found.items() if rows}
 
@@ -143,10 +143,10 @@ class Model:
         """A relaxed candidate's value, less what it paid for the room that its cuts leave below δ."""
         if not candidate.binding:
             return candidate.value
-        cuts, prices = zip(*candidate.binding, strict=True)
+        cuts, multipliers = zip(*candidate.binding, strict=True)
         centre = self.space.problem.moments.centre.numpy()
         at_mean = [cut._replace(scenarios=0 * cut.scenarios + centre) for cut in cuts]
         depths = np.abs(
             self.master.rows(cuts, candidate.point)[0] - self.master.rows(at_mean, candidate.point)[0]
         )
-        return candidate.value - self.auditor.room.risk * float(np.nan_to_num(depths) @ prices)
+        return candidate.value - self.auditor.room.risk * float(np.nan_to_num(depths) @ multipliers)

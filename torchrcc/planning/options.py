@@ -41,7 +41,7 @@ class Options:
     method: str = "exact"
     start: str = "mean"  # the first scenarios of the paper's methods
     trace: str = "probe"
-    precision: str = "float64"  # of the swarm; bounds and polish are always float64
+    precision: str = "float64"  # of the swarm; bounds and refine are always float64
     compile: bool | str = "auto"
     tolerance: float = 2e-5  # on the relative gap between the model's value and the guaranteed one
     feasibility_tolerance: float = 1e-6

@@ -7,22 +7,23 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from torchrcc.ambiguity.losses import Losses
+from torchrcc.ambiguity.moments.auditor import PROOF_ROOM, SEARCH_ROOM, Auditor
+from torchrcc.ambiguity.moments.proof.attempts import Prover
+from torchrcc.ambiguity.moments.subproblem.functions import SetFunctions
+from torchrcc.ambiguity.moments.subproblem.landscape import ScenarioSwarm
+from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
+from torchrcc.ambiguity.samples.auditor import BallAuditor
+from torchrcc.ambiguity.samples.ball import Table
+from torchrcc.ambiguity.samples.held_out import RowsAuditor, RowsProver
+from torchrcc.ambiguity.samples.prover import BallProver
+from torchrcc.ambiguity.samples.swarm import MoveSwarm
 from torchrcc.diffusion.engine import Engine
-from torchrcc.model.problem import OBJECTIVE
-from torchrcc.model.traced import TracedProblem
-from torchrcc.planning.auditor import PROOF_ROOM, SEARCH_ROOM, Auditor
+from torchrcc.formulation.traced import TracedProblem
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.planning.landscape import PlanSwarm
 from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.plan_space import PlanSpace
-from torchrcc.planning.proofs import Prover
-from torchrcc.wasserstein.auditor import BallAuditor
-from torchrcc.wasserstein.ball import Table
-from torchrcc.wasserstein.held_out import RowsAuditor, RowsProver
-from torchrcc.wasserstein.prover import BallProver
-from torchrcc.wasserstein.swarm import MoveSwarm
-from torchrcc.worst_case.adversary import Adversary
-from torchrcc.worst_case.functions import Losses, SetFunctions
-from torchrcc.worst_case.landscape import ScenarioSwarm
 
 
 class Parts:
@@ -58,9 +59,9 @@ class Parts:
                 return RowsAuditor(self.problem, self.move_swarm.table)
             return BallAuditor(self.problem, self.move_swarm, samples.radius or 0.0)
         with self.engine.finishing(torch.inf):
-            adversary = Adversary(self.scenario_swarm, self._any_plan) if self.scenario_swarm else None
+            subproblem = Subproblem(self.scenario_swarm, self._any_plan) if self.scenario_swarm else None
         # A proof that is only tried makes do with the search's room, so the plan is the same as without it.
-        return Auditor(self.problem, adversary, PROOF_ROOM if self.options.proof_required else SEARCH_ROOM)
+        return Auditor(self.problem, subproblem, PROOF_ROOM if self.options.proof_required else SEARCH_ROOM)
 
     def prover(self) -> Prover:
         """A new one, for the auditor's kind of set."""

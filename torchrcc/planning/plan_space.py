@@ -12,22 +12,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrcc.diffusion.compiling import PolishKernel
+from torchrcc.diffusion.compiling import RefinementKernel
 from torchrcc.errors import InputError
+from torchrcc.formulation.traced import TracedProblem
 from torchrcc.graph import derivatives
 from torchrcc.graph.graph import Graph
 from torchrcc.graph.memory import Fixed, key_of, remembered
 from torchrcc.graph.structure import affine_outputs, side_by_side
 from torchrcc.graph.tracing import trace
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.model.layout import entry_names
-from torchrcc.model.problem import OBJECTIVE
-from torchrcc.model.traced import TracedProblem
 from torchrcc.planning.sparse_model import SparseModel
 
 _NEGLIGIBLE = 1e-9
 # Entries of a dense Jacobian. The host keeps several of the whole, at 200 MB each. A swarm keeps several of
-# the curved rows for each of at least 16 particles, at 250 MB each.
-MOST_SLOPES, MOST_CURVED_SLOPES = 25_000_000, 2_000_000
+# the nonlinear rows for each of at least 16 particles, at 250 MB each.
+MOST_SLOPES, MOST_NONLINEAR_SLOPES = 25_000_000, 2_000_000
 
 
 def over_plans(graph: Graph, plans: Tensor, scenario: Tensor) -> list[Tensor]:
@@ -48,20 +48,20 @@ class PlanBox(Fixed):
     lower: Tensor
     upper: Tensor
     scenario: Tensor
-    whole: Tensor | None = None  # which variables take whole numbers, if any do
+    integer: Tensor | None = None  # which variables take integers, if any do
 
     def to(self, convert: Callable[[Tensor], Tensor]) -> PlanBox:
-        whole = None if self.whole is None else convert(self.whole)
-        return PlanBox(convert(self.lower), convert(self.upper), convert(self.scenario), whole)
+        integer = None if self.integer is None else convert(self.integer)
+        return PlanBox(convert(self.lower), convert(self.upper), convert(self.scenario), integer)
 
     def plans(self, points: Tensor) -> Tensor:
-        """Exact at both ends, and at whole numbers, which a model may use as indices."""
+        """Exact at both ends, and at integers, which a model may use as indices."""
         lower, upper = self.lower[:, None], self.upper[:, None]
         plans = torch.lerp(lower, upper, points)
-        if self.whole is None:
+        if self.integer is None:
             return plans
         error = (plans.round() - plans).detach()
-        rounding = 8 * torch.finfo(plans.dtype).eps * (lower.abs() + upper.abs()) * self.whole[:, None]
+        rounding = 8 * torch.finfo(plans.dtype).eps * (lower.abs() + upper.abs()) * self.integer[:, None]
         return plans + torch.where(error.abs() <= rounding, error, 0.0)
 
     def outputs(self, graph: Graph, points: Tensor) -> list[Tensor]:
@@ -96,15 +96,17 @@ class DenseRows:
         linear = np.array(remembered(key_of(find), find, len), dtype=bool)
         self.is_linear = np.repeat(linear, [math.prod(node.shape or ()) for node in problem.certain.outputs])
         self._among_all = np.r_[[False] * space.objective_rows, self.is_linear].astype(bool)
-        curved = problem.certain.select(np.flatnonzero(~linear).tolist())
-        self.curved = side_by_side([problem.losses[OBJECTIVE], curved] if space.objective_rows else [curved])
+        nonlinear = problem.certain.select(np.flatnonzero(~linear).tolist())
+        self.nonlinear = side_by_side(
+            [problem.losses[OBJECTIVE], nonlinear] if space.objective_rows else [nonlinear]
+        )
         offset, matrix = box.linearised(
             problem.certain.select(np.flatnonzero(linear).tolist()),
             torch.zeros(space.size, 1, dtype=torch.float64) + 0.5,
         )
         self.matrix = matrix[..., 0].numpy()
         self.offset = offset[:, 0].numpy() - self.matrix.sum(1) / 2
-        self._kernel = PolishKernel(partial(PlanBox.linearised, box, self.curved), 0, space.compiling)
+        self._kernel = RefinementKernel(partial(PlanBox.linearised, box, self.nonlinear), 0, space.compiling)
         self.translated = self._kernel.translated
         self.at(space.probes[0])
 
@@ -112,9 +114,9 @@ class DenseRows:
         linear = self._among_all
         values, jacobian = np.empty(len(linear)), np.empty((len(linear), len(point)))
         values[linear], jacobian[linear] = self.matrix @ point + self.offset, self.matrix
-        if self.curved.outputs:
-            curved, slopes = self._kernel.at(point[:, None])
-            values[~linear], jacobian[~linear] = curved[:, 0], slopes[..., 0]
+        if self.nonlinear.outputs:
+            nonlinear, slopes = self._kernel.at(point[:, None])
+            values[~linear], jacobian[~linear] = nonlinear[:, 0], slopes[..., 0]
         return values, jacobian
 
 
@@ -131,15 +133,15 @@ class PlanSpace:
         self.names = [entry for name, shape in named for entry in entry_names(name, shape)]
         self.equalities = sum(counts[: len(problem.equalities)])
         self.probes = np.random.default_rng(0).random((16, self.size))
-        self.whole = problem.variables.integer.numpy() & (self.width > 0)
-        whole = torch.tensor(self.whole) if self.whole.any() else None
-        self.box = PlanBox(self.lower, self.upper, problem.moments.centre, whole)
+        self.integer = problem.variables.integer.numpy() & (self.width > 0)
+        integer = torch.tensor(self.integer) if self.integer.any() else None
+        self.box = PlanBox(self.lower, self.upper, problem.moments.centre, integer)
         self.objective_rows = int(not problem.uncertain_objective and OBJECTIVE in problem.losses)
         self.sparse = SparseModel.of(problem)
         self.all_linear = (
             bool(self.sparse.sparsity.linear[: self.sparse.certain].all())
             if self.sparse
-            else all(affine_outputs(self.dense.curved, 0))
+            else all(affine_outputs(self.dense.nonlinear, 0))
         )
 
     def check_dense(self, rows: int, kind: str, most: int) -> None:
@@ -171,12 +173,12 @@ class PlanSpace:
         return self.box.plans(torch.from_numpy(point)[:, None])[:, 0].clamp(self.lower, self.upper)
 
     def assignment(self, point: np.ndarray) -> tuple[int, ...]:
-        """The nearest whole numbers, counted from their lower bounds."""
-        return tuple(map(round, (point * self.width)[self.whole].tolist()))
+        """The nearest integers, counted from their lower bounds."""
+        return tuple(map(round, (point * self.width)[self.integer].tolist()))
 
     def rounded(self, point: np.ndarray) -> np.ndarray:
-        steps = np.where(self.whole, self.width, 1.0)
-        return np.where(self.whole, (point * steps).round() / steps, point) if self.whole.any() else point
+        steps = np.where(self.integer, self.width, 1.0)
+        return np.where(self.integer, (point * steps).round() / steps, point) if self.integer.any() else point
 
     def point(self, plan: Tensor) -> np.ndarray:
         return (plan - self.lower).numpy() / np.where(self.width > 0, self.width, 1)

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from torchrcc.model.problem import OBJECTIVE
+from torchrcc.ambiguity.cuts import Cut
+from torchrcc.ambiguity.moments.auditor import Audit, Finding
+from torchrcc.ambiguity.moments.bonferroni import cautious
+from torchrcc.ambiguity.moments.reallocation import reallocations
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.planning.assignments import Assignment, Assignments
-from torchrcc.planning.auditor import Audit, Finding
-from torchrcc.planning.cautious import cautious
-from torchrcc.planning.cuts import Cut
 from torchrcc.planning.descent import Centre, Descent, Optimum
 from torchrcc.planning.loop import Loop
 from torchrcc.planning.master import Candidate
 from torchrcc.planning.model import Model
 from torchrcc.planning.parts import Parts
-from torchrcc.planning.reallocation import reallocations
 from torchrcc.planning.rounding import refusal, without_room
 from torchrcc.planning.sensitivities import sensitivities
 from torchrcc.planning.stored import cuts_from, model_state, restore_model
@@ -62,7 +62,7 @@ class Planner(Loop):
         progress.spread, self.latest = progress.spread or survey.spread, survey.candidates[0].point
         outcomes = [self._taken_up(candidate) for candidate in self._distinct(survey.candidates)]
         if not self.rounds and not self.master.hops:  # hopping itself begins from the starts
-            outcomes += [self._taken_up(self.master.polish(point)) for point in self.starts.points]
+            outcomes += [self._taken_up(self.master.refine(point)) for point in self.starts.points]
         optima = [optimum for optimum, _ in outcomes]
         # If single atoms have cut off the survey's best plan, D_k must search again.
         news = any(new for _, new in outcomes) or not self._is_among(survey.candidates[0], [optima[0].rank])
@@ -70,8 +70,8 @@ class Planner(Loop):
         news |= (
             self.master.hops and self.best is not None and self.best.clearly_beats(before, self._tolerance)
         )
-        # A descent holds the whole numbers, so its end is not the relaxation's optimum.
-        relaxed = min(survey.candidates if self.space.whole.any() else optima, key=lambda each: each.rank)
+        # A descent holds the integers, so its end is not the relaxation's optimum.
+        relaxed = min(survey.candidates if self.space.integer.any() else optima, key=lambda each: each.rank)
         return self._end_round(relaxed, news, survey.agreed)
 
     def _announce_step(self, candidate: Candidate) -> None:
@@ -93,7 +93,7 @@ class Planner(Loop):
             if self.master.hops and self._may_win(optimum.candidate):
                 self._consider_cautious(descent, optimum.candidate)
         news = self._is_new(optimum.candidate) and (self._pursue(optimum) or bool(descent))
-        if descent and hopeful and self.space.whole.any():
+        if descent and hopeful and self.space.integer.any():
             self._reassign(descent, optimum.candidate)
         return optimum.candidate, news
 
@@ -103,7 +103,7 @@ class Planner(Loop):
             self._consider(early.point, deciding=True)
 
     def _reassign(self, descent: Descent, candidate: Candidate) -> None:
-        """Try other whole numbers, while the cuts and the tangents from those tried promise a better plan."""
+        """Try other integers, while the cuts and the tangents from those tried promise a better plan."""
         tried: set[Assignment] = set()
         tangents: list[Cut] = []
         for _ in range(_MOST_ASSIGNMENTS):
@@ -115,7 +115,7 @@ class Planner(Loop):
             tangents += optimum.centre.tangents
             # Tangents close in from outside. Moved in by the last breach, they lead to a safe plan early.
             for cuts in (*descent.moved_in(tangents, optimum.centre), tangents):
-                start = self.master.polish(optimum.candidate.point, thorough=False, more=cuts)
+                start = self.master.refine(optimum.candidate.point, thorough=False, more=cuts)
                 other = Assignments(self.master, cuts).best(start, False, self._cutoff(), tried)
                 if other is not None and other.feasible and self._may_win(other):
                     candidate = other
@@ -248,7 +248,7 @@ class Planner(Loop):
             return min(known, loss), True
         if searched is None:
             return None, False
-        return min(searched, loss), self.master.is_linear(self.master.cuts) and not self.space.whole.any()
+        return min(searched, loss), self.master.is_linear(self.master.cuts) and not self.space.integer.any()
 
     def _beats_known_bound(self, loss: float) -> bool:
         known = self.starts.bound
@@ -264,7 +264,7 @@ class Planner(Loop):
         if not converged:
             return replace(result, bound_exact=exact)
         with self.engine.finishing(math.inf):
-            slopes, kinks = sensitivities(self.master, self.auditor.adversary, best.audit, self.nearby)
+            slopes, kinks = sensitivities(self.master, self.auditor.subproblem, best.audit, self.nearby)
         return replace(result, bound_exact=exact, sensitivities=slopes, kinks=kinks)
 
     def _state(self) -> dict[str, Any]:

@@ -8,18 +8,18 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from torchrcc.ambiguity.cuts import Cut
+from torchrcc.ambiguity.moments.auditor import Audit
+from torchrcc.ambiguity.moments.risks import HAIRLINE_NOTE, sizes_of_terms
 from torchrcc.errors import InputError
-from torchrcc.planning.auditor import Audit
-from torchrcc.planning.cuts import Cut
 from torchrcc.planning.model import Model
-from torchrcc.planning.risks import HAIRLINE_NOTE, sizes_of_terms
 
 _ROOM = 1e-5  # of an entry's terms: far above the tolerances of the local solvers
 
 
 def without_room(model: Model, audit: Audit) -> list[str]:
     """The constraints that the plan fails by a hair, and that no plan near it meets with room to spare."""
-    names, adversary, point = [], model.adversary, model.space.point(audit.plan)
+    names, subproblem, point = [], model.subproblem, model.space.point(audit.plan)
     for name, risk in audit.risks.items():
         if not any(note.startswith(HAIRLINE_NOTE) for note in risk.notes):
             continue
@@ -27,9 +27,11 @@ def without_room(model: Model, audit: Audit) -> list[str]:
         scenario = torch.cat([audit.plan[:0], *(rows[first].flatten() for rows in risk.atoms.values())])
         entries = np.array(model.entries[name])
         cuts = [Cut.at(scenario.numpy(), entry) for entry in entries]
-        margins = np.zeros(adversary.losses.count)
-        margins[entries] = _ROOM * sizes_of_terms(adversary.losses, audit.plan, scenario[None], entries)[1][0]
-        tightened = model.master.polish(point, margins=margins, more=cuts)
+        margins = np.zeros(subproblem.losses.count)
+        margins[entries] = (
+            _ROOM * sizes_of_terms(subproblem.losses, audit.plan, scenario[None], entries)[1][0]
+        )
+        tightened = model.master.refine(point, margins=margins, more=cuts)
         if not (model.master.rows(cuts, tightened.point)[0] <= -margins[entries] / 2).all():
             names.append(name)
     return names

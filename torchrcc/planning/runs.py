@@ -10,23 +10,22 @@ from typing import Any, TypeVar
 
 import torch
 
+from torchrcc.ambiguity.moments.auditor import Audit
+from torchrcc.ambiguity.moments.declaration import MomentSet
+from torchrcc.ambiguity.samples.declaration import SampleSet
+from torchrcc.ambiguity.samples.held_out import RowsAuditor
+from torchrcc.ambiguity.samples.remarks import with_remarks
 from torchrcc.diffusion.engine import Engine
 from torchrcc.errors import InputError
+from torchrcc.formulation.traced import TracedProblem, trace_verified_event, traced_set
 from torchrcc.graph.state import plain_state
-from torchrcc.model.declarations import ScenarioFunction, Variable, to_array
+from torchrcc.model.declarations import OBJECTIVE, ScenarioFunction, Variable, to_array
 from torchrcc.model.layout import Layout
-from torchrcc.model.moment_set import MomentSet
-from torchrcc.model.problem import OBJECTIVE
-from torchrcc.model.sample_set import SampleSet
-from torchrcc.model.traced import TracedProblem, trace_verified_event, traced_set
-from torchrcc.planning.auditor import Audit
 from torchrcc.planning.incumbent import Incumbent
 from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.parts import Parts
 from torchrcc.planning.verifying import verify_answer
 from torchrcc.results.result import Result, Risk, Round, Status
-from torchrcc.wasserstein.held_out import RowsAuditor
-from torchrcc.wasserstein.remarks import with_remarks
 
 Answer = TypeVar("Answer", Result, Risk)
 

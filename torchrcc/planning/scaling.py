@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from torchrcc.diffusion.local_problem import Rows
 from torchrcc.graph.tape import Linearisation
 from torchrcc.planning.plan_space import PlanSpace
+from torchrcc.solvers.local_problem import Rows
 
 Unscaled = Callable[[np.ndarray], Linearisation]  # at a point of the unit box, in the user's units
 

@@ -1,4 +1,4 @@
-"""How the best objective changes with each δ, mean, variance and limit: prices, times the slopes of the cuts.
+"""How the best objective changes with each δ, mean, variance and limit: multipliers, times the slopes of the cuts.
 
 A cut's slopes in δ and in the moments come from M_k's dual, q. A tangent carries its own. A single atom that
 carries δ moves along q's level, and one that the support holds does not move at all.
@@ -14,14 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrcc.ambiguity.cuts import Cut
+from torchrcc.ambiguity.moments.auditor import Audit
+from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
 from torchrcc.graph.derivatives import linearise
-from torchrcc.model.problem import OBJECTIVE
-from torchrcc.planning.auditor import Audit
-from torchrcc.planning.cuts import Cut
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.planning.master import Master
-from torchrcc.planning.prices import Planes, priced_planes
+from torchrcc.planning.multipliers import Planes, priced_planes
 from torchrcc.results.result import Risk
-from torchrcc.worst_case.adversary import Adversary
 
 Sensitivities = dict[str, dict[str, float | Tensor]]
 
@@ -31,9 +31,9 @@ _AT_THE_EDGE = 1e-7  # of a range
 
 
 def sensitivities(
-    master: Master, adversary: Adversary | None, audit: Audit, nearby: Sequence[Cut]
+    master: Master, subproblem: Subproblem | None, audit: Audit, nearby: Sequence[Cut]
 ) -> tuple[Sensitivities, tuple[tuple[str, str], ...]]:
-    """At an optimum, with its whole numbers held; and the keys at which the slope has two sides.
+    """At an optimum, with its integers held; and the keys at which the slope has two sides.
 
     `nearby` are the cuts that hold only near this plan. A slope that the cuts do not give is left out.
     """
@@ -42,15 +42,15 @@ def sensitivities(
     if planes is None:
         return {}, ()
     own = space.objective_rows + len(space.names)
-    prices = np.array([np.bincount(planes.rows, each, own + len(cuts)) for each in planes.prices])
+    multipliers = np.array([np.bincount(planes.rows, each, own + len(cuts)) for each in planes.multipliers])
     shapes = [node.shape or () for node in problem.certain.outputs]
     named = dict(zip(problem.equalities + problem.inequalities, shapes, strict=True))
     slopes: dict[str, dict[str, np.ndarray]] = {"delta": {}, "mean": {}, "variance": {}} | {
-        "constraint": _split(-prices[:, space.objective_rows : own], named),
+        "constraint": _split(-multipliers[:, space.objective_rows : own], named),
         "upper": _split(planes.uppers, problem.variables.shapes),
     }
-    if adversary is not None and cuts:
-        for group, found in _of_the_losses(master, adversary, audit, cuts, planes).items():
+    if subproblem is not None and cuts:
+        for group, found in _of_the_losses(master, subproblem, audit, cuts, planes).items():
             slopes[group] |= found
     values: Sensitivities = {group: {} for group in slopes}
     kinks = []
@@ -73,28 +73,28 @@ def _split(columns: np.ndarray, shapes: dict[str, tuple[int, ...]]) -> dict[str,
 
 
 def _of_the_losses(
-    master: Master, adversary: Adversary, audit: Audit, cuts: Sequence[Cut], planes: Planes
+    master: Master, subproblem: Subproblem, audit: Audit, cuts: Sequence[Cut], planes: Planes
 ) -> dict[str, dict[str, np.ndarray]]:
-    space, losses, system = master.space, adversary.losses, master.space.problem.moments
+    space, losses, system = master.space, subproblem.losses, master.space.problem.moments
     owners = {entry: name for name, entries in losses.entries.items() for entry in entries}
-    count, own = len(planes.prices), space.objective_rows + len(space.names)
+    count, own = len(planes.multipliers), space.objective_rows + len(space.names)
     limits, direct = np.zeros((count, losses.count)), np.zeros((count, system.layout.size))
     shifts: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((count, 1 + len(system.names))))
-    for plane in np.flatnonzero((planes.rows >= own) & planes.prices.any(0)):
-        cut, price = cuts[planes.rows[plane] - own], planes.prices[:, plane, None]
+    for plane in np.flatnonzero((planes.rows >= own) & planes.multipliers.any(0)):
+        cut, multiplier = cuts[planes.rows[plane] - own], planes.multipliers[:, plane, None]
         name, plan = owners[cut.entries[0]], space.plan(planes.points[planes.origins[plane]])
         weights = np.full(len(cut.entries), np.nan) if cut.weights is None else cut.weights
         atoms = torch.from_numpy(cut.scenarios.T.copy())
         found = losses.slopes(plan[:, None].expand(-1, len(weights)), atoms, torch.from_numpy(cut.entries))
         slope = found[2].numpy() @ weights
-        np.subtract.at(limits.T, cut.entries, (price * weights).T)
-        direct += price * slope
+        np.subtract.at(limits.T, cut.entries, (multiplier * weights).T)
+        direct += multiplier * slope
         if cut.shifts is not None:
-            shifts[name] += price * np.r_[cut.shifts[0], adversary.space.declared(cut.shifts)[1:]]
+            shifts[name] += multiplier * np.r_[cut.shifts[0], subproblem.space.declared(cut.shifts)[1:]]
         elif len(weights) > 1:
             shifts[name] += np.nan
         elif name in audit.risks:
-            shifts[name] += price * _of_one_atom(master, audit.risks[name], cut.scenarios[0], slope)
+            shifts[name] += multiplier * _of_one_atom(master, audit.risks[name], cut.scenarios[0], slope)
     chance = {name: entries for name, entries in losses.entries.items() if name != OBJECTIVE}
     return _of_the_moments(master, audit, shifts, direct) | {
         "delta": {name: shifts[name][:, 0] for name in space.problem.deltas},

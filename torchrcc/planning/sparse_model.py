@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from scipy.sparse import csr_array, diags_array
 
-from torchrcc.diffusion.polish import LARGEST_FOR_SLSQP
-from torchrcc.diffusion.successive import Structure
+from torchrcc.ambiguity.cuts import Cut, CutTable
+from torchrcc.formulation.traced import TracedProblem
 from torchrcc.graph.scalars import NotCompilable
 from torchrcc.graph.sparsity import Sparsity
 from torchrcc.graph.structure import side_by_side
 from torchrcc.graph.tape import Linearisation, Tape
 from torchrcc.graph.taping import tape_of
-from torchrcc.model.problem import OBJECTIVE
-from torchrcc.model.traced import TracedProblem
-from torchrcc.planning.cuts import Cut, CutTable
+from torchrcc.model.declarations import OBJECTIVE
+from torchrcc.solvers.refinement import LARGEST_FOR_SLSQP
+from torchrcc.solvers.successive import Structure
 
 _FEWEST_VARIABLES = 48  # below this, dense arithmetic costs less than the calls of a sparse one
 _VARIABLES_TO_A_ROW = 8  # with fewer rows, the optimum is seldom near a vertex, and linear steps creep
@@ -58,23 +58,23 @@ class SparseModel:
         if tape.depths.max() > _DEEPEST:
             return None
         model = SparseModel(problem, tape, sum(counts[: len(counts) - len(losses)]))
-        whole = bool(problem.variables.integer.any())
-        return model if size > LARGEST_FOR_SLSQP or (model.multilinear and not whole) else None
+        integer = bool(problem.variables.integer.any())
+        return model if size > LARGEST_FOR_SLSQP or (model.multilinear and not integer) else None
 
     @property
     def multilinear(self) -> bool:
         """Whether every row is linear in each variable alone. The optima are then at or near vertices."""
-        return not self.sparsity.curved.any()
+        return not self.sparsity.nonlinear.any()
 
     @cached_property
     def hops(self) -> bool:
-        """Whether basin hopping searches it. Only the swarm moves whole numbers through curved rows."""
+        """Whether basin hopping searches it. Only the swarm moves integers through nonlinear rows."""
         size, linear = self.tape.size, self.constraints.linear
         if size * (~linear).sum() > _OWN_SLOPES or size * linear.sum() > _SHARED_SLOPES:
             return True
-        whole = self.problem.variables.integer.numpy()
+        integer = self.problem.variables.integer.numpy()
         at_vertices = self.multilinear or self.sparsity.piecewise_linear
-        return at_vertices and not (whole.any() and self.sparsity.bending.any())
+        return at_vertices and not (integer.any() and self.sparsity.bending.any())
 
     @cached_property
     def certain_tape(self) -> Tape:
@@ -89,7 +89,7 @@ class SparseModel:
         least = np.r_[np.zeros(self.certain), [cut.weights is None for cut in cuts]] > 0
         linear = ~(reads @ ~self.sparsity.linear | least)
         pattern = reads[constraints] @ self.sparsity.pattern
-        return Structure(linear[constraints], pattern, self.sparsity.curved, self.constraints.blocks)
+        return Structure(linear[constraints], pattern, self.sparsity.nonlinear, self.constraints.blocks)
 
     def rows(
         self, cuts: Sequence[Cut], margins: np.ndarray | None, order: np.ndarray

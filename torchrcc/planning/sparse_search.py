@@ -1,4 +1,4 @@
-"""D_k for a problem on a tape: its polish, and its global search."""
+"""D_k for a problem on a tape: its refinement, and its global search."""
 
 from __future__ import annotations
 
@@ -9,17 +9,17 @@ import torch
 
 from torchrcc.diffusion.engine import Engine
 from torchrcc.diffusion.events import SwarmProgress
-from torchrcc.diffusion.hopping import MOST_FREE, Hopping
-from torchrcc.diffusion.local_problem import Polished
-from torchrcc.diffusion.successive import Effort, Structure, SuccessiveProgrammes
 from torchrcc.planning.scaling import Scaled
 from torchrcc.planning.sparse_model import SparseModel
+from torchrcc.solvers.hopping import MOST_FREE, Hopping
+from torchrcc.solvers.local_problem import Refined
+from torchrcc.solvers.successive import Effort, Structure, SuccessiveProgrammes
 
 # Steps, and the precision as a share of the objective's size.
 _ROUGH, _THOROUGH = (30, 1e-5), (100, 1e-8)
 _WORK = 3_000_000_000  # of one search, in simplex iterations times non-zeros: about 8 s on one core
 _MOST_EFFORT = 2  # a longer search would only delay the audit of what it has found
-# A search has settled after so many hops with no gain, for each pair of variables of curved terms.
+# A search has settled after so many hops with no gain, for each pair of variables of nonlinear terms.
 _PATIENCE = 0.1
 _RETURNS = 30  # or after so many, if the hops keep coming back to one optimum
 _CLOSED = 1e-6  # of the objective's size: a gap to the bound that is only rounding
@@ -32,17 +32,17 @@ class SparseSearch:
         self.model, self.problem, self.engine = model, problem, engine
         rows = problem(start)
         self.solver = SuccessiveProgrammes(problem, rows, structure, engine.check)
-        self.start = Polished(start, rows, np.zeros(len(rows.values)))
+        self.start = Refined(start, rows, np.zeros(len(rows.values)))
         self.settled = False
 
-    def polish(self, start: Polished, held: np.ndarray, thorough: bool) -> Polished:
+    def refine(self, start: Refined, held: np.ndarray, thorough: bool) -> Refined:
         steps, precision = _THOROUGH if thorough else _ROUGH
         effort = Effort(steps, precision * self.problem.magnitude(start.rows))
-        return self.solver.polish(start, ~held & (self.model.width > 0), effort)
+        return self.solver.refine(start, ~held & (self.model.width > 0), effort)
 
     def hops(
         self, others: Sequence[np.ndarray], held: np.ndarray, effort: float, bound: float
-    ) -> Iterator[Polished]:
+    ) -> Iterator[Refined]:
         """Each better point, from the start and `others` on. No plan has a loss below `bound`."""
         problem, solver, free = self.problem, self.solver, ~held & (self.model.width > 0)
         hopping = Hopping(
@@ -66,9 +66,9 @@ class SparseSearch:
             if self.settled or paused or (done and spent):
                 break
         if hopping.count <= MOST_FREE:
-            yield self.polish(best, held, thorough=True)
+            yield self.refine(best, held, thorough=True)
 
-    def _report(self, best: Polished) -> None:
+    def _report(self, best: Refined) -> None:
         engine, loss = self.engine, self.problem.loss(best.rows)
         engine.steps_taken["plan"] += 1
         if engine.listen is not None:

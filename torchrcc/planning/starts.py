@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrcc.errors import InputError
-from torchrcc.model.problem import Hints
+from torchrcc.formulation.problem import Hints
 from torchrcc.planning.plan_space import PlanSpace
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrcc.planning.branches import Branch
-from torchrcc.planning.cuts import Cut
+from torchrcc.ambiguity.cuts import Cut
+from torchrcc.ambiguity.moments.subproblem.questions import Points, Question, WorstCase
+from torchrcc.ambiguity.moments.tracked import Branch
 from torchrcc.planning.model import Model
-from torchrcc.worst_case.questions import Points, Question, Witness
 
 _MOST_HANDED_OVER = 64  # scenarios of each loss, the newest
 
@@ -43,7 +43,7 @@ def restore_model(model: Model, state: list[Any]) -> None:
     model.atoms, model.doubts, model.guessed, model.scales, branches = _arrays(state)
     model.branches = {
         name: Branch(
-            name, is_mean, Question(*_arrays(question)), Witness(Points(*_arrays(atoms)), *_arrays(rest))
+            name, is_mean, Question(*_arrays(question)), WorstCase(Points(*_arrays(atoms)), *_arrays(rest))
         )
         for name, is_mean, question, (atoms, *rest) in branches
     }

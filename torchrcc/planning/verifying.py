@@ -9,11 +9,11 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torchrcc.formulation.traced import TracedProblem
 from torchrcc.graph.graph import Graph
 from torchrcc.graph.roots import SEARCH_ARGUMENTS, roots_in
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.model.layout import Layout
-from torchrcc.model.problem import OBJECTIVE
-from torchrcc.model.traced import TracedProblem
 from torchrcc.results.result import Distribution, Result, Risk
 
 Answer = TypeVar("Answer", Result, Risk)

@@ -18,8 +18,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchrcc.model.problem import Hints
-from torchrcc.model.traced import TracedProblem
+from torchrcc.formulation.problem import Hints
+from torchrcc.formulation.traced import TracedProblem
 from torchrcc.planning.plan_space import PlanSpace
 from torchrcc.results.result import Result, Status
 

@@ -6,14 +6,14 @@ import math
 
 from torch import Tensor
 
-from torchrcc.model.moment_set import MomentSet
-from torchrcc.model.sample_set import SampleSet
-from torchrcc.model.traced import TracedProblem
-from torchrcc.report.markup import Markup, bullets, joined, table, tag
+from torchrcc.ambiguity.moments.declaration import MomentSet
+from torchrcc.ambiguity.samples.declaration import SampleSet
+from torchrcc.formulation.traced import TracedProblem
 from torchrcc.report.sample_basis import sample_table
 from torchrcc.results.context import Filing
 from torchrcc.results.formatting import number
 from torchrcc.results.listings import all_notes
+from torchrcc.results.markup import Markup, bullets, joined, table, tag
 from torchrcc.results.result import Result
 
 UNSTATED = "not stated"

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrcc.formulation.traced import TracedProblem
 from torchrcc.graph.graph import Graph
-from torchrcc.model.problem import OBJECTIVE
-from torchrcc.model.traced import TracedProblem
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.report.past import Past
 from torchrcc.results.context import Context
 from torchrcc.results.formatting import aligned, number, paragraphs, percent, visible

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
-from torchrcc.report.markup import Markup, tag
 from torchrcc.results.formatting import number
+from torchrcc.results.markup import Markup, tag
 
 WIDTH, LEFT, RIGHT, TOP = 900, 90, 860, 36
 UNDER_AXES = 28  # room for the labels

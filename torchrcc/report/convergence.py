@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 
 from torchrcc.report.chart import WIDTH, Axes, key
-from torchrcc.report.markup import Markup, joined, picture, table, tag
 from torchrcc.results.formatting import number, percent
+from torchrcc.results.markup import Markup, joined, picture, table, tag
 from torchrcc.results.result import Round
 
 HEIGHT = 240

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from torchrcc.network.plant import Arc, Network
-from torchrcc.report.markup import Markup, picture, tag
 from torchrcc.results.formatting import exact, number
+from torchrcc.results.markup import Markup, picture, tag
 
 LEFT, RIGHT = 190, 200  # room for the names of inputs and products
 SPAN = 510  # from the inputs to the products, unless pools in series need more

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchrcc.model.problem import OBJECTIVE
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.report.backtest import Backtest, Outcomes
 from torchrcc.report.chart import LEFT, RIGHT, WIDTH, Axes, key
-from torchrcc.report.markup import Markup, joined, picture, tag
 from torchrcc.report.past import Past
 from torchrcc.results.evidence import is_mean
 from torchrcc.results.formatting import short
+from torchrcc.results.markup import Markup, joined, picture, tag
 from torchrcc.results.result import Result
 from torchrcc.results.summary import guaranteed_value
 from torchrcc.tables.dates import day_part

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from torchrcc.model.problem import OBJECTIVE, Problem
-from torchrcc.model.traced import TracedProblem
+from torchrcc.formulation.problem import Problem
+from torchrcc.formulation.traced import TracedProblem
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.network.problem import NetworkProblem
 from torchrcc.report.assumptions import assumptions, dateline, inputs, span
 from torchrcc.report.backtest import Backtest
 from torchrcc.report.convergence import convergence
-from torchrcc.report.markup import Markup, bullets, joined, table, tag
 from torchrcc.report.outcomes import outcome_pictures
 from torchrcc.report.plant_tables import network_plan
 from torchrcc.report.scenarios import failing_scenarios
-from torchrcc.report.verdict import risk_tables, verdict
 from torchrcc.results.advice import advice, reach_of_advice, slope_rows
 from torchrcc.results.formatting import exact
 from torchrcc.results.listings import breach_rows
+from torchrcc.results.markup import Markup, bullets, joined, table, tag
 from torchrcc.results.result import Result
+from torchrcc.results.verdict import risk_tables, verdict
 
 _HEAD = Markup(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'

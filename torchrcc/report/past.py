@@ -15,9 +15,9 @@ import numpy as np
 from torch import Tensor
 
 from torchrcc.errors import InputError
+from torchrcc.formulation.problem import Problem
+from torchrcc.formulation.traced import TracedProblem
 from torchrcc.model.layout import Layout, entry_names
-from torchrcc.model.problem import Problem
-from torchrcc.model.traced import TracedProblem
 from torchrcc.network.problem import NetworkProblem
 from torchrcc.running.filing import checksums
 from torchrcc.tables.dates import period_of

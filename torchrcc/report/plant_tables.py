@@ -6,8 +6,8 @@ from collections import defaultdict
 
 from torchrcc.network.plant import Network, Product, Value
 from torchrcc.report.flow_diagram import flow_diagram
-from torchrcc.report.markup import Markup, joined, table, tag
 from torchrcc.results.formatting import exact, number
+from torchrcc.results.markup import Markup, joined, table, tag
 
 MOST_INGREDIENTS = 6
 

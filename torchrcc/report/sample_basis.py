@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from torchrcc.model.sample_set import SampleSet
-from torchrcc.report.markup import Markup, table
+from torchrcc.ambiguity.samples.declaration import SampleSet
 from torchrcc.results.formatting import number
+from torchrcc.results.markup import Markup, table
 
 
 def sample_table(uncertainty: SampleSet) -> Markup:

@@ -7,14 +7,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchrcc.model.problem import OBJECTIVE, Problem
-from torchrcc.model.traced import TracedProblem
+from torchrcc.formulation.problem import Problem
+from torchrcc.formulation.traced import TracedProblem
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.report.assumptions import stated_means
 from torchrcc.report.backtest import largest_entries
-from torchrcc.report.markup import Markup, joined, table, tag
 from torchrcc.results.evidence import is_mean, is_tested
 from torchrcc.results.formatting import likeliest_first, observed, percent, scenario_table, unlike_rows
 from torchrcc.results.listings import on_own_parameters
+from torchrcc.results.markup import Markup, joined, table, tag
 from torchrcc.results.result import Distribution, Result, Risk
 
 MOST_PARAMETERS = 12

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
-from torchrcc.model.problem import OBJECTIVE
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.evidence import is_unsafe
 from torchrcc.results.formatting import entries, number, percent, short, visible
 from torchrcc.results.listings import in_words

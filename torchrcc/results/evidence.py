@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from decimal import ROUND_CEILING
 from typing import TYPE_CHECKING
 
-from torchrcc.model.problem import OBJECTIVE
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.formatting import percent
 from torchrcc.results.status import Status
 

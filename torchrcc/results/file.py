@@ -14,11 +14,10 @@ import torch
 from torch import Tensor
 
 from torchrcc.errors import InputError
-from torchrcc.model.problem import OBJECTIVE
-from torchrcc.proof.claim import Certificate
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.context import Context, Filing
 from torchrcc.results.formatting import short
-from torchrcc.results.result import Distribution, Result, Risk, Round, Status
+from torchrcc.results.result import Certificate, Distribution, Result, Risk, Round, Status
 from torchrcc.results.sample_use import SampleUse
 from torchrcc.tables.names import quoted
 from torchrcc.tables.text import MEGABYTE, FilePath, read_text

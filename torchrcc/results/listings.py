@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
-from torchrcc.model.problem import OBJECTIVE
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.evidence import beyond, evidence, is_mean, is_tested, most_pressing, over
 from torchrcc.results.formatting import (
     entries,

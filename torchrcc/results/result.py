@@ -8,12 +8,27 @@ from typing import Any
 
 from torch import Tensor
 
-from torchrcc.proof.claim import Certificate
 from torchrcc.results.context import Context, Filing
 from torchrcc.results.sample_use import SampleUse
 from torchrcc.results.status import Status
 from torchrcc.results.summary import summarise
-from torchrcc.running.files import writing
+from torchrcc.results.writing import writing
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The dual function q(w) = constant + coefficients · features(w), and the level that defines failure.
+
+    A scenario fails when some entry of the loss is above `level`, or is NaN. If q ≥ 0 on the support and
+    q ≥ 1 where the plan fails, the risk is at most E[q].
+
+    For a mean, q ≥ loss − `level` on the support, and for CVaR also q ≥ 0. The mean of the worst share s is
+    then at most `level` + E[q] / s.
+    """
+
+    level: float
+    constant: float
+    coefficients: tuple[float, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +126,6 @@ class Result:
         printer.text(str(self))
 
     def _repr_html_(self) -> str:
-        from torchrcc.report.notebook import notebook_view  # which imports this module
+        from torchrcc.results.notebook import notebook_view  # which imports this module
 
         return notebook_view(self)

@@ -23,13 +23,13 @@ from torch.utils.tensorboard import summary
 
 from torchrcc.diffusion.events import SwarmProgress
 from torchrcc.errors import InputError
-from torchrcc.model.problem import OBJECTIVE
-from torchrcc.model.traced import TracedProblem
+from torchrcc.formulation.traced import TracedProblem
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.planning.options import Event, Options
 from torchrcc.results.evidence import is_unsafe
 from torchrcc.results.formatting import visible
 from torchrcc.results.result import BestPlan, Estimate, Result, Risk, Round, Status
-from torchrcc.running.files import cause
+from torchrcc.results.writing import cause
 from torchrcc.running.picture import distribution_pictures
 
 MOST_HISTOGRAMS = 10  # coordinates of each swarm

@@ -20,7 +20,7 @@ import numpy as np
 import torch
 
 from torchrcc.errors import InputError
-from torchrcc.running.files import cause, replacing
+from torchrcc.results.writing import cause, replacing
 from torchrcc.running.fingerprint import differences
 
 log = logging.getLogger("torchrcc")

@@ -16,10 +16,11 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from torchrcc.ambiguity.moments.declaration import MomentSet
 from torchrcc.errors import InputError
-from torchrcc.model.moment_set import MomentSet
-from torchrcc.model.problem import OBJECTIVE, Problem
-from torchrcc.model.traced import TracedProblem
+from torchrcc.formulation.problem import Problem
+from torchrcc.formulation.traced import TracedProblem
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.network.problem import PROFIT, NetworkProblem
 from torchrcc.network.terms import in_user_terms, unit_of
 from torchrcc.planning.options import Options

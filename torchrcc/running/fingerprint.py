@@ -8,10 +8,10 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from torchrcc.formulation.traced import TracedProblem
 from torchrcc.graph.graph import Graph
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.model.layout import Layout
-from torchrcc.model.problem import OBJECTIVE
-from torchrcc.model.traced import TracedProblem
 from torchrcc.planning.options import Options
 
 # The limits and the device may change when a run resumes; these may not.

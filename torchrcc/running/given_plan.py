@@ -10,11 +10,11 @@ from typing import Any
 import torch
 
 from torchrcc.errors import InputError
+from torchrcc.formulation.problem import Problem
+from torchrcc.formulation.traced import trace_problem
 from torchrcc.model.declarations import Variable
 from torchrcc.model.labels import is_numbering
 from torchrcc.model.layout import Layout
-from torchrcc.model.problem import Problem
-from torchrcc.model.traced import trace_problem
 from torchrcc.network.problem import NetworkProblem
 from torchrcc.network.terms import solver_plan
 from torchrcc.results.result import Result

@@ -13,12 +13,12 @@ from typing import Any
 import torch
 
 from torchrcc.errors import InputError
-from torchrcc.model.problem import Problem
+from torchrcc.formulation.problem import Problem
 from torchrcc.network.problem import NetworkProblem
 from torchrcc.planning.options import Event
-from torchrcc.report.markup import tag
 from torchrcc.results.formatting import aligned, entries, number, short
 from torchrcc.results.listings import largest_decisions
+from torchrcc.results.markup import tag
 from torchrcc.results.result import BestPlan, Estimate, Round
 
 Listener = Callable[[Event], None]

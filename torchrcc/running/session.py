@@ -18,12 +18,14 @@ from typing import Any, TypeVar
 
 import torch
 
+from torchrcc.ambiguity.moments.declaration import MomentSet
+from torchrcc.ambiguity.samples.declaration import SampleSet
+from torchrcc.ambiguity.samples.path import PathPlanner
+from torchrcc.ambiguity.samples.planner import BallPlanner
 from torchrcc.diffusion.team import Team
 from torchrcc.errors import InputError
+from torchrcc.formulation.traced import TracedProblem
 from torchrcc.model.declarations import ScenarioFunction
-from torchrcc.model.moment_set import MomentSet
-from torchrcc.model.sample_set import SampleSet
-from torchrcc.model.traced import TracedProblem
 from torchrcc.paper.loops import PaperLoop
 from torchrcc.planning.loop import Loop
 from torchrcc.planning.options import Event, Hooks, Options
@@ -37,8 +39,6 @@ from torchrcc.running.fingerprint import differences, fingerprint
 from torchrcc.running.ranks import Ranks, joined_ranks
 from torchrcc.running.signals import catching_signals
 from torchrcc.running.threads import one_thread
-from torchrcc.wasserstein.path import PathPlanner
-from torchrcc.wasserstein.planner import BallPlanner
 
 log = logging.getLogger("torchrcc")
 Answer = TypeVar("Answer", Result, Risk)

@@ -1,0 +1,1 @@
+"""Sets of distributions with stated moments."""

@@ -1,0 +1,1 @@
+"""The paper's three rules for making cuts."""

@@ -1,0 +1,1 @@
+"""Proofs of a risk or a mean, from its certificate."""

@@ -1,0 +1,173 @@
+"""The mass that does not fail, as a moment matrix in place of atoms.
+
+Under moments of the first and second order, X = E[(1, o)(1, o)ᵀ] over that mass is positive semidefinite, and
+E[(oᵢ − aᵢ)(bᵢ − oᵢ)] ≥ 0 for each range. The dual condition is that q, less multiples of those products, is a
+positive semidefinite form S; so q ≥ 0 on the support, with no search. Where each parameter has only its own
+moments the two conditions are exact. Under a covariance with tight ranges they may allow too much, and then
+`atoms` finds none.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrcc.ambiguity.moments.subproblem.space import ScenarioSpace
+
+_LENGTHS = (
+    1.0,
+    0.95,
+    0.85,
+    0.7,
+    0.5,
+    0.3,
+    0.15,
+    0.05,
+    0.01,
+    1e-3,
+    1e-4,
+)  # that are tried; eigenvalues would wait for the host
+_INSIDE = 1.02  # a step must stay in the cone if it is this much longer
+_ROTATIONS = 32  # of the points that stand for a covariance, until all lie in the support
+
+
+class Matrices(NamedTuple):
+    moments: Tensor  # X
+    form: Tensor  # S
+
+
+class Linearised(NamedTuple):
+    """The rows' values at X; and their change, which is `drift` − `schur` · (the change in the prices)."""
+
+    rows: Tensor
+    drift: Tensor
+    schur: Tensor
+    inverse: Tensor  # of S
+    misfit: Tensor  # the prices' form, less S
+
+
+def has_conic_body(space: ScenarioSpace) -> bool:
+    return space.functions.host.plain and not space.functions.side_count
+
+
+class ConicBody:
+    """Its rows are the given features, and then one for each range."""
+
+    def __init__(self, space: ScenarioSpace, features: Tensor) -> None:
+        self.space, functions = space, space.functions
+        self.size, axes = space.size + 1, torch.arange(1, space.size + 1, device=features.device)
+        self.first = torch.cat([functions.first, 0 * axes, axes])
+        self.second = torch.cat([functions.second, axes, axes])
+        self._shift = functions.shift.cpu().numpy()
+        low, high = self._ends = space.low + self._shift, space.high + self._shift
+        ranges = np.c_[
+            -low * high,
+            np.zeros((space.size, len(functions.first) - 1)),
+            np.diag(low + high),
+            -np.eye(space.size),
+        ]
+        own = space.raw_duals(torch.eye(len(space.lower), dtype=torch.float64, device=features.device))[
+            features
+        ]
+        own = torch.nn.functional.pad(own, (0, 2 * space.size))
+        self._rows = torch.cat([own, space.tensor(ranges / np.abs(ranges).max(1, keepdims=True))])
+        forms = self._form(
+            torch.eye(len(self._rows), dtype=own.dtype, device=own.device)[: len(own)]
+        ).flatten(1)
+        gram = forms @ forms.T
+        self._fit = torch.nn.functional.pad(
+            forms.T @ torch.linalg.pinv(gram, hermitian=True), (0, space.size)
+        )
+        self._lengths = own.new_tensor(_LENGTHS)
+        self._marginal = bool((functions.first == functions.second)[functions.first > 0].all())
+
+    def begin(self, mass: Tensor, product: Tensor) -> Matrices:
+        """With the moments of the whole set, and X S = `product` · I."""
+        root = np.eye(self.size)
+        root[1:] = np.c_[self._shift, self.space.functions.host.mixing.numpy()]
+        moments = self.space.tensor(root @ root.T + 1e-6 * np.eye(self.size)) * mass[..., None]
+        return Matrices(moments, torch.linalg.inv_ex(moments).inverse * product[..., None])
+
+    def prices(self, form: Tensor) -> Tensor:
+        """Those whose form is nearest to a given one."""
+        return form.flatten(1) @ self._fit
+
+    def rows(self, matrix: Tensor) -> Tensor:
+        return matrix[:, self.first, self.second] @ self._rows.T
+
+    def _form(self, prices: Tensor) -> Tensor:
+        flat = prices.new_zeros(len(prices), self.size**2).index_add(
+            1, self.first * self.size + self.second, prices @ self._rows
+        )
+        return _symmetric(flat.reshape(-1, self.size, self.size))
+
+    def linearised(self, body: Matrices, prices: Tensor, product: Tensor) -> Linearised:
+        """For a Newton step towards X S = `product` · I, in the Helmberg–Kojima–Monteiro direction."""
+        inverse, misfit = _symmetric(torch.linalg.inv_ex(body.form).inverse), self._form(prices) - body.form
+        ends = self.first, self.second
+        moments, inverses = ([matrix[:, end] for end in ends] for matrix in (body.moments, inverse))
+        crossed = sum(
+            moments[i][..., ends[j]] * inverses[1 - i][..., ends[1 - j]] for i in (0, 1) for j in (0, 1)
+        )
+        drift = self.rows(_change(body.moments, misfit, inverse, product))
+        return Linearised(
+            self.rows(body.moments), drift, self._rows @ (crossed / 4) @ self._rows.T, inverse, misfit
+        )
+
+    def step(
+        self, body: Matrices, at: Linearised, dual_step: Tensor, product: Tensor
+    ) -> tuple[Matrices, Tensor]:
+        """The change in both matrices, and how much of it leaves them positive definite."""
+        form = at.misfit + self._form(dual_step)
+        change = Matrices(_change(body.moments, form, at.inverse, product), form)
+        trials = torch.stack(body) + _INSIDE * self._lengths[:, None, None, None, None] * torch.stack(change)
+        inside = (torch.linalg.cholesky_ex(trials).info == 0).all(1)
+        return change, (inside * self._lengths[:, None]).amax(0)
+
+    def atoms(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The z and the weights of a distribution on the support with one question's X."""
+        mass, mean = moments[0, 0], (moments[0, 1:] / moments[0, 0]).clip(*self._ends)
+        covariance = moments[1:, 1:] / mass - np.outer(mean, mean)
+        found = (self._two_points_each if self._marginal else self._simplex)(mean, covariance)
+        return found and ((found[0] - self._shift).clip(self.space.low, self.space.high), mass * found[1])
+
+    def _two_points_each(self, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each parameter is low with its own probability, which is a half if its range allows."""
+        variance, below, above = (
+            covariance.diagonal().clip(1e-300),
+            mean - self._ends[0],
+            self._ends[1] - mean,
+        )
+        down = np.minimum(np.maximum(variance**0.5, variance / above.clip(1e-150)), below).clip(1e-150)
+        up = np.minimum(variance / down, above)
+        chances = (up / (up + down)).round(14)
+        steps = np.unique(np.r_[0, chances, 1])
+        return np.where(steps[1:, None] <= chances, mean - down, mean + up), np.diff(steps)
+
+    def _simplex(self, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        values, vectors = np.linalg.eigh(covariance)
+        root, random = (vectors * values.clip(0) ** 0.5) @ vectors.T, np.random.default_rng(0)
+        for _ in range(_ROTATIONS):
+            points = mean + balanced_points(len(mean), random) @ root
+            if ((self._ends[0] <= points) & (points <= self._ends[1])).all():
+                return points, np.full(len(points), 1 / len(points))
+        return None
+
+
+def balanced_points(size: int, random: np.random.Generator) -> np.ndarray:
+    """`size` + 1 rows with mean 0 and covariance I, and no entry above √2."""
+    waves = 2**0.5 * np.cos(
+        np.pi * np.outer(np.arange(size + 1) + 0.5, 1 + random.permutation(size)) / (size + 1)
+    )
+    return waves * random.choice([-1.0, 1.0], size)  # or one point would have every parameter high at once
+
+
+def _symmetric(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mT) / 2
+
+
+def _change(moments: Tensor, form_step: Tensor, inverse: Tensor, product: Tensor) -> Tensor:
+    return product[..., None] * inverse - moments - _symmetric(moments @ form_step @ inverse)

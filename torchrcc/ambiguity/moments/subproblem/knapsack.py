@@ -1,0 +1,84 @@
+"""Starts that no descent on a lattice reaches: the best choice of one move in every coordinate.
+
+If the moves' effects add up, as with a linear loss under each parameter's own moments, that choice is a
+knapsack problem, and its answer is the global optimum. Near the end of column generation very many
+scenarios almost tie, and a descent finds the best of them only by luck.
+"""
+
+from __future__ import annotations
+
+import highspy
+import numpy as np
+import torch
+
+from torchrcc.ambiguity.moments.subproblem.goal import Goal, Role
+from torchrcc.ambiguity.moments.subproblem.lattice import LatticeSearch
+from torchrcc.ambiguity.moments.subproblem.local_search import Starts
+from torchrcc.ambiguity.moments.subproblem.questions import Sample
+from torchrcc.solvers.linear_programme import configure
+
+_SETTINGS: dict[str, bool | int | float] = {
+    "output_flag": False,
+    "mip_feasibility_tolerance": 1e-9,
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": 1e-7,
+    "mip_max_nodes": 2000,  # counted, and not timed, so that a seed repeats
+}
+_STRICT = 1e-7  # in the loss's scale: HiGHS's tolerance must not pass a scenario that only reaches the level
+_LARGEST = 1e6  # a move that changes a row by more is left to the descent
+_NEIGHBOURS = 8
+
+
+def exchanges(goal: Goal, found: Sample, search: LatticeSearch) -> list[Starts]:
+    """For each role and entry, from its best point: the best choice, and the single moves that cost least."""
+    groups, (questions, width) = [], goal.batch.entries.shape
+    for role in goal.distinct_roles:
+        places = torch.arange(1 if role == Role.LEAST_Q else width, device=goal.low.device)
+        scores = goal.scores(found, role)[:, None]
+        own = torch.where((found.places[:, None] == places[:, None]) | (len(places) == 1), scores, torch.inf)
+        best = torch.where(own.amin(2).isfinite(), own.argmin(2), scores.argmin(2))
+        centres = Starts(found.take(best).z, places.expand(questions, -1), [role] * len(places))
+        origins, jumps = centres.z[:, :, None], search.jumps(goal, centres.z)
+        here = search.rows(goal, centres, origins)
+        changes = search.rows(goal, centres, origins + jumps) - here
+        tables = (part.flatten(0, 1).cpu().numpy() for part in (here[:, :, 0], changes, jumps))
+        chosen = np.array([_best_jump(search, role, *own) for own in zip(*tables, strict=True)])
+        # After one of these, continuous coordinates may make good a breach at the multiplier's price.
+        costs = changes[..., 0] + search.multipliers(goal, centres)[..., None] * changes[..., 1]
+        costs = torch.where(jumps.any(3), costs, torch.inf)[:, :, : search.moves.stepped]
+        cheapest = costs.topk(min(_NEIGHBOURS, costs.shape[2]), largest=False).indices
+        jumps = jumps.take_along_dim(cheapest[..., None], 2)
+        z = origins + torch.cat([search.space.tensor(chosen).reshape(origins.shape), jumps], 2)
+        z = z.clamp(goal.low[:, None, None], goal.high[:, None, None])
+        owners = centres.places.repeat_interleave(z.shape[2], 1)
+        groups.append(Starts(z.flatten(1, 2), owners, [role] * owners.shape[1]))
+    return groups
+
+
+def _best_jump(
+    search: LatticeSearch, role: Role, here: np.ndarray, changes: np.ndarray, jumps: np.ndarray
+) -> np.ndarray:
+    """A continuous coordinate may mix its moves. No jump at all, if HiGHS finds no choice."""
+    (usable,) = np.nonzero(jumps.any(1) & (np.abs(changes).max(1) < _LARGEST))
+    axes, count = search.moves.axes.cpu().numpy()[usable], len(usable)
+    if not count:
+        return 0 * jumps[0]
+    matrix = np.vstack([changes[usable, 1:].T, np.unique(axes)[:, None] == axes])
+    limits = np.r_[-here[1:], np.ones(len(matrix) - len(here) + 1)]
+    limits[0] -= _STRICT * (role == Role.LEAST_Q_FAILING)
+    model, (column, row) = highspy.HighsLp(), np.nonzero(matrix.T)
+    model.num_row_, model.num_col_ = matrix.shape
+    model.col_cost_, model.col_lower_, model.col_upper_ = changes[usable, 0], np.zeros(count), np.ones(count)
+    model.row_lower_, model.row_upper_ = np.full(len(limits), -np.inf), limits
+    model.a_matrix_.start_ = np.searchsorted(column, np.arange(count + 1))
+    model.a_matrix_.index_, model.a_matrix_.value_ = row, matrix[row, column]
+    kinds, stepped = highspy.HighsVarType, usable < search.moves.stepped
+    model.integrality_ = [kinds.kInteger if each else kinds.kContinuous for each in stepped]
+    highs = highspy.Highs()
+    configure(highs, _SETTINGS)
+    if highs.passModel(model) == highspy.HighsStatus.kError:
+        return 0 * jumps[0]
+    # A choice that the limit on nodes cut short is a start like any other.
+    if highs.run() == highspy.HighsStatus.kError or not (solution := highs.getSolution()).value_valid:
+        return 0 * jumps[0]
+    return np.where(stepped, np.round(solution.col_value), solution.col_value) @ jumps[usable]

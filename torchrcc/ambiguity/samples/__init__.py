@@ -1,0 +1,1 @@
+"""Sets made from samples: a Wasserstein ball about rows of data."""

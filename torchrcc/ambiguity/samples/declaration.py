@@ -1,0 +1,149 @@
+"""The distributions that lie near a table of past observations."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchrcc.ambiguity.moments.declaration import MomentSet, Range
+from torchrcc.errors import InputError
+from torchrcc.model.confidence import Interval
+from torchrcc.model.declarations import Numbers, Uncertain, to_array
+from torchrcc.model.observations import Observations, observations
+from torchrcc.model.samples import (
+    by_sample_name,
+    flat_table,
+    is_confidence,
+    likeness_notes,
+    listed,
+    stated_box,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """What the solver knows of a `SampleSet`. Each row is a flat scenario."""
+
+    rows: np.ndarray  # those that may shape a plan
+    held_out: np.ndarray  # none, if there is a radius
+    scale: np.ndarray
+    radius: float | None
+    confidence: float
+    ball_notes: tuple[str, ...]  # they matter only where the radius is above 0
+    test_notes: tuple[str, ...]  # they matter only where rows test a plan
+
+
+class SampleSet:
+    """Every distribution on the support within a type-1 Wasserstein distance `radius` of the rows.
+
+    Args:
+        samples: the observations of each parameter, one a row and the latest last, as `read_history` gives
+            them, or a DataFrame. Dates, text, totals and masked rows are left out, with a warning.
+        support: (lower, upper) by name. An end that is not given lies beyond the data by their own range.
+        radius: how far the rows may be moved, on average. 0 is the rows themselves. With None, `solve`
+            plans on the first half of the rows, and chooses a radius by a test on the second.
+        scale: the unit of distance of each parameter, by name. By default, its standard deviation.
+        confidence: that all the claims of a test hold together. It plays no part if there is a radius.
+    """
+
+    def __init__(
+        self,
+        samples: Mapping[str, Numbers],
+        support: Mapping[str, tuple[Numbers | None, Numbers | None]] | None = None,
+        radius: float | None = None,
+        scale: Mapping[str, Numbers] | None = None,
+        confidence: float = 0.95,
+    ) -> None:
+        _check_keywords(support, scale, confidence)
+        self.radius, self.confidence = _checked_radius(radius), float(confidence)
+        observed = observations(samples, [*(support or ()), *(scale or ())], paired=True)
+        table, names = flat_table(observed)
+        # The split never looks at the data, and nothing below it reads a held-out row but to check it.
+        count = len(table) if radius is not None else len(table) // 2
+        rows = table[:count]
+        box, unstated = stated_box(observed, support or {}, lambda array: _widened(array[:count]))
+        self.parameters = _declared(observed, box)
+        self._ranges = MomentSet(self.parameters)
+        self._layout = self._ranges._layout
+        self._layout.axes = observed.axes
+        mean = torch.from_numpy(rows.mean(0).clip(*box))
+        self._mean = Range(mean, mean)
+        for note in observed.notes:
+            warnings.warn(note, stacklevel=2)
+        read = getattr(samples, "notes", ()) if isinstance(samples, Mapping) else ()
+        self._notes = (*read, *observed.notes)
+        self._samples = Samples(
+            rows,
+            table[count:],
+            _scale(observed, scale or {}, rows, box),
+            self.radius,
+            self.confidence,
+            (_support_note(unstated),) if unstated else (),
+            tuple(likeness_notes(table - table.mean(0), names)),
+        )
+        self.scale = dict(self._layout.unpack(torch.from_numpy(self._samples.scale.copy())))
+
+
+def _check_keywords(support: Any, scale: Any, confidence: Any) -> None:
+    if support is not None and not isinstance(support, Mapping):
+        raise InputError("support must be a dict of (lower, upper) by name.")
+    if scale is not None and not isinstance(scale, Mapping):
+        raise InputError("scale must be a dict of positive numbers by name.")
+    if not is_confidence(confidence):
+        raise InputError(f"confidence is {confidence!r}; give a number from 0.5 to below 1, such as 0.95.")
+
+
+def _checked_radius(radius: Any) -> float | None:
+    if radius is None:
+        return None
+    if isinstance(radius, torch.Tensor) and radius.numel() == 1:
+        radius = radius.item()
+    if isinstance(radius, bool) or not isinstance(radius, numbers.Real) or not 0 <= float(radius) < math.inf:
+        raise InputError(
+            f"radius is {radius!r}; give a finite number, at least 0, or None to have it chosen."
+        )
+    return float(radius)
+
+
+def _widened(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    least, most = array.min(0), array.max(0)
+    return least - (most - least), most + (most - least)
+
+
+def _declared(observed: Observations, box: Interval) -> dict[str, Uncertain]:
+    parameters, start = {}, 0
+    for name, array in observed.arrays.items():
+        shape, part, start = array.shape[1:], slice(start, start + array[0].size), start + array[0].size
+        lower, upper = (end[part].reshape(shape).tolist() for end in box)
+        parameters[name] = Uncertain(lower, upper, shape=shape)
+    return parameters
+
+
+def _scale(observed: Observations, stated: Mapping[str, Any], rows: np.ndarray, box: Interval) -> np.ndarray:
+    """A column that never varies has no deviation, so the width of its support stands in."""
+    width = np.where(box.upper > box.lower, box.upper - box.lower, 1.0)
+    scale = np.where(np.ptp(rows, axis=0) > 0, rows.std(0), width)
+    given, start = by_sample_name("scale", observed.arrays, stated), 0
+    for name, array in observed.arrays.items():
+        if name in given:
+            label = f"The scale of {name!r}"
+            own = to_array(label, given[name], array.shape[1:], [observed.axes[name]]).numpy().reshape(-1)
+            if not (np.isfinite(own) & (own > 0)).all():
+                raise InputError(f"{label} must be finite and above 0: distances are divided by it.")
+            scale[start : start + len(own)] = own
+        start += array[0].size
+    return scale
+
+
+def _support_note(unstated: list[str]) -> str:
+    return (
+        f"The support of {listed(unstated)} was not given in full. An end that was not given lies beyond the "
+        "data by their own range. Give the true range if you know it."
+    )

@@ -1,0 +1,74 @@
+"""A ball's worst cases as cuts for D_k. A tail may have thousands of atoms, and a cut must have few."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchrcc.ambiguity.cuts import Cut
+from torchrcc.ambiguity.samples.ball import Loss
+from torchrcc.ambiguity.samples.quantile import ACCURACY, Tail
+from torchrcc.planning.master import Master
+
+_MOST_ATOMS = 48
+
+
+class Tangent(NamedTuple):
+    """A cut that touches a loss's worst-case value at one plan. Only a mean's holds at every other."""
+
+    cut: Cut
+    name: str
+    row: int | None = None  # of a cut that is one row as it stands
+
+
+def row_tangents(loss: Loss, rows: np.ndarray) -> list[Tangent]:
+    entries = loss.on_rows[rows].argmax(1)
+    return [
+        Tangent(
+            Cut(loss.table.rows[[row]], loss.first + entries[[at]], 1 / loss.units[entries[[at]]]),
+            loss.name,
+            row,
+        )
+        for at, row in enumerate(rows.tolist())
+    ]
+
+
+def tangent_of(master: Master, point: np.ndarray, loss: Loss, tail: Tail) -> Tangent:
+    table, moves = loss.table, tail.moves
+    scenarios, entries = table.scenarios(moves.rows, moves.offsets), loss.first + moves.entries
+    cut = Cut(scenarios, entries, tail.weights / loss.units[moves.entries])
+    if not np.isfinite(tail.value):
+        return Tangent(Cut.at(scenarios[moves.values.argmax()], entries[moves.values.argmax()]), loss.name)
+    if loss.is_linear:
+        cut = _averaged(cut._replace(scenarios=table.rows[moves.rows] + table.scale * moves.offsets))
+        cut = cut._replace(scenarios=cut.scenarios.clip(table.lower, table.upper))
+    (value,), (slope,) = master.rows([cut], point)
+    if len(cut.entries) > _MOST_ATOMS:
+        cut = thinned(cut, _MOST_ATOMS)
+        (value,), (own,) = master.rows([cut], point)
+        tilt = (slope - own) / np.where(master.space.width > 0, master.space.width, 1.0)
+        cut, value = cut._replace(tilt=tilt), value + tilt @ loss.plan.numpy()
+    # A negligible offset is left out: above 0, it would forbid a plan at which the loss is identically 0.
+    offset = tail.value - value if abs(tail.value - value) > 2 * ACCURACY * loss.spread else 0.0
+    return Tangent(cut._replace(offset=float(offset) if np.isfinite(offset) else 0.0), loss.name)
+
+
+def _averaged(cut: Cut) -> Cut:
+    """For a loss that is linear in the scenario, one atom for each entry gives the same cut."""
+    assert cut.weights is not None
+    entries = np.unique(cut.entries)
+    shares = (cut.entries == entries[:, None]) * cut.weights
+    return Cut(shares @ cut.scenarios / shares.sum(1, keepdims=True), entries, shares.sum(1))
+
+
+def thinned(cut: Cut, most: int) -> Cut:
+    """Atoms at even steps through the weights, which run from the worst row to the mildest."""
+    assert cut.weights is not None
+    if len(cut.entries) <= most and cut.tilt is None:
+        return cut
+    sums = cut.weights.cumsum()
+    chosen, counts = np.unique(
+        np.searchsorted(sums, (np.arange(most) + 0.5) * sums[-1] / most), return_counts=True
+    )
+    return Cut(cut.scenarios[chosen], cut.entries[chosen], counts * sums[-1] / most, cut.offset)

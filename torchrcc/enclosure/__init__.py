@@ -1,0 +1,1 @@
+"""Intervals, Taylor models, and a branch and bound that knows nothing of risk."""

@@ -1,0 +1,1 @@
+"""The problem that a user writes, and its recording."""

@@ -1,0 +1,197 @@
+"""A problem, recorded and checked: all that the solver knows of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from torchrcc.ambiguity.moments.declaration import MomentSet
+from torchrcc.ambiguity.moments.system import MomentSystem, moment_system
+from torchrcc.ambiguity.samples.declaration import Samples, SampleSet
+from torchrcc.errors import InputError
+from torchrcc.formulation.problem import Hints, Outcome, Problem, check_uncertainty, checked_delta
+from torchrcc.graph.graph import Graph
+from torchrcc.graph.state import plain_state
+from torchrcc.model.declarations import OBJECTIVE, Variable
+from torchrcc.model.layout import Layout
+from torchrcc.model.recording import as_margin, as_tensor, record_unchecked
+from torchrcc.model.verifier import Verifier
+
+_GROUPS = ("equalities", "inequalities", "chance")
+_USE_ROOT = (
+    "Does it fix a state, such as a temperature or a flow? Then solve for that inside forward with "
+    "torchrcc.root, and do not declare it as a variable. Is it a limit? "
+)
+
+
+@dataclass(frozen=True)
+class TracedProblem:
+    """Every graph takes a flat plan and a flat scenario, in float64 on the CPU.
+
+    `losses` gives one vector for "objective" (of length 1, negated under `maximize`, so that less is
+    better) and one for each chance constraint. `certain` gives one tensor for each name in `equalities`
+    and then each in `inequalities`.
+
+    `verify(plan, scenarios)` runs the user's own `forward` at a flat plan, in those scenarios (one a row) and
+    in corners of the support. It raises an InputError if the recording differs.
+    """
+
+    variables: Layout
+    moments: MomentSystem
+    losses: dict[str, Graph]
+    certain: Graph
+    equalities: tuple[str, ...]
+    inequalities: tuple[str, ...]
+    deltas: dict[str, float]  # of each chance constraint, and of the objective if it is uncertain
+    uncertain_objective: bool
+    maximize: bool
+    measure: str
+    verify: Callable[[Tensor, Tensor], None]
+    hints: Callable[[], Hints] = Hints
+    x0: Tensor | None = None  # a flat plan that a solve starts from, and does no worse than
+    samples: Samples | None = None  # of a SampleSet. `moments` then has only its box, centre and notes.
+    as_first_recorded: Callable[[], TracedProblem] | None = None  # for an earlier release's checkpoint
+
+    @property
+    def sign(self) -> float:
+        """The factor between the objective in the user's sign and its loss."""
+        return -1.0 if self.maximize else 1.0
+
+
+@plain_state()
+def trace_problem(problem: Problem, x0: Mapping[str, Any] | None = None) -> TracedProblem:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"The problem must be an instance of a subclass of torchrcc.Problem, not {problem!r}."
+        )
+    if not hasattr(problem, "variables"):
+        raise InputError(f"{type(problem).__name__}.__init__ must call super().__init__(variables=...).")
+    variables = Layout("variable", problem.variables, Variable)
+    moments, samples = traced_set(problem.uncertainty or MomentSet({}))
+    latest_names: dict[str, tuple[str, ...]] = {}
+
+    def flat_forward(plan: Tensor, scenario: Tensor) -> list[Tensor]:
+        outcome = problem(variables.unpack(plan), moments.layout.unpack(scenario))
+        objective = _checked_objective(outcome).reshape(1)
+        outputs = [-objective if problem.maximize else objective]
+        for group in _GROUPS:
+            tensors = _checked_group(group, getattr(outcome, group))
+            latest_names[group] = tuple(tensors)
+            outputs += [tensor.reshape(-1) if group == "chance" else tensor for tensor in tensors.values()]
+        return outputs
+
+    boxes = [(layout.lower, layout.upper) for layout in (variables, moments.layout)]
+    recording = record_unchecked(f"{type(problem).__name__}.forward", flat_forward, boxes, problem)
+    names, graph = dict(latest_names), recording.graph
+    labels = [f"{group}[{name!r}]" for group in _GROUPS for name in names[group]]
+    objective = "the negated objective" if problem.maximize else "the objective"
+    verifier = Verifier(recording, [objective, *labels], variables, moments.layout, moments.support)
+    verifier.check_trial_points()
+    uncertain = graph.reached_by(1)
+    certain = [(group, name) for group in _GROUPS[:2] for name in names[group]]
+    for (group, name), output in zip(certain, graph.outputs[1:], strict=False):
+        if output in uncertain:
+            raise InputError(
+                f"{group}[{name!r}] depends on the uncertain w, and only objective and chance may. "
+                + (_USE_ROOT if group == "equalities" else "")
+                + "Move it to chance, as an inequality (with delta 0 if it must always hold)."
+            )
+    positions = {OBJECTIVE: 0} | {name: 1 + len(certain) + at for at, name in enumerate(names["chance"])}
+    uncertain_objective = graph.outputs[0] in uncertain
+    deltas = _deltas(problem, names["chance"], uncertain_objective)
+    return TracedProblem(
+        variables=variables,
+        moments=moments.serving(deltas, problem.measure if uncertain_objective else "var"),
+        losses={name: graph.select([position]) for name, position in positions.items()},
+        certain=graph.select(range(1, 1 + len(certain))),
+        equalities=names["equalities"],
+        inequalities=names["inequalities"],
+        deltas=deltas,
+        uncertain_objective=uncertain_objective,
+        maximize=bool(problem.maximize),
+        measure=problem.measure,
+        verify=verifier,
+        hints=problem.solver_hints,
+        as_first_recorded=lambda: trace_problem(problem._as_first_recorded()),
+        x0=None if x0 is None else variables.pack(x0),
+        samples=samples,
+    )
+
+
+def traced_set(uncertainty: MomentSet | SampleSet) -> tuple[MomentSystem, Samples | None]:
+    check_uncertainty(uncertainty)
+    if isinstance(uncertainty, MomentSet):
+        return moment_system(uncertainty), None
+    box = moment_system(uncertainty._ranges)
+    system = replace(
+        box, layout=uncertainty._layout, centre=uncertainty._mean.lower, notes=uncertainty._notes
+    )
+    return system, uncertainty._samples
+
+
+def trace_event(event: Callable[[Mapping[str, Tensor]], Any], parameters: Layout) -> Graph:
+    """An event as a loss: a graph of an empty plan and a flat scenario."""
+    return trace_verified_event(event, parameters)[0]
+
+
+@plain_state()
+def trace_verified_event(
+    event: Callable[[Mapping[str, Tensor]], Any], parameters: Layout, support: Graph | None = None
+) -> tuple[Graph, Callable[[Tensor, Tensor], None]]:
+    """The event's graph, and a function like `TracedProblem.verify`. `support` is a `MomentSystem`'s."""
+    if not callable(event):
+        raise InputError("event must be a function of w that is > 0 where the event happens.")
+
+    def flat_event(plan: Tensor, scenario: Tensor) -> list[Tensor]:
+        return [as_margin("event(w)", event(parameters.unpack(scenario))).reshape(-1)]
+
+    no_plan = Layout("variable", {}, Variable)
+    boxes = [(layout.lower, layout.upper) for layout in (no_plan, parameters)]
+    recording = record_unchecked("event(w)", flat_event, boxes, event)
+    if recording.graph.outputs[0].shape == (0,):
+        raise InputError("event(w) returned an empty tensor; return at least one entry.")
+    verifier = Verifier(recording, ["its value"], no_plan, parameters, support)
+    verifier.check_trial_points()
+    return recording.graph, verifier
+
+
+def _checked_objective(outcome: Any) -> Tensor:
+    if not isinstance(outcome, Outcome):
+        raise InputError(f"forward must return an Outcome(objective=...), not {type(outcome).__name__}.")
+    objective = as_tensor("The objective", outcome.objective)
+    if objective.numel() != 1:
+        raise InputError(
+            f"The objective must be a scalar, but it has shape {tuple(objective.shape)}. "
+            "forward sees one plan and one scenario; reduce the objective, with .sum() for example."
+        )
+    return objective
+
+
+def _checked_group(group: str, tensors: Any) -> dict[str, Tensor]:
+    if not isinstance(tensors, Mapping) or not all(isinstance(name, str) for name in tensors):
+        raise InputError(f"{group} must be a dict of tensors by name, such as {{'limit': load - 10}}.")
+    if group == "chance" and OBJECTIVE in tensors:
+        raise InputError(
+            f"The name {OBJECTIVE!r} is reserved for the objective; rename chance[{OBJECTIVE!r}]."
+        )
+    checked = {name: as_margin(f"{group}[{name!r}]", value) for name, value in tensors.items()}
+    return {name: tensor for name, tensor in checked.items() if tensor.numel()}
+
+
+def _deltas(problem: Problem, chance: tuple[str, ...], uncertain_objective: bool) -> dict[str, float]:
+    needed = ([OBJECTIVE] if uncertain_objective and problem.measure != "expectation" else []) + list(chance)
+    if not isinstance(problem.delta, Mapping):
+        return dict.fromkeys(needed, checked_delta("delta", problem.delta))
+    for name in problem.delta:
+        if name != OBJECTIVE and name not in chance:
+            known = ", ".join(map(repr, (OBJECTIVE, *chance)))
+            raise InputError(
+                f"delta names {name!r}, which is not a chance constraint. The names are: {known}."
+            )
+    for name in needed:
+        if name not in problem.delta:
+            raise InputError(f"delta gives no risk for {name!r}. Add it, or give one number for all.")
+    return {name: checked_delta(f"delta[{name!r}]", problem.delta[name]) for name in needed}

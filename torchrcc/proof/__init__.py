@@ -1,1 +1,0 @@
-"""Enclosures and branch and bound."""

@@ -1,0 +1,57 @@
+"""What a result claims, and on what evidence."""
+
+from __future__ import annotations
+
+from torchrcc.model.declarations import OBJECTIVE
+from torchrcc.results.evidence import PROVED, SEARCHED, UNFINISHED, basis, invites_proof, is_mean, over
+from torchrcc.results.listings import RISK_HEADER, in_words, risk_row
+from torchrcc.results.markup import Markup, joined, table, tag
+from torchrcc.results.result import Result
+from torchrcc.results.sample_use import failure_table, promise
+from torchrcc.results.summary import at_limits, guarantee, meaning, optimality
+
+
+def verdict(result: Result) -> Markup:
+    status = result.status.value
+    parts = [
+        tag("p", tag("strong", status), " ", meaning(result), id="status", class_=status),
+        *(tag("p", sentence, class_="at-limit") for sentence in at_limits(result)),
+        tag("p", guarantee(result), id="guarantee"),
+    ]
+    if result.samples is not None:
+        parts.append(tag("p", promise(result.samples), id="promise"))
+    if result.flows is not None and result.risks.keys() - {OBJECTIVE}:
+        parts.append(tag("p", "A product “holds” when it meets all its quality limits.", class_="aside"))
+    return joined([*parts, _standing(result)])
+
+
+def _standing(result: Result) -> Markup:
+    """Kinds of knowledge that a reader must not confuse."""
+    claims = {OBJECTIVE: PROVED if result.objective_proved else SEARCHED} if is_mean(result) else {}
+    claims |= {name: basis(result, risk) for name, risk in result.risks.items()}
+    remedy = " A run with prove=true checks that." if invites_proof(result) else ""
+    meanings = {
+        PROVED: ("Proved", "no scenario can have been missed."),
+        UNFINISHED: ("Proof unfinished", "only the weaker bound shown could be proved."),
+        SEARCHED: ("Searched, not proved", f"the bound holds if the search missed no scenario.{remedy}"),
+    }
+    cards = []
+    for kind, (title, text) in meanings.items():
+        if names := [result.context.subject(name) for name, own in claims.items() if own == kind]:
+            cards.append((kind.split()[0], title, f"For {in_words(names)}, {text}"))
+    if text := optimality(result):
+        cards.append(("optimality", "Is there a better plan?", text))
+    shown = (tag("div", tag("dt", title), tag("dd", text), id=key) for key, title, text in cards)
+    return tag("dl", *shown, id="standing")
+
+
+def risk_tables(result: Result) -> Markup:
+    """The worst-case risks and, for a set made from samples, the test on the rows that were held out."""
+    rows = []
+    for name, risk in result.risks.items():
+        *first, upper, evidence = risk_row(result, name)
+        rows.append([*first, tag("strong", upper.lower(), class_="over") if over(risk) else upper, evidence])
+    parts = [table(RISK_HEADER, rows)] if rows else []
+    if test := result.samples and failure_table(result.samples, result.context.quantity):
+        parts.append(table(test[0], test[1:]))
+    return joined(parts)

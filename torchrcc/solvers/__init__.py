@@ -1,0 +1,1 @@
+"""Local solvers, and one adapter for each library. They know nothing of risk."""

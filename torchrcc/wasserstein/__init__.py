@@ -1,1 +1,0 @@
-"""Sets made from samples: the worst case in a ball about the rows, and plans that survive it."""

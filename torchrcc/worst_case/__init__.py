@@ -1,1 +1,0 @@
-"""M_k: the worst distribution for one plan."""
