@@ -15,9 +15,9 @@ from torch import Tensor
 
 import torchrcc
 from benchmarks.harness import begin, duration, header, parser_for, row
+from torchrcc.ambiguity.moments.conditions import moment_system
 from torchrcc.ambiguity.moments.proof.claim import Claim
 from torchrcc.ambiguity.moments.proof.prover import prove
-from torchrcc.ambiguity.moments.system import moment_system
 from torchrcc.formulation.traced import trace_event
 
 Loss = Callable[[Tensor], Tensor]

@@ -22,7 +22,7 @@ from torchrcc.formulation.traced import trace_problem
 from torchrcc.graph import native
 from torchrcc.planning.landscape import CutLandscape
 from torchrcc.planning.options import Hooks, Options
-from torchrcc.planning.parts import Parts
+from torchrcc.planning.run import Run
 from torchrcc.problems.pooling import FLOWS, Pooling
 
 PARTICLES, CUTS, ATOMS = 4096, 8, 2
@@ -74,7 +74,7 @@ def tuned(
 ) -> Work:
     """A stage of the solver's own search, with its noise, step-size control and bounds."""
     engine = Engine(device, dtype, compile=compile)
-    plans = Parts(trace_problem(Pooling(delta)), Options(), Hooks(), engine).plan_swarm
+    plans = Run.of(trace_problem(Pooling(delta)), Options(), Hooks(), engine).swarm
     table = CutTable.of(
         [Cut(atoms, np.zeros(ATOMS, dtype=int), np.full(ATOMS, 1 / ATOMS)) for atoms in SCENARIOS]
     )

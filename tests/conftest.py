@@ -33,7 +33,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture
 def ample_grace(monkeypatch):
     """The last audit of a stopped run may finish, however slow the machine is."""
-    monkeypatch.setattr("torchrcc.planning.runs._GRACE_SECONDS", 600.0)
+    monkeypatch.setattr("torchrcc.planning.jobs._GRACE_SECONDS", 600.0)
 
 
 @dataclass

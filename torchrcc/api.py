@@ -11,8 +11,7 @@ from typing import Any
 
 import torch
 
-from torchrcc.ambiguity.moments.declaration import MomentSet
-from torchrcc.ambiguity.samples.declaration import SampleSet
+from torchrcc.ambiguity.sets import Uncertainty
 from torchrcc.errors import InputError
 from torchrcc.formulation.problem import Problem
 from torchrcc.formulation.traced import trace_problem
@@ -136,7 +135,7 @@ def audit(
 
 def worst_case_probability(
     event: ScenarioFunction,
-    uncertainty: MomentSet | SampleSet,
+    uncertainty: Uncertainty,
     *,
     seed: int = Options.seed,
     prove: bool | str = Options.prove,

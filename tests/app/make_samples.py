@@ -2,6 +2,7 @@
 
 A sample of a released version is never replaced, since its test shows that users' files still open.
 `checkpoint-2-numpy.zip` is one round of the network haverly_sulphur, and holds a `numpy.bool`.
+The other samples of format 4 are of the runs in `stored_runs.py`.
 `result-2-network.json` is what the command wrote for examples/plant.yaml.
 """
 

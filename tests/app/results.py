@@ -7,7 +7,7 @@ import torch
 from torchrcc import Result, Risk, Status
 from torchrcc.results.context import Context, Filing
 from torchrcc.results.result import Certificate, Distribution, Round
-from torchrcc.results.sample_use import SampleUse
+from torchrcc.results.sample_use import SampleUse, grounds_of
 
 
 def tensor(values):
@@ -26,8 +26,9 @@ def result(**changes):
 
 
 def full_result():
-    """No field is left at its default. samples/result-3.json holds this one, and older versions less."""
+    """No field is left at its default. samples/result-4.json holds this one, and older versions less."""
     proved = risk(proved=True, certificate=Certificate(-391.25, 0.1, (0.5, 1e-300)), proved_upper=0.05)
+    use = SampleUse(0.25, 100, 101, 0.95, True, {"objective": 1}, {"objective": 2})
     return result(
         status=Status.STOPPED,
         x={"order": tensor(0.1 + 0.2), "mix": tensor([[1.0, 2.0], [3.0, 4.0]])},
@@ -47,10 +48,15 @@ def full_result():
         },
         kinks=(("mean", "cost"),),
         bound_exact=True,
-        samples=SampleUse(0.25, 100, 101, 0.95, True, {"objective": 1}, {"objective": 2}),
+        samples=use,
         flows={"well -> tank": 0.1 + 0.2},
         context=Context(
-            "profit", {"objective": "€/day"}, {"qualité": ("cost",)}, {"objective": 0.05}, {"demand": 25.0}
+            "profit",
+            {"objective": "€/day"},
+            {"qualité": ("cost",)},
+            {"objective": 0.05},
+            {"demand": 25.0},
+            grounds_of(use),
         ),
         filing=Filing("2026-01-31", "0.1.0", 7, {"plant.yaml": "0123abcd"}, {"prove": "True"}),
     )

@@ -13,12 +13,14 @@ import numpy as np
 import pytest
 import torch
 
+from tests.ambiguity.samples.references import upper_quantile
 from tests.app.make_samples import SAMPLES
 from tests.app.shop import Shop, best_profit
+from tests.app.stored_runs import DEMANDS, RUNS
 from torchrcc import InputError, NetworkProblem, solve
+from torchrcc.ambiguity.moments.oracle import MomentOracle
 from torchrcc.formulation.traced import trace_problem
 from torchrcc.planning.options import Options
-from torchrcc.planning.planner import Planner
 from torchrcc.problems.impact import Impact
 from torchrcc.problems.newsvendor import Newsvendor
 from torchrcc.problems.plant_design import PlantDesign
@@ -147,7 +149,7 @@ def test_a_run_resumed_after_every_round_equals_the_unbroken_one(path):
         assert torch.equal(resumed.x["order"], unbroken.x["order"])
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_each_format_still_opens_whole(path, version):
     shutil.copy(SAMPLES / f"checkpoint-{version}.zip", path)
     with zipfile.ZipFile(path) as archive:
@@ -164,7 +166,7 @@ def test_each_format_still_opens_whole(path, version):
     )
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_run_resumes_from_each_format(path, version):
     shutil.copy(SAMPLES / f"checkpoint-{version}.zip", path)
     with zipfile.ZipFile(path) as archive:
@@ -180,17 +182,47 @@ def test_an_earlier_format_hands_over_its_best_plan_and_its_scenarios(path, vers
     shutil.copy(SAMPLES / f"checkpoint-{version}.zip", path)
     with zipfile.ZipFile(path) as archive:
         state = torch.load(io.BytesIO(archive.read("rank0.pt")), weights_only=True)
-    known, result_of = [], Planner._result
+    known, explained = [], MomentOracle.explained
 
-    def spy(planner, *arguments):
-        known.extend(planner.auditor.counterexamples.tolist())
-        return result_of(planner, *arguments)
+    def spy(oracle, result, knowledge):
+        known.extend(knowledge.memory.counterexamples.tolist())
+        return explained(oracle, result, knowledge)
 
-    monkeypatch.setattr(Planner, "_result", spy)
+    monkeypatch.setattr(MomentOracle, "explained", spy)
     result = solve(Shop(), particles=16, device="cpu", checkpoint=path, max_rounds=1)
     assert result.x["order"].item() == pytest.approx(state["best"]["audit"]["plan"].item(), rel=1e-12)
     scenarios = [row for cut in state["cuts"]["objective"]["cuts"] for row in cut["scenarios"].tolist()]
     assert scenarios and all(row in known for row in scenarios)
+
+
+@pytest.mark.filterwarnings("ignore:delta is")
+@pytest.mark.parametrize(
+    ("name", "optimum"),
+    [
+        ("ball", upper_quantile(DEMANDS, 0.1, 0.1)),
+        ("tested", None),
+        ("tracked", 20**0.5),  # Chebyshev
+        ("skewed", 1.5),  # a linear programme on a grid
+        ("paper", 20**0.5),
+    ],
+)
+def test_each_loop_of_format_4_resumes(path, name, optimum):
+    shutil.copy(SAMPLES / f"checkpoint-4-{name}.zip", path)
+    with zipfile.ZipFile(path) as archive:
+        state = torch.load(io.BytesIO(archive.read("rank0.pt")), weights_only=True)
+    make, keywords, rounds = RUNS[name]
+    keywords = keywords | {"particles": 16, "device": "cpu", "checkpoint": path}
+    held = solve(make(), max_rounds=rounds, **keywords)
+    assert [dataclasses.asdict(each) for each in held.rounds] == state["rounds"]
+    assert torch.cat([value.flatten() for value in held.x.values()]).equal(state["best"]["audit"]["plan"])
+    result = solve(make(), **keywords)
+    assert result.status == "solved" and result.rounds[:rounds] == held.rounds
+    if optimum is None:
+        use = result.samples
+        assert use.passed and use.failures == {"enough": (DEMANDS[150:] > result.objective).sum()}
+        assert result.objective <= held.objective
+    else:
+        assert result.objective == pytest.approx(optimum, rel=1e-4)
 
 
 def test_a_file_with_numpys_own_numbers_resumes(path):

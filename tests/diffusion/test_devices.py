@@ -19,8 +19,8 @@ from torchrcc.formulation.traced import trace_problem
 from torchrcc.graph.inductor import as_module
 from torchrcc.planning.landscape import CutLandscape
 from torchrcc.planning.options import Hooks, Options
-from torchrcc.planning.parts import Parts
-from torchrcc.planning.planner import Planner
+from torchrcc.planning.rounds import EXACT, solve
+from torchrcc.planning.run import Run
 from torchrcc.problems.newsvendor import Newsvendor
 from torchrcc.problems.pooling import Pooling
 
@@ -33,8 +33,8 @@ class Found(Exception):
     pass
 
 
-def pooling_parts(engine):
-    return Parts(trace_problem(Pooling()), Options(), Hooks(), engine)
+def pooling_run(engine):
+    return Run.of(trace_problem(Pooling()), Options(), Hooks(), engine)
 
 
 @cache
@@ -52,7 +52,7 @@ def pooling_stages():
 
     with pytest.MonkeyPatch.context() as patch, torch.no_grad(), pytest.raises(Found):
         patch.setattr(Diffuser, "run", spy)
-        Planner(pooling_parts(Engine(CPU, particles=64))).solve()
+        solve(pooling_run(Engine(CPU, particles=64)), EXACT)
     return stages
 
 
@@ -63,12 +63,10 @@ def stage():
 
     def prepare(search, device, dtype=torch.float64, compile=False):
         engine = Engine(device, dtype, compile=compile)
-        parts, (rows, swarm, temperature, cost, *data) = pooling_parts(engine), stages[search]
-        diffuser = parts.scenario_swarm.diffuser
+        run, (rows, swarm, temperature, cost, *data) = pooling_run(engine), stages[search]
+        diffuser = run.oracle.swarm.diffuser
         if search == "plan":
-            diffuser = Diffuser(
-                engine, CutLandscape(parts.space, parts.plan_swarm.losses, engine, rows), search
-            )
+            diffuser = Diffuser(engine, CutLandscape(run.space, run.swarm.losses, engine, rows), search)
         swarm, temperature = Swarm(*map(engine.tensor, swarm)), engine.tensor(temperature)
         data = [[engine.tensor(tensor) for tensor in group] for group in data]
         return diffuser, lambda steps, heat=1: diffuser.run(swarm, heat * temperature, steps, cost, *data)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from torchrcc import Between, InputError, Moment, MomentSet, Problem, Uncertain, Variable
-from torchrcc.ambiguity.moments.system import moment_system
+from torchrcc.ambiguity.moments.conditions import moment_system
 from torchrcc.model.layout import Layout
 
 PAIR = {"a": Uncertain(-5, 5, 0), "b": Uncertain(-5, 5, 0)}

@@ -18,7 +18,7 @@ from torchrcc import (
     audit,
 )
 from torchrcc import worst_case_probability as probability
-from torchrcc.ambiguity.moments.system import moment_system
+from torchrcc.ambiguity.moments.conditions import moment_system
 from torchrcc.model.layout import Layout
 
 MATRIX = np.array([[1, 0.1, 0.2], [0.1, 4, 0.3], [0.2, 0.3, 9]])

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from torch.utils import dlpack
 
 from torchrcc import InputError, MomentSet, Outcome, Problem, Uncertain, Variable
-from torchrcc.ambiguity.moments.system import moment_system
+from torchrcc.ambiguity.moments.conditions import moment_system
 from torchrcc.formulation.traced import trace_problem, trace_verified_event
 from torchrcc.graph import derivatives
 from torchrcc.graph.kernel import Kernel

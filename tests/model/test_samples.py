@@ -6,7 +6,7 @@ import torch
 from scipy.stats import binom, t
 
 from torchrcc import InputError, MomentSet
-from torchrcc.ambiguity.moments.system import moment_system
+from torchrcc.ambiguity.moments.conditions import moment_system
 from torchrcc.model.confidence import _Bernstein
 
 

@@ -134,7 +134,7 @@ def test_random_networks_follow_the_rules(load, monkeypatch, most_dense):
             assert "cannot be met" in str(error)
             continue
         traced = trace_problem(problem)
-        box = traced.moments.layout
+        box = traced.support.layout
         for _ in range(30):
             flows = random_flows(draw, network)
             named = {f"{source} -> {target}": flow for (source, target), flow in flows.items()}
@@ -158,7 +158,7 @@ def test_a_fixed_supply_is_an_equality(load, haverly):
 def test_a_product_that_is_not_made_has_no_excess():
     traced = trace_problem(NetworkProblem("haverly_sulphur"))
     plan = traced.variables.pack({"share": [0.3, 0.7], "flow": [0, 80, 0, 20]})
-    assert traced.losses["p1"](plan, traced.moments.layout.upper)[0].tolist() == [0]
+    assert traced.losses["p1"](plan, traced.support.layout.upper)[0].tolist() == [0]
 
 
 def test_the_papers_file_has_the_papers_profit():
@@ -168,6 +168,6 @@ def test_the_papers_file_has_the_papers_profit():
     same = theirs.variables.pack(flows | {"X_CQ": 10, "X_CR": 0, "Z": 1.5})
     order = [3, 4, 0, 1, 2]  # the file lists costs before demands
     for side in ("lower", "upper"):
-        scenario = getattr(ours.moments.layout, side)
-        assert torch.equal(scenario[order], getattr(theirs.moments.layout, side))
+        scenario = getattr(ours.support.layout, side)
+        assert torch.equal(scenario[order], getattr(theirs.support.layout, side))
         assert ours.losses["objective"](plan, scenario) == theirs.losses["objective"](same, scenario[order])

@@ -14,9 +14,10 @@ from tests.reference.checks import check_plan, check_risk, failure_event
 from tests.reference.models import Formula, single, standard, threshold, tolerance
 from torchrcc import Outcome, Variable
 from torchrcc.formulation.traced import trace_problem
-from torchrcc.paper.loops import PaperLoop
+from torchrcc.paper.loops import PAPERS
+from torchrcc.planning.jobs import perform
 from torchrcc.planning.options import Hooks, Options
-from torchrcc.planning.runs import run
+from torchrcc.planning.rounds import solve
 from torchrcc.problems.newsvendor import Newsvendor
 from torchrcc.problems.pooling import Pooling
 from torchrcc.results.result import Round
@@ -167,7 +168,7 @@ def test_a_signal_ends_the_loop_with_the_best_plan_so_far():
     rounds = []
     hooks = Hooks(lambda event: isinstance(event, Round) and rounds.append(event), lambda: bool(rounds))
     problem, options = trace_problem(Newsvendor()), Options(method="one_atom")
-    result = run(problem, options, hooks, lambda parts: PaperLoop(parts).solve(), solving=True)
+    result = perform(problem, options, hooks, lambda run: solve(run, PAPERS), solving=True)
     assert result.status == "stopped" and list(result.rounds) == rounds and len(rounds) == 1
     # The plan for the mean orders 100, and demand can fall to 100 − 5√19.
     assert figure_after(result, CLAIM) == approx(500, rel=1e-4)

@@ -15,7 +15,7 @@ from torchrcc.ambiguity.moments.paper.single_atom import worst_single_atom
 from torchrcc.diffusion.engine import Engine
 from torchrcc.formulation.traced import trace_problem
 from torchrcc.planning.options import Hooks, Options
-from torchrcc.planning.parts import Parts
+from torchrcc.planning.run import Run
 
 
 def worst_losses(loss, uncertainty, delta, plans):
@@ -25,13 +25,14 @@ def worst_losses(loss, uncertainty, delta, plans):
     traced = trace_problem(problem)
 
     def worst(auditor, plan):
-        branch, subproblem = auditor.audit(plan).findings[0].branch, auditor.subproblem
-        atom, settled = worst_single_atom(subproblem, subproblem.at(plan), branch)
+        subproblem = auditor.subproblem
+        (finding,) = auditor.audit(plan, {"objective": np.zeros((0, traced.support.layout.size))})[1]
+        atom, settled = worst_single_atom(subproblem, subproblem.at(plan), finding.tracked)
         assert settled
         return max((loss(plan, w).item() for w in subproblem.scenarios(atom.z)), default=-math.inf)
 
     packed = [traced.variables.pack({"a": plan}) for plan in plans]
-    auditor = Parts(traced, Options(), Hooks(), Engine(torch.device("cpu"))).auditor
+    auditor = Run.of(traced, Options(), Hooks(), Engine(torch.device("cpu"))).oracle.auditor
     with torch.no_grad():
         return [worst(auditor, plan) for plan in packed]
 

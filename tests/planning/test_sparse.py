@@ -9,10 +9,10 @@ import torchrcc
 from tests.reference.models import Formula, cantelli
 from torchrcc import InputError, MomentSet, Outcome, Uncertain, Variable
 from torchrcc.formulation.traced import trace_problem
-from torchrcc.planning import runs
+from torchrcc.planning.jobs import perform
 from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.plan_space import PlanSpace
-from torchrcc.planning.planner import Planner
+from torchrcc.planning.rounds import EXACT, solve
 from torchrcc.results.result import BestPlan
 
 
@@ -80,7 +80,7 @@ def test_a_search_that_is_stopped_has_shown_ever_better_plans_and_returns_the_la
         interrupted=lambda: len(shown) >= 2,
     )
     problem = trace_problem(blends(200)[0])
-    result = runs.run(problem, Options(), hooks, lambda parts: Planner(parts).solve(), solving=True)
+    result = perform(problem, Options(), hooks, lambda run: solve(run, EXACT), solving=True)
     assert (result.status, result.breaches, result.rounds) == ("stopped", {}, ())
     assert shown[0] > shown[1] == result.objective
 

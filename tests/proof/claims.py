@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
+from torchrcc.ambiguity.moments.conditions import moment_system
 from torchrcc.ambiguity.moments.proof.claim import Claim
-from torchrcc.ambiguity.moments.system import moment_system
 from torchrcc.formulation.traced import trace_event
 from torchrcc.results.result import Certificate
 

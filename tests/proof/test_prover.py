@@ -13,10 +13,10 @@ from tests.proof.claims import NO_PLAN, cantelli_dual, claim_of
 from tests.proof.test_enclosures import composition
 from tests.reference.models import single, standard
 from torchrcc import Between, Moment
+from torchrcc.ambiguity.moments.conditions import moment_system
 from torchrcc.ambiguity.moments.proof.dual import bounder_for
 from torchrcc.ambiguity.moments.proof.exact import ExactMoments
 from torchrcc.ambiguity.moments.proof.prover import prove
-from torchrcc.ambiguity.moments.system import moment_system
 from torchrcc.enclosure import budget, search
 from torchrcc.enclosure.bounding import Region
 from torchrcc.results.result import Certificate

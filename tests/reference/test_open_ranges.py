@@ -14,9 +14,9 @@ from tests.reference.models import Formula, cantelli, single, standard, threshol
 from tests.reference.solving import solved
 from torchrcc import InputError, Moment, MomentSet, Outcome, Uncertain, Variable
 from torchrcc.ambiguity.moments import tails
+from torchrcc.ambiguity.moments.conditions import moment_system
 from torchrcc.ambiguity.moments.proof.claim import Claim, MeanClaim
 from torchrcc.ambiguity.moments.proof.prover import prove
-from torchrcc.ambiguity.moments.system import moment_system
 from torchrcc.formulation.traced import trace_event, trace_problem
 from torchrcc.planning.checking import check_result
 from torchrcc.planning.options import Options

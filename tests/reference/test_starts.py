@@ -77,7 +77,7 @@ def test_bad_hints_are_named(hints, words):
 def test_a_warm_start_costs_one_more_audit(monkeypatch):
     """A descent from x0 with no tolerance yet would chase the last digits, audit after audit."""
     audits, own = [], Auditor.audit
-    monkeypatch.setattr(Auditor, "audit", lambda *given: audits.append(1) or own(*given))
+    monkeypatch.setattr(Auditor, "audit", lambda *given, **named: audits.append(1) or own(*given, **named))
     yesterday = solve(Pooling(0.0501), prove=False)
     cold = len(audits)
     assert solve(Pooling(), x0=yesterday, prove=False).objective == approx(21755.79, rel=1e-4)

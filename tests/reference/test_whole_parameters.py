@@ -13,10 +13,10 @@ from tests.reference.lattices import check_against_enumeration, enumerated_proba
 from tests.reference.models import Formula, single, threshold
 from tests.reference.solving import solved
 from torchrcc import InputError, MomentSet, Outcome, Uncertain, Variable
+from torchrcc.ambiguity.moments.conditions import moment_system
 from torchrcc.ambiguity.moments.proof.claim import Claim
 from torchrcc.ambiguity.moments.proof.prover import prove
 from torchrcc.ambiguity.moments.subproblem.separate_points import steps_in_support
-from torchrcc.ambiguity.moments.system import moment_system
 from torchrcc.formulation.traced import trace_event
 from torchrcc.results.result import Certificate
 

@@ -10,7 +10,7 @@ from tests.app.results import full_result, result
 from torchrcc import InputError, Result, read_result
 from torchrcc.results.file import write_result
 
-SAMPLE = Path(__file__).parent.parent / "app/samples/result-3.json"
+SAMPLE = Path(__file__).parent.parent / "app/samples/result-4.json"
 SINCE_3 = ("sensitivities", "kinks", "bound_exact", "samples", "flows", "context", "filing")
 
 
@@ -64,7 +64,11 @@ def test_format_2_is_read_whole():
     assert same(without(*SINCE_3), read_result(SAMPLE.with_name("result-2.json")))
 
 
-def test_format_3_is_read_whole():
+def test_format_3_is_read_whole_and_gains_its_sets_wording():
+    assert same(full_result(), read_result(SAMPLE.with_name("result-3.json")))
+
+
+def test_format_4_is_read_whole():
     assert same(full_result(), read_result(SAMPLE))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchrcc.ambiguity.losses import Losses
+from torchrcc.ambiguity.undefined import as_worst
 
-_CLOSE = 0.01  # of the way from an atom to the mean
-_KINK = 0.2  # a smooth slope changes far less than this share over that way
+Linearised = tuple[np.ndarray, np.ndarray]  # values [rows], and gradients [rows, variables]
 
 
 class Cut(NamedTuple):
@@ -28,37 +28,55 @@ class Cut(NamedTuple):
     weights: np.ndarray | None
     offset: float = 0.0
     tilt: np.ndarray | None = None  # adds tilt · x. Only a tangent has one, so the swarm never meets it.
-    shifts: np.ndarray | None = None  # a tangent's slopes in δ, and then in M_k's standard moments
+    shifts: np.ndarray | None = (
+        None  # its derivatives in δ and in the set's figures, as its oracle keeps them
+    )
 
     @staticmethod
     def at(scenario: np.ndarray, entry: int) -> Cut:
         return Cut(scenario[None], np.array([entry]), np.ones(1))
 
+    def raised(self, amount: float) -> Cut:
+        return self._replace(offset=self.offset + amount)
 
-def straightened(cut: Cut, losses: Losses, plan: Tensor, mean: Tensor) -> Cut:
-    """The same value and slope at `plan`, without the kinks that lie close by.
 
-    An atom at the edge of a plateau moves with the edge. Held still, it would stop the plan there. So the
-    mean scenario takes its place, and a linear term makes up the difference.
+def owner(cut: Cut, losses: Losses) -> str:
+    """Returns the name of the loss that a cut is made of."""
+    return losses.owners[cut.entries[0]]
+
+
+def evaluator(
+    cuts: Sequence[Cut], losses: Losses, margins: np.ndarray | None = None
+) -> Callable[[Tensor], Linearised]:
+    """Returns the function from a plan to the cuts' values and gradients. `margins` raise each entry."""
+    if not cuts:
+        return lambda plan: (np.zeros(0), np.zeros((0, len(plan))))
+    table = CutTable.of(cuts)
+    raised = None if margins is None else torch.tensor(margins)
+    flat = np.zeros(len(losses.example[0]))
+    tilts = np.array([flat if cut.tilt is None else cut.tilt for cut in cuts])
+
+    def at(plan: Tensor) -> Linearised:
+        values, gradients = table.linearised(losses, plan[:, None], raised)
+        return values[:, 0].numpy() + tilts @ plan.numpy(), gradients[..., 0].numpy() + tilts
+
+    return at
+
+
+def values_of(cuts: Sequence[Cut], losses: Losses, plan: Tensor) -> np.ndarray:
+    """Returns each cut's value at a plan, which is infinite where the model is NaN."""
+    return as_worst(evaluator(cuts, losses)(plan)[0])
+
+
+def size_of_terms(cuts: Sequence[Cut], losses: Losses, plan: Tensor) -> np.ndarray:
+    """Returns, for each entry, the most that one of its cuts changes as each decision changes by its own size.
+
+    Rounding and the solvers' tolerances are relative to that.
     """
-    own, count = torch.from_numpy(cut.scenarios), len(cut.entries)
-    scenarios = torch.cat([own, own.lerp(mean, _CLOSE), own.lerp(mean, 2 * _CLOSE), mean.expand_as(own)]).T
-    entries = torch.from_numpy(cut.entries).repeat(4)
-    found = losses.slopes(plan[:, None].expand(-1, 4 * count), scenarios, entries)
-    values = found[0].reshape(4, -1).numpy()
-    here, near, farther, central = found[1].T.reshape(4, count, -1).numpy()
-    # A smooth slope that passes through 0 changes by a large share too, but goes on changing as fast.
-    jumps = np.abs(here - near) > np.maximum(
-        _KINK * (np.abs(here) + np.abs(near)), 2 * np.abs(near - farther)
-    )
-    kinked = jumps.any(1) & np.isfinite(central).all(1)
-    if cut.weights is None or not kinked.any():
-        return cut
-    tilt = cut.weights[kinked] @ (here - central)[kinked]
-    offset = cut.offset + cut.weights[kinked] @ (values[0] - values[3])[kinked] - tilt @ plan.numpy()
-    return cut._replace(
-        scenarios=np.where(kinked[:, None], mean.numpy(), cut.scenarios), offset=offset, tilt=tilt
-    )
+    sizes = np.zeros(losses.count)
+    terms = np.abs(evaluator(cuts, losses)(plan)[1]) @ plan.abs().numpy()
+    np.maximum.at(sizes, np.array([cut.entries[0] for cut in cuts], dtype=int), terms)
+    return sizes
 
 
 class CutTable(NamedTuple):

@@ -5,31 +5,52 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrcc.graph.columns import Differentiable, Fallback
 from torchrcc.graph.graph import Graph
 from torchrcc.graph.structure import affine_outputs, joined
+from torchrcc.model.declarations import OBJECTIVE
 
 _MANY_ENTRIES = 64  # the model gives all its entries at once, so with this many a table of planes is cheaper
 
 
 class Losses:
-    """Every entry of every loss, as one vector function of a plan and a scenario."""
+    """Every entry of every loss that is at risk, as one vector function of a plan and a scenario.
+
+    `example` is any plan and the mean scenario. The objective has no δ if its measure is the expectation.
+    """
 
     def __init__(
-        self, graphs: Mapping[str, Graph], example: Sequence[Tensor], fallback: Fallback | None
+        self,
+        graphs: Mapping[str, Graph],
+        example: Sequence[Tensor],
+        fallback: Fallback | None,
+        deltas: Mapping[str, float] = {},
+        measure: str = "var",
     ) -> None:
-        self.graphs = dict(graphs)
+        self.graphs, self.example, self.deltas, self.measure = dict(graphs), example, dict(deltas), measure
+        self.chance = [name for name in graphs if name != OBJECTIVE]
+        self.has_objective = OBJECTIVE in graphs
         counts = [(graph.outputs[0].shape or (1,))[0] for graph in graphs.values()]
         starts = [0, *accumulate(counts)]
         self.entries = {name: range(*starts[at : at + 2]) for at, name in enumerate(graphs)}
         self.count = starts[-1]
+        self.owners = [name for name, entries in self.entries.items() for _ in entries]  # of each entry
         whole = joined(list(graphs.values()))
         self.function = Differentiable(whole, example, fallback)
         self.linear_in_plan, self.linear_in_scenario = (affine_outputs(whole, index)[0] for index in (0, 1))
-        self.tabled, self._centre = self.linear_in_scenario and self.count >= _MANY_ENTRIES, example[1]
+        self.tabled = self.linear_in_scenario and self.count >= _MANY_ENTRIES
+
+    def share(self, name: str) -> float:
+        """Returns the share of the probability that a loss's measure looks at: its δ, or 1."""
+        return self.deltas.get(name, 1.0)
+
+    def is_mean(self, name: str) -> bool:
+        """Returns whether a loss is judged by a mean. A CVaR at δ = 0 is the greatest value, and is not one."""
+        return name == OBJECTIVE and self.measure != "var" and self.share(name) > 0
 
     def slopes(self, plans: Tensor, scenarios: Tensor, entries: Tensor) -> Sequence[Tensor]:
         """Each column's own entry, and that entry's gradients in the plan and in the scenario."""
@@ -41,7 +62,7 @@ class Losses:
         """What M_k needs of a plan: the plan or, if `tabled`, each entry's slopes and its value at 0."""
         if not self.tabled:
             return plan
-        centre, entries = self._centre.to(plan.device), torch.arange(self.count, device=plan.device)
+        centre, entries = self.example[1].to(plan.device), torch.arange(self.count, device=plan.device)
         plans, scenarios = (part[:, None].expand(-1, self.count) for part in (plan, centre))
         values, _, slopes = self.slopes(plans, scenarios, entries)
         return torch.cat([slopes, (values - centre @ slopes)[None]])
@@ -52,3 +73,18 @@ class Losses:
             return self.slopes(fixed[:, None].expand(-1, len(entries)), scenarios, entries)[::2]
         table = fixed[:, entries]
         return (table[:-1] * scenarios).sum(0) + table[-1], table[:-1]
+
+    def values_and_sizes(
+        self, plan: Tensor, scenarios: Tensor, entries: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the entries, and how much each changes as every input changes by its own size.
+
+        `scenarios` are rows, and both tables are [scenario, entry]. Rounding is relative to the second.
+        """
+        width = len(entries)
+        plans = plan.to(scenarios)[:, None].expand(-1, len(scenarios) * width)
+        columns = scenarios.T.repeat_interleave(width, 1)
+        chosen = torch.from_numpy(entries).to(scenarios.device).repeat(len(scenarios))
+        values, in_plan, in_scenario = self.slopes(plans, columns, chosen)
+        sizes = torch.cat([in_plan * plans, in_scenario * columns]).abs().sum(0)
+        return values.reshape(-1, width).cpu().numpy(), sizes.reshape(-1, width).cpu().numpy()

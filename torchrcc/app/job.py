@@ -25,6 +25,7 @@ from torchrcc.planning.checking import check_result
 from torchrcc.report.backtest import backtest
 from torchrcc.report.page import report_page
 from torchrcc.report.past import Past, read_past
+from torchrcc.results.checksums import shown_path
 from torchrcc.results.context import Filing
 from torchrcc.results.evidence import can_be_checked
 from torchrcc.results.file import read_result, write_result
@@ -32,7 +33,7 @@ from torchrcc.results.formatting import visible
 from torchrcc.results.result import Result, Status
 from torchrcc.results.writing import cause, replacing
 from torchrcc.running.checkpoint import remove_checkpoint
-from torchrcc.running.filing import explained, file_run, in_terms_of, shown_path
+from torchrcc.running.filing import explained, file_run, in_terms_of
 from torchrcc.running.given_plan import plan_by_name
 from torchrcc.running.session import Session
 from torchrcc.running.signals import catching_signals

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from decimal import ROUND_CEILING
 from pathlib import Path
 
+from torchrcc.results.checksums import shown_path
 from torchrcc.results.evidence import proofs
 from torchrcc.results.formatting import aligned, number, percent, visible
 from torchrcc.results.result import Result, Status
 from torchrcc.results.writing import replacing
-from torchrcc.running.filing import shown_path
 
 TABLE, CURVE = "sweep.csv", "curve.png"
 MOST_NAME_BYTES = 200  # file systems allow 255

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 # A unit of work is about a millisecond of one core. On a few boxes the cost is the calls into PyTorch, and
 # on many it is the numbers that they handle. `python -m benchmarks.proof_by_default` shows the outcome.
+LEAST_WORK = 800.0  # that a search which nobody asked for may do
 _AN_OPERATION, _AN_ENTRY, _A_TERM = 1.0, 5e-3, 5e-5
 _A_NEWTON_STEP, _A_NUMBER_RELAXED = 0.75, 1.5e-4
 _A_SIMPLE_CLAIM, _MOST_KEPT = 100.0, 0.4  # two or three batches; and a share of what is left

@@ -36,6 +36,12 @@ class Domain:
     leak: Fraction
     integer: Tensor
 
+    @staticmethod
+    def box(lower: Tensor, upper: Tensor, integer: Tensor) -> Domain:
+        """Returns the domain with no gaps."""
+        never = torch.full_like(lower, math.inf)
+        return Domain(lower, upper, never, -never, Fraction(0), integer)
+
 
 @dataclass(frozen=True)
 class Finding:

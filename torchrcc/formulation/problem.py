@@ -11,8 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrcc.ambiguity.moments.declaration import MomentSet
-from torchrcc.ambiguity.samples.declaration import SampleSet
+from torchrcc.ambiguity.sets import Uncertainty
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import Variable
 from torchrcc.model.labels import check_one_order
@@ -61,7 +60,7 @@ class Problem(torch.nn.Module):
     def __init__(
         self,
         variables: Mapping[str, Variable],
-        uncertainty: MomentSet | SampleSet | None = None,
+        uncertainty: Uncertainty | None = None,
         delta: float | Mapping[str, float] = 0.05,
         maximize: bool = False,
         measure: str = "var",
@@ -104,7 +103,7 @@ class Problem(torch.nn.Module):
 
 
 def check_uncertainty(uncertainty: Any) -> None:
-    if not isinstance(uncertainty, MomentSet | SampleSet):
+    if not isinstance(uncertainty, Uncertainty):
         raise InputError(
             "uncertainty must be a MomentSet, such as MomentSet({'w': Uncertain(0, 1)}), or a SampleSet."
         )

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
 from torchrcc.ambiguity.moments.declaration import MomentSet
-from torchrcc.ambiguity.moments.system import MomentSystem, moment_system
-from torchrcc.ambiguity.samples.declaration import Samples, SampleSet
+from torchrcc.ambiguity.sets import AmbiguitySet, Support, Uncertainty
 from torchrcc.errors import InputError
 from torchrcc.formulation.problem import Hints, Outcome, Problem, check_uncertainty, checked_delta
 from torchrcc.graph.graph import Graph
 from torchrcc.graph.state import plain_state
-from torchrcc.model.declarations import OBJECTIVE, Variable
+from torchrcc.model.declarations import OBJECTIVE, ScenarioFunction, Variable
 from torchrcc.model.layout import Layout
 from torchrcc.model.recording import as_margin, as_tensor, record_unchecked
 from torchrcc.model.verifier import Verifier
+
+EVENT = "event"
 
 _GROUPS = ("equalities", "inequalities", "chance")
 _USE_ROOT = (
@@ -40,7 +42,7 @@ class TracedProblem:
     """
 
     variables: Layout
-    moments: MomentSystem
+    ambiguity: AmbiguitySet
     losses: dict[str, Graph]
     certain: Graph
     equalities: tuple[str, ...]
@@ -52,13 +54,30 @@ class TracedProblem:
     verify: Callable[[Tensor, Tensor], None]
     hints: Callable[[], Hints] = Hints
     x0: Tensor | None = None  # a flat plan that a solve starts from, and does no worse than
-    samples: Samples | None = None  # of a SampleSet. `moments` then has only its box, centre and notes.
     as_first_recorded: Callable[[], TracedProblem] | None = None  # for an earlier release's checkpoint
 
     @property
     def sign(self) -> float:
         """The factor between the objective in the user's sign and its loss."""
         return -1.0 if self.maximize else 1.0
+
+    @property
+    def support(self) -> Support:
+        return self.ambiguity.support
+
+    @property
+    def at_risk(self) -> dict[str, Graph]:
+        """The losses that the ambiguity set must judge: all but an objective that is certain."""
+        return {
+            name: graph
+            for name, graph in self.losses.items()
+            if name != OBJECTIVE or self.uncertain_objective
+        }
+
+    def certain_loss(self, plan: Tensor) -> float:
+        """Returns the value of an objective that is certain, as a loss. It is infinite where it is NaN."""
+        value = self.losses[OBJECTIVE](plan, self.support.centre)[0].item()
+        return math.inf if math.isnan(value) else value
 
 
 @plain_state()
@@ -70,11 +89,12 @@ def trace_problem(problem: Problem, x0: Mapping[str, Any] | None = None) -> Trac
     if not hasattr(problem, "variables"):
         raise InputError(f"{type(problem).__name__}.__init__ must call super().__init__(variables=...).")
     variables = Layout("variable", problem.variables, Variable)
-    moments, samples = traced_set(problem.uncertainty or MomentSet({}))
+    ambiguity = ambiguity_set_of(problem.uncertainty or MomentSet({}))
+    parameters = ambiguity.support.layout
     latest_names: dict[str, tuple[str, ...]] = {}
 
     def flat_forward(plan: Tensor, scenario: Tensor) -> list[Tensor]:
-        outcome = problem(variables.unpack(plan), moments.layout.unpack(scenario))
+        outcome = problem(variables.unpack(plan), parameters.unpack(scenario))
         objective = _checked_objective(outcome).reshape(1)
         outputs = [-objective if problem.maximize else objective]
         for group in _GROUPS:
@@ -83,12 +103,12 @@ def trace_problem(problem: Problem, x0: Mapping[str, Any] | None = None) -> Trac
             outputs += [tensor.reshape(-1) if group == "chance" else tensor for tensor in tensors.values()]
         return outputs
 
-    boxes = [(layout.lower, layout.upper) for layout in (variables, moments.layout)]
+    boxes = [(layout.lower, layout.upper) for layout in (variables, parameters)]
     recording = record_unchecked(f"{type(problem).__name__}.forward", flat_forward, boxes, problem)
     names, graph = dict(latest_names), recording.graph
     labels = [f"{group}[{name!r}]" for group in _GROUPS for name in names[group]]
     objective = "the negated objective" if problem.maximize else "the objective"
-    verifier = Verifier(recording, [objective, *labels], variables, moments.layout, moments.support)
+    verifier = Verifier(recording, [objective, *labels], variables, parameters, ambiguity.support.constraints)
     verifier.check_trial_points()
     uncertain = graph.reached_by(1)
     certain = [(group, name) for group in _GROUPS[:2] for name in names[group]]
@@ -104,7 +124,7 @@ def trace_problem(problem: Problem, x0: Mapping[str, Any] | None = None) -> Trac
     deltas = _deltas(problem, names["chance"], uncertain_objective)
     return TracedProblem(
         variables=variables,
-        moments=moments.serving(deltas, problem.measure if uncertain_objective else "var"),
+        ambiguity=ambiguity.serving(deltas, problem.measure if uncertain_objective else "var"),
         losses={name: graph.select([position]) for name, position in positions.items()},
         certain=graph.select(range(1, 1 + len(certain))),
         equalities=names["equalities"],
@@ -117,19 +137,31 @@ def trace_problem(problem: Problem, x0: Mapping[str, Any] | None = None) -> Trac
         hints=problem.solver_hints,
         as_first_recorded=lambda: trace_problem(problem._as_first_recorded()),
         x0=None if x0 is None else variables.pack(x0),
-        samples=samples,
     )
 
 
-def traced_set(uncertainty: MomentSet | SampleSet) -> tuple[MomentSystem, Samples | None]:
+def ambiguity_set_of(uncertainty: Uncertainty) -> AmbiguitySet:
     check_uncertainty(uncertainty)
-    if isinstance(uncertainty, MomentSet):
-        return moment_system(uncertainty), None
-    box = moment_system(uncertainty._ranges)
-    system = replace(
-        box, layout=uncertainty._layout, centre=uncertainty._mean.lower, notes=uncertainty._notes
+    return uncertainty._ambiguity_set()
+
+
+def trace_event_problem(event: ScenarioFunction, uncertainty: Uncertainty) -> TracedProblem:
+    """A problem with no variables and no objective: only the chance constraint `EVENT`, whose δ plays no part."""
+    ambiguity = ambiguity_set_of(uncertainty)
+    graph, verify = trace_verified_event(event, ambiguity.support.layout, ambiguity.support.constraints)
+    return TracedProblem(
+        variables=Layout("variable", {}, Variable),
+        ambiguity=ambiguity,
+        losses={EVENT: graph},
+        certain=graph.select([]),
+        equalities=(),
+        inequalities=(),
+        deltas={EVENT: 0.5},
+        uncertain_objective=False,
+        maximize=False,
+        measure="var",
+        verify=verify,
     )
-    return system, uncertainty._samples
 
 
 def trace_event(event: Callable[[Mapping[str, Tensor]], Any], parameters: Layout) -> Graph:
@@ -141,7 +173,7 @@ def trace_event(event: Callable[[Mapping[str, Tensor]], Any], parameters: Layout
 def trace_verified_event(
     event: Callable[[Mapping[str, Tensor]], Any], parameters: Layout, support: Graph | None = None
 ) -> tuple[Graph, Callable[[Tensor, Tensor], None]]:
-    """The event's graph, and a function like `TracedProblem.verify`. `support` is a `MomentSystem`'s."""
+    """The event's graph, and a function like `TracedProblem.verify`. `support` has its constraints."""
     if not callable(event):
         raise InputError("event must be a function of w that is > 0 where the event happens.")
 

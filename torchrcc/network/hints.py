@@ -8,7 +8,6 @@ from functools import cache
 import numpy as np
 from torch import Tensor
 
-from torchrcc.ambiguity.samples.declaration import SampleSet
 from torchrcc.formulation.problem import Hints
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.network.bounds import arc_bounds
@@ -43,11 +42,10 @@ def network_hints(network: Network, bounds: Flows, deltas: Mapping[str, float], 
 
 
 def _can_be_bounded(network: Network) -> bool:
-    """Not if a quadratic cost, which is left out, can be a gain; nor if held-out rows can leave a range."""
+    """Not if a quadratic cost, which is left out, can be a gain; nor if later data can leave a range."""
     squares = [product.quadratic_storage_cost for product in network.products.values()]
-    return not isinstance(network.uncertainty, SampleSet) and all(
-        network.range_of(cost)[0] >= 0 for cost in squares
-    )
+    ranges_hold = network.uncertainty is None or network.uncertainty._marginals() is not None
+    return ranges_hold and all(network.range_of(cost)[0] >= 0 for cost in squares)
 
 
 def _feasible(network: Network, most: Flows, outlook: _Outlook, guess: Flows) -> Flows | None:

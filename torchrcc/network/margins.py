@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from torchrcc.ambiguity.moments.declaration import MomentSet
 from torchrcc.network.plant import Network, Value
 
 # A scenario binds a plan only if it can have more than δ, so it is given this much more, relatively.
@@ -37,12 +36,12 @@ class Margins:
         self.network = network
         self._moments: dict[str, list[float]] = {}
         self._coupled: set[str] = set()
-        if isinstance(moments := network.uncertainty, MomentSet):
-            names, covariance = moments._layout.names, moments._covariance
-            ends = [end.tolist() for end in (*moments._mean, *(end.diagonal() for end in covariance))]
+        known = network.uncertainty
+        if known is not None and (marginals := known._marginals()) is not None:
+            names = known._layout.names
+            ends = [end.tolist() for end in (*known._mean, *marginals.variances)]
             self._moments = {name: row for name, *row in zip(names, *ends, strict=True)}
-            stated = (covariance.lower.isfinite() | covariance.upper.isfinite()).fill_diagonal_(False)
-            self._coupled = {name for name, row in zip(names, stated, strict=True) if row.any()}
+            self._coupled = {name for name, tied in zip(names, marginals.coupled, strict=True) if tied}
 
     def kindest(self, value: Value, sign: int) -> float:
         return self.network.range_of(value)[sign < 0]

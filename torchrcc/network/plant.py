@@ -7,8 +7,7 @@ from functools import cached_property
 from graphlib import TopologicalSorter
 from pathlib import Path
 
-from torchrcc.ambiguity.moments.declaration import MomentSet
-from torchrcc.ambiguity.samples.declaration import SampleSet
+from torchrcc.ambiguity.sets import Uncertainty
 from torchrcc.tables.history import History
 
 # A number, or the name of the uncertain parameter that stands in its place.
@@ -89,7 +88,7 @@ class Network:
     arcs: tuple[Arc, ...]
     delta: float
     units: Units
-    uncertainty: MomentSet | SampleSet | None
+    uncertainty: Uncertainty | None
     ranges: dict[str, tuple[float, float]]  # of the uncertain parameters
     history: Path | None  # None too for a table given in memory
     table: History | None  # the history's columns

@@ -11,6 +11,7 @@ import torch
 
 from torchrcc.ambiguity.moments.declaration import MomentSet
 from torchrcc.ambiguity.samples.declaration import SampleSet
+from torchrcc.ambiguity.sets import Uncertainty
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import Between, Uncertain
 from torchrcc.network.fields import Fields, checked_number
@@ -87,7 +88,7 @@ class Parameters:
         self.estimated[name], self.columns[name] = (lower, upper), column
         return name
 
-    def uncertainty(self) -> MomentSet | SampleSet | None:
+    def uncertainty(self) -> Uncertainty | None:
         if self.source is not None and not self.columns:
             raise InputError(f"{self.history.label}: no value uses it; write {{column: NAME}} for a number.")
         try:
@@ -107,7 +108,7 @@ class Parameters:
                 message if message.startswith(str(self.path)) else f"{self.path}: {message}"
             ) from None
 
-    def ranges(self, uncertainty: MomentSet | SampleSet | None) -> dict[str, tuple[float, float]]:
+    def ranges(self, uncertainty: Uncertainty | None) -> dict[str, tuple[float, float]]:
         if uncertainty is None:
             return {}
         layout = uncertainty._layout

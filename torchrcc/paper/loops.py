@@ -1,213 +1,102 @@
-"""The paper's own outer loops (its section 2.2), for those who study it. Every plan gets the exact audit.
+"""The paper's own outer loop (its section 2.2), for those who study it.
 
-M_k and (2.3) are solved with the largest ε at which a mass δ still fails. With a small ε their scenarios
-would lie just past the level, and a round would gain about ε; the stopping rule is the same either way.
+A round solves D_k, audits its plan, and adds the cuts of the method's rule. There is no descent, and the loop
+returns the plan at which it stops, whether or not that is the best that it has seen.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
-import numpy as np
-
-from torchrcc.ambiguity.cuts import Cut
-from torchrcc.ambiguity.moments.auditor import Audit, Finding
-from torchrcc.ambiguity.moments.paper.scenarios import first_scenarios, plain_cuts
-from torchrcc.ambiguity.moments.paper.single_atom import worst_single_atom
+from torchrcc.ambiguity.messages import Hope, Separation
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import OBJECTIVE
-from torchrcc.paper import notes as paper_notes
+from torchrcc.paper.notes import claim_notes
+from torchrcc.planning.descent import Optimum
 from torchrcc.planning.incumbent import Incumbent
-from torchrcc.planning.loop import Loop
+from torchrcc.planning.judging import considered, with_final_plan, with_incumbent_proved
+from torchrcc.planning.loop import recorded, surveyed
 from torchrcc.planning.master import Candidate
-from torchrcc.planning.parts import Parts
+from torchrcc.planning.rounds import Method
+from torchrcc.planning.run import Run
+from torchrcc.planning.state import State
 from torchrcc.results.result import Result, Risk, Status
 
 _CONFIRMATIONS = 3  # searches of one D_k, when its particles do not agree
-_RESOLUTION = 1e-5  # of a loss's scale: M_k and (2.3) cannot be told apart by less
-_WIDEST_MARGIN = 1e-2  # of a loss's scale
+_NO_PLAN = "No plan was found that meets every scenario of the loop"
 
 
-@dataclass
-class _Memory:
-    """What a checkpoint keeps of the loop, beside its cuts, rounds and best plan."""
-
-    spread: float = 0.0  # of the objective over the box
-    quiet: int = 0  # rounds on end that added nothing
-    claim: float = math.inf  # D_k's value for the best plan
-    margins: dict[str, float] = field(
-        default_factory=dict
-    )  # in each loss's scale; they make the paper's g < 0 strict
-    failures: dict[str, int] = field(default_factory=dict)  # the round in which Assumption 2.1 first failed
-    unsettled: list[str] = field(default_factory=list)  # losses for which M_k's bounds did not meet
-
-
-class PaperLoop(Loop):
-    memory: _Memory
-
-    def __init__(self, parts: Parts) -> None:
-        problem, options = parts.problem, parts.options
-        if problem.measure != "var":
-            raise InputError(
-                f"method is {options.method!r}, which needs measure='var', but the problem's measure is "
-                f"{problem.measure!r}. Use method='exact'."
-            )
-        if problem.x0 is not None:
-            raise InputError(
-                f"method is {options.method!r}, which returns its own plan, so it takes no x0. "
-                "Use method='exact'."
-            )
-        super().__init__(parts, _Memory())
-        self._top: Candidate | None = None
-        self.subproblem = self.auditor.subproblem if self.auditor.masses else None
-        self._first = np.zeros((0, 0))
-        if self.subproblem:
-            self._first = first_scenarios(self.subproblem, options.start, options.seed)
-            self.master.cuts = plain_cuts(self._first, range(self.subproblem.losses.count))
-
-    def _stopped(self, note: str) -> Result:
-        if self.best is None:
-            self.latest = self._top.point if self._top else None
-            self._settle_for_latest()
-            self.memory.claim = self._top.value if self._top else math.inf
-        assert self.best is not None
-        return self._result(self.best, self.memory.claim, Status.STOPPED, note)
-
-    def _round(self) -> Result | None:
-        """Solve D_k, audit its plan, and add what the method adds. Returns the result once there is one."""
-        memory = self.memory
-        survey = self.master.survey(2**memory.quiet)
-        memory.spread = memory.spread or survey.spread
-        self._top = top = self._backed_off(survey.candidates[0])
-        audited = self._audited(top)
-        risks = dict(audited.audit.risks)
-        if risks.pop(OBJECTIVE, None) and math.isfinite(top.value):
-            risks = {OBJECTIVE: self._risk_of_claim(top.value, audited.audit)} | risks
-        self._record(top.value, risks)
-        if self.options.method == "one_atom":
-            memory.unsettled.clear()  # only the last M_k decides where this loop stops
-        added = [self._answer(finding, top) for finding in audited.audit.findings if top.feasible]
-        memory.quiet = 0 if any(added) else memory.quiet + 1
-        if memory.quiet < (1 if survey.agreed else _CONFIRMATIONS):
-            return None
-        return self._ended(top, audited)
-
-    def _backed_off(self, candidate: Candidate) -> Candidate:
-        if not self.memory.margins or not candidate.feasible or self.subproblem is None:
-            return candidate
-        # A constraint that is identically 0, as for a product that is not made, has no spread and no margin.
-        margins = np.zeros(self.subproblem.losses.count)
-        for name, margin in self.memory.margins.items():
-            margins[self.subproblem.losses.entries[name]] = margin
-        margins *= self.subproblem.at(self.space.plan(candidate.point)).statistics[1]
-        tightened = self.master.refine(candidate.point, margins=margins)
-        return tightened if tightened.feasible else candidate
-
-    def _audited(self, candidate: Candidate) -> Incumbent:
-        new = self._consider(candidate.point, explaining=True)
-        if new is self.best:
-            self.memory.claim = candidate.value
-        self.engine.check()  # an audit that was cut short must not pass for convergence
-        return new
-
-    def _answer(self, finding: Finding, top: Candidate) -> bool:
-        """Give D_k the method's answer to one loss's worst distribution. Returns whether D_k has changed."""
-        name, question, reached = (
-            finding.branch.name,
-            finding.branch.question,
-            finding.branch.worst_case.value,
+def _check(run: Run) -> None:
+    problem, method = run.problem, run.options.method
+    if problem.at_risk and not problem.ambiguity.has_papers_methods:
+        raise InputError(f"method is {method!r}, but the paper's methods need a MomentSet; use 'exact'.")
+    if problem.measure != "var":
+        raise InputError(
+            f"method is {method!r}, which needs measure='var', but the problem's measure is "
+            f"{problem.measure!r}. Use method='exact'."
         )
-        level, tolerance = 0.0, self.options.tolerance
-        if name == OBJECTIVE:
-            level, tolerance = top.value, self._tolerance(top.value) / question.scales[0]
-        level = (level - question.levels[0]) / question.scales[0]  # as an excess
-        if reached > level + tolerance:
-            cuts = self._cuts(finding, top, level, tolerance)
-            self.master.cuts += cuts
-            return bool(cuts)
-        if name == OBJECTIVE:
-            return False
-        # The plans close in on a chance constraint from outside, and would never quite meet it.
-        margin = self.memory.margins.get(name, 0.0)
-        self.memory.margins[name] = max(
-            4 * margin, 2 * max(reached - level, finding.doubt, self.auditor.room.loss)
+    if problem.x0 is not None:
+        raise InputError(
+            f"method is {method!r}, which returns its own plan, so it takes no x0. Use method='exact'."
         )
-        return margin < _WIDEST_MARGIN
 
-    def _cuts(self, finding: Finding, top: Candidate, level: float, tolerance: float) -> list[Cut]:
-        """The cuts for a worst distribution that fails at `level`. Empty if the method is blind to it."""
-        subproblem, method, memory, worst = self.subproblem, self.options.method, self.memory, finding.branch
-        assert subproblem is not None
-        name, entries, indicator = (
-            worst.name,
-            subproblem.losses.entries[worst.name],
-            worst.valid_cut(subproblem),
+
+def _step(run: Run, state: State) -> State:
+    survey, state = surveyed(run, state, (), effort=2**state.quiet)
+    top = _backed_off(run, state, survey.candidates[0])
+    hope = Hope(top.value, state.tolerance(top.value)) if top.feasible else None
+    source = Optimum.without_descent(top, Separation(state.knowledge))
+    plan, state, taught = considered(run, state, top.point, hope, source)
+    run.engine.check()  # an audit that was cut short must not pass for convergence
+    risks = {name: risk for name, risk in plan.audit.risks.items() if name != OBJECTIVE}
+    if (of_claim := _risk_of_claim(run, state, plan)) is not None:
+        risks = {OBJECTIVE: of_claim} | risks
+    state = recorded(run, replace(state, quiet=0 if taught else state.quiet + 1), top.value, risks)
+    if state.quiet < (1 if survey.agreed else _CONFIRMATIONS):
+        return state
+    return _ended(run, replace(state, incumbent=plan), top)
+
+
+def _backed_off(run: Run, state: State, candidate: Candidate) -> Candidate:
+    query = run.descent(state).query(candidate, state.knowledge, None)
+    if not candidate.feasible or (margins := run.oracle.margins(query)) is None:
+        return candidate
+    tightened = run.master(state).refine(candidate.point, margins=margins)
+    return tightened if tightened.feasible else candidate
+
+
+def _risk_of_claim(run: Run, state: State, plan: Incumbent) -> Risk | None:
+    """Returns the risk that the plan misses D_k's value for it, if its objective is uncertain."""
+    if OBJECTIVE not in plan.audit.risks or not math.isfinite(plan.claim):
+        return None
+    return run.oracle.risk(plan.audit.plan, OBJECTIVE, plan.claim, state.knowledge)
+
+
+def _ended(run: Run, state: State, top: Candidate) -> State:
+    """The loop has stopped at its incumbent. A proof may still find what it missed, and then it goes on."""
+    plan = state.incumbent
+    assert plan is not None
+    if plan.feasible and top.feasible:
+        return with_incumbent_proved(run, state)
+    if plan.feasible:
+        return replace(
+            state, status=Status.STOPPED, notes=(f"{_NO_PLAN}, but the nearest passes the audit.",)
         )
-        every_atom = plain_cuts(indicator.scenarios, entries)
-        if len(indicator.scenarios) == 1:  # (2.3) itself fails at one atom, so the methods agree
-            return every_atom
-        if method == "one_atom" or name not in memory.failures:
-            atom, settled = worst_single_atom(subproblem, subproblem.at(self.space.plan(top.point)), worst)
-            reached = atom.excess.max(initial=-math.inf)
-            as_deep = reached > worst.worst_case.value - max(_RESOLUTION, tolerance / 2)
-            if as_deep or (reached > level + tolerance / 2 and method != "all_atoms"):
-                return plain_cuts(subproblem.scenarios(atom.z).numpy(), entries)
-            if settled:
-                memory.failures.setdefault(name, len(self.rounds))
-            elif name not in memory.unsettled:
-                memory.unsettled.append(name)
-        return {"one_atom": [], "all_atoms": every_atom, "indicator": [indicator]}[method]
+    is_unsafe = plan.is_refuted or plan.breaches or plan.audit.loss == math.inf
+    status = Status.INFEASIBLE if is_unsafe else Status.STOPPED
+    return replace(state, status=status, notes=() if top.feasible else (f"{_NO_PLAN}.",))
 
-    def _ended(self, top: Candidate, audited: Incumbent) -> Result | None:
-        """The loop has stopped at this plan. A proof may still find what it missed, and then it goes on."""
-        audit = audited.audit
-        if not audited.feasible:
-            notes = () if top.feasible else ("No plan was found that meets every scenario of the loop.",)
-            refuted = any(risk.lower > self.problem.deltas[name] for name, risk in audit.risks.items())
-            certain = refuted or audited.breaches or audit.loss == math.inf
-            return self._result(audited, top.value, Status.INFEASIBLE if certain else Status.STOPPED, *notes)
-        if not top.feasible:
-            note = (
-                "No plan was found that meets every scenario of the loop, but the nearest passes the audit."
-            )
-            return self._result(audited, top.value, Status.STOPPED, note)
-        if self.options.method == "one_atom" and self.memory.unsettled:
-            return self._result(audited, top.value, Status.STOPPED)
-        audit, learnt = self.prover.prove(audit)
-        if learnt:
-            self.best, self.memory.quiet = None, 0
-            self._audited(top)
-            return None
-        return self._result(replace(audited, audit=audit), top.value, self.prover.status(audit))
 
-    def _risk_of_claim(self, claim: float, audit: Audit) -> Risk:
-        """The loss is often flat at D_k's value, so rounding alone must not count as missing it."""
-        assert self.subproblem is not None
-        spread = self.subproblem.at(audit.plan).statistics[1, 0]
-        return self.auditor.risk(audit.plan, OBJECTIVE, claim + 1e-7 * spread + 1e-13 * abs(claim))
+def _result(run: Run, state: State) -> Result:
+    if state.incumbent is None:
+        state = with_final_plan(run, state)
+    plan = state.incumbent
+    assert plan is not None and state.status is not None
+    risk, tolerance = _risk_of_claim(run, state, plan), state.tolerance(plan.claim)
+    notes = claim_notes(run.problem, run.options.method, plan.claim, risk, plan.audit, tolerance)
+    result = plan.result(run.space, state.status, (*state.notes, *notes), state.rounds)
+    return run.oracle.explained(result, state.knowledge)
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
-        if "valid cuts" not in state and self.subproblem:  # an earlier format
-            self.memory = _Memory(**state["memory"] | {"margins": {}})
-            for name, entries in self.subproblem.losses.entries.items():
-                for cut in state["cuts"][name]["cuts"]:
-                    own = entries.start + cut["entries"].numpy()
-                    self.master.cuts.append(
-                        Cut(cut["scenarios"].numpy(), own, np.ones(1) if len(own) == 1 else None)
-                    )
 
-    def _result(self, audited: Incumbent, claim: float, status: Status, *notes: str) -> Result:
-        method, memory, audit, risk = self.options.method, self.memory, audited.audit, None
-        if OBJECTIVE in audit.risks and math.isfinite(claim):
-            risk = self._risk_of_claim(claim, audit)
-        notes += (
-            *paper_notes.claim_notes(self.problem, method, claim, risk, audit, self._tolerance(claim)),
-            *paper_notes.assumption_notes(method, memory.failures),
-            *(paper_notes.unsettled_note(name) for name in memory.unsettled if name not in memory.failures),
-        )
-        if self.options.start == "sample" and self.subproblem:
-            notes += (paper_notes.sample_note(len(self._first)),)
-        return audited.result(self.space, status, notes, tuple(self.rounds))
+PAPERS = Method(_step, _result, _check)

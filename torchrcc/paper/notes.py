@@ -3,24 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
-from torchrcc.ambiguity.moments.auditor import Audit
+from torchrcc.ambiguity.audit import Audit
 from torchrcc.formulation.traced import TracedProblem
 from torchrcc.model.declarations import OBJECTIVE
-from torchrcc.results.formatting import number
+from torchrcc.results.formatting import loss_in_words, number
 from torchrcc.results.result import Risk
 
 _NAMES = {"one_atom": "one-atom loop", "all_atoms": "all-atoms loop", "indicator": "indicator loop"}
-_REMEDIES = {
-    "one_atom": "The one-atom loop cannot see such a failure.",
-    "all_atoms": "Each of those scenarios was then made to hold, which may cost more than is needed.",
-    "indicator": "Indicator cuts were added from then on.",
-}
-
-
-def _subject(name: str) -> str:
-    return "the objective" if name == OBJECTIVE else f'the chance constraint "{name}"'
 
 
 def _probability(risk: Risk) -> str:
@@ -50,30 +41,7 @@ def claim_notes(
     for name, own in audit.risks.items():
         if name != OBJECTIVE and own.upper > problem.deltas[name]:
             yield (
-                f"The {loop}'s plan does not meet {_subject(name)}: its worst-case risk is "
+                f"The {loop}'s plan does not meet {loss_in_words(name)}: its worst-case risk is "
                 f"{_probability(own)}, and δ is {number(problem.deltas[name])}. "
                 'method="exact" may still find a plan that does.'
             )
-
-
-def assumption_notes(method: str, failures: Mapping[str, int]) -> Iterator[str]:
-    """`failures` gives, for each loss, the first round in which the assumption was seen to fail."""
-    for name, index in failures.items():
-        yield (
-            f"Assumption 2.1 fails for {_subject(name)} in round {index}: several failing scenarios together "
-            f"can carry a probability of δ where no single one can. {_REMEDIES[method]}"
-        )
-
-
-def sample_note(count: int) -> str:
-    return (
-        f"The plan is held to every scenario of the first sample ({count} distinct), however unlikely, "
-        "which may cost more than is needed."
-    )
-
-
-def unsettled_note(name: str) -> str:
-    return (
-        f"The search for a single failing scenario of {_subject(name)} did not settle, so whether Assumption "
-        "2.1 holds is unknown."
-    )

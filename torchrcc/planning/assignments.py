@@ -9,16 +9,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from torchrcc.ambiguity.cuts import Cut
+from torchrcc.planning.master import Candidate, Master
 from torchrcc.solvers.mixed_integer import minimise_mixed
-
-if TYPE_CHECKING:
-    from torchrcc.planning.master import Candidate, Master
 
 Assignment = tuple[int, ...]
 
@@ -35,13 +32,11 @@ class _Sample(NamedTuple):
 
 
 class Assignments:
-    """One search, under the master's cuts and `more`."""
+    """One search of a master problem."""
 
-    def __init__(self, master: Master, more: Sequence[Cut] = ()) -> None:
-        self.master, self.space, self.more = master, master.space, more
-        cuts = [*more, *master.cuts]
-        self._rows, self.pieces = master.linearised(cuts)
-        self.linear = master.is_linear(cuts)
+    def __init__(self, master: Master) -> None:
+        self.master, self.space, self.linear = master, master.space, master.is_linear
+        self._rows, self.pieces = master.linearised()
         self.samples: list[_Sample] = []
         self.convex = True  # as far as the samples show
         self._excluded: list[Assignment] = []
@@ -62,7 +57,7 @@ class Assignments:
             return best
         self._measure(centre, probe)
         # The first trial rounds the optimum over fractions, which is often close in a wide range.
-        around = None if self.linear else self._sampled(master.fractional(start.point, self.more).point)
+        around = None if self.linear else self._sampled(master.fractional(start.point).point)
         radius, stalls = math.inf if self.linear else 1.0, 0
         while stalls < (_CONVEX_PATIENCE if self.convex and thorough else _PATIENCE):
             level = min(cutoff, best.value if best and best.feasible else math.inf)
@@ -74,7 +69,7 @@ class Assignments:
                 stalls += point is not None and assignment not in tried
                 continue
             seen.add(assignment)
-            trial = master.refine(point, thorough=False, more=self.more)
+            trial = master.refine(point, thorough=False)
             sample, stalls = self._sampled(trial.point), stalls + 1
             if best is None or trial.rank < best.rank:
                 best, centre, stalls, radius = trial, sample or centre, 0, radius * (1 if rounding else 2)

@@ -1,14 +1,8 @@
-"""The curvature that cuts lack, since their atoms stand still: a first estimate, and how a step mends it."""
+"""The curvature that cuts lack, since their atoms stand still, and how a step corrects it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-
 import numpy as np
-
-from torchrcc.ambiguity.cuts import Cut
-from torchrcc.ambiguity.moments.tracked import Followed
-from torchrcc.planning.model import Model
 
 _LEAST_SHARE = 0.2  # of the known curvature along a step, that an update leaves (Powell's)
 _FIRST_SHARE = 0.03  # of the curvature along the first step, that is assumed in every other direction
@@ -16,31 +10,10 @@ _SINGULAR = 1e-12
 _LEAST_COSINE = 1e-3  # between a step and the change of slope; below it the update would be vast
 
 
-def disjoint_tails(
-    model: Model, point: np.ndarray, branches: Iterable[Followed], nearby: Sequence[Cut]
-) -> np.ndarray:
-    """That of tails whose risks add: Φ = Σ 1 / (1 + kⱼ²), for atoms kⱼ deviations from the mean."""
-    master, curvature = model.master, np.zeros((len(point),) * 2)
-    tangents = [each.tangent for each in branches if each.tangent and not each.branch.is_mean]
-    multipliers = (
-        {id(cut): multiplier for cut, multiplier in master.refine(point, more=nearby).binding}
-        if tangents
-        else {}
-    )
-    mean = model.space.problem.moments.centre.numpy()
-    for cut in tangents:
-        if id(cut) in multipliers and cut.weights is not None:
-            values, slopes = master.rows([*map(Cut.at, cut.scenarios, cut.entries)], point)
-            depths = np.abs(values - master.rows([Cut.at(mean, entry) for entry in cut.entries], point)[0])
-            scales = model.scales[cut.entries, None]
-            apart = slopes - scales * (cut.weights @ slopes) / (cut.weights @ scales)
-            curvature += (
-                3 * multipliers[id(cut)] * apart.T * (cut.weights / depths.clip(scales[:, 0])) @ apart
-            )
-    return np.nan_to_num(curvature)
-
-
 def bfgs_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Returns the curvature that also explains this `change` of the gradient over this `step`."""
+    if not curvature.any() and not change.any():
+        return curvature
     least, most = np.linalg.eigvalsh(curvature)[[0, -1]]
     # An update never raises the rank, and rounding would soon make a singular matrix indefinite.
     if least <= _SINGULAR * most:
@@ -61,5 +34,5 @@ def bfgs_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> 
 
 
 def stiffened(curvature: np.ndarray, step: np.ndarray, cost: float) -> np.ndarray:
-    """So that this step would cost that much more."""
+    """Returns the curvature under which this step would cost that much more."""
     return curvature + 2 * cost * np.outer(step, step) / ((step @ step) ** 2 + 1e-300)

@@ -1,281 +1,244 @@
-"""A local optimum of the model, as M_k's atoms follow the plan: a proximal bundle method.
+"""The descent from a candidate to a local optimum against the worst case: a proximal bundle method.
 
-Each step refinements the plan under the cuts, and then moves the atoms there. Cuts that hold everywhere stay.
-A branch's earlier tangents show the far side of a kink, and are lowered wherever they would pass above it.
-Cuts lack the curvature that comes from the atoms' moving, so a proximal term learns it from their slopes.
+Each step refines the plan under the cuts, and asks the oracle to separate the result. That ends when the oracle
+finds nothing violated and no step promises a gain.
+
+A cut holds its atoms still, so it lacks the curvature that comes from their moving with the plan. Where the
+oracle gives tangents, a proximal term learns that curvature by BFGS, and a step that does no good is not taken.
+Where it gives none, the term stays 0 and every step is taken, which is Kelley's cutting-plane method.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchrcc.ambiguity.cuts import Cut
-from torchrcc.ambiguity.moments.tracked import Branch, Followed, followed
-from torchrcc.model.declarations import OBJECTIVE
-from torchrcc.planning.curvature import bfgs_update, disjoint_tails, stiffened
-from torchrcc.planning.master import Candidate, Proximal
-from torchrcc.planning.model import Model
-
-_MOST_STEPS = 200  # 200 limits on 20 variables take about 25
-_PENALTY = 1.5  # on a breach, in its multipliers. Over 1 it is exact, and under 2 a full Newton step passes.
-_PRECISION = 0.1  # the share of the solve's tolerance, and of its room, that a descent may leave
-_HOPE = 4  # times what one step promises: the most that the later ones are expected to gain
-_HOLD = 10  # on the curvature, once the value has settled: the steps that are left only restore safety
-_NO_STEP = 1e-10  # in the unit box
-_SAME_STEP = 1e-6  # of its length
-_BUNDLE = 8  # earlier tangents of one branch
+from torchrcc.ambiguity.messages import Knowledge, Query, Separation, Stage
+from torchrcc.ambiguity.oracle import Oracle
+from torchrcc.planning.bundle import Bundle, change_of_gradient, joined, merit, unused_room, violation
+from torchrcc.planning.curvature import bfgs_update, stiffened
+from torchrcc.planning.incumbent import NEARER
+from torchrcc.planning.master import Candidate, Master
+from torchrcc.planning.scaling import Proximal
 
 
-class Centre(NamedTuple):
-    """A plan, with the atoms there."""
+@dataclass(frozen=True)
+class _Settings:
+    most_steps: int = 200  # with curvature, 200 limits on 20 variables take about 25
+    kelleys_steps: int = 20  # for each variable, if that is more. It gains a digit in about three.
+    precision: float = 0.1  # the share of the solve's tolerance that a descent may leave
+    hope: float = 4  # times what one step promises: the most that the later ones are expected to gain
+    no_step: float = 1e-10  # in the unit box
+    same_step: float = 1e-6  # of its length
+    shortening: float = (
+        3  # times a step's cost is added where the oracle lost its way, for a quarter of the length
+    )
+    hold: float = (
+        10  # on the curvature, once the value has settled: the steps that are left only restore safety
+    )
+    most_allocations: int = 40  # of one descent. Halving reaches a million rows in 20.
+    hope_of_allocations: float = (
+        5  # times the last one's gain: the most that the later ones are expected to gain
+    )
 
-    point: np.ndarray
-    branches: dict[str, Followed] = {}
-    guards: Sequence[Cut] = ()  # peaks that are kept from failing, since their atoms would take risk
-    bundle: Sequence[Cut] = ()
-    sliding: dict[int, Cut] = {}  # the single atoms that move smoothly, by entry
 
-    @property
-    def tangents(self) -> list[Cut]:
-        return [each.tangent for each in self.branches.values() if each.tangent is not None]
-
-    def is_tangent(self, cut: Cut) -> bool:
-        """At this plan or at an earlier one."""
-        return any(cut is own for own in (*self.tangents, *self.bundle))
-
-    @property
-    def has_tilt(self) -> bool:
-        return any(cut.tilt is not None for cut in self.tangents)
-
-    @property
-    def cuts(self) -> list[Cut]:
-        """Those that hold only nearby."""
-        return [*self.tangents, *self.guards, *self.bundle]
+_SETTINGS = _Settings()
 
 
 class Optimum(NamedTuple):
+    """Where a descent ended."""
+
     candidate: Candidate
-    centre: Centre  # whose cuts gave it
+    centre: Bundle  # whose cuts gave the candidate
+    last: Bundle  # the oracle's last word: at the candidate, unless the descent gave up
     proximal: Proximal | None = None
+    steps: int = 0
+
+    @staticmethod
+    def without_descent(candidate: Candidate, found: Separation) -> Optimum:
+        bundle = Bundle(candidate.point, found)
+        return Optimum(candidate, bundle, bundle)
+
+    @property
+    def allocation(self) -> Any:
+        return self.last.found.allocation
+
+    @property
+    def local_cuts(self) -> list[Cut]:
+        return self.centre._replace(found=self.centre.found._replace(local=self.last.found.local)).cuts
+
+    @property
+    def is_relaxed(self) -> bool:
+        """Whether it rests on valid cuts alone, so that no safe plan near it does better."""
+        found = self.centre.found
+        return not found.local and all(tangent.valid for tangent in found.tangents.values())
 
 
+@dataclass(frozen=True)
 class Descent:
-    def __init__(
-        self,
-        model: Model,
-        tolerance: Callable[[float], float],
-        on_step: Callable[[Candidate], None] | None = None,
-    ) -> None:
-        self.model, self.master, self._tolerance = model, model.master, tolerance
-        self._on_step = on_step
+    """Every method takes the knowledge, and returns it with what was learnt. The master's own cuts are not used."""
 
-    def relaxed(self, candidate: Candidate) -> Optimum:
-        """The paper's loop, from one candidate. Its value is that of a relaxation."""
-        model = self.model
-        if len(model.single.entries):
-            at, first = model.at(candidate.point), model.atoms is None
-            model.atoms = model.single.search(at, model.atoms)
-            self.master.cuts += model.atom_cuts(model.broken(at, candidate) | first)
-        return self._descend(
-            candidate, [each for each in model.branches.values() if each.is_mean], (), math.inf
-        )
+    master: Master
+    oracle: Oracle
+    tolerance: Callable[
+        [float], float
+    ]  # from a value of the objective to a change in it that does not matter
+    show: Callable[[Candidate], None] = lambda candidate: None  # is told of each step
 
-    def exact(self, candidate: Candidate, guards: Sequence[Cut], cutoff: float) -> Optimum:
-        """With every branch. It gives up once it has no hope of a value below `cutoff`."""
-        return self._descend(candidate, list(self.model.branches.values()), guards, cutoff)
+    def query(
+        self, candidate: Candidate, knowledge: Knowledge, allocation: Any, stage: Stage = Stage.STEP
+    ) -> Query:
+        return Query(candidate, knowledge, allocation, self.tolerance(candidate.value), stage)
 
-    def backed_off(self, optimum: Optimum) -> np.ndarray:
-        """The plan, with a margin on each chance constraint if it has room for them."""
-        candidate, centre, proximal = optimum
-        if not candidate.feasible or not self.model.auditor.chance:
-            return candidate.point
-        margins = self.model.margins(candidate.point)
-        for _ in range(_MOST_STEPS):
-            tightened = self.master.refine(
-                candidate.point, margins=margins, more=centre.cuts, proximal=proximal
-            )
-            # Where a loss is flat in the scenario, even so small a move can make another corner the worst.
-            if (
-                not tightened.feasible
-                or not self.model.subproblem.losses.linear_in_scenario
-                or not self._climbed(tightened)[1]
-            ):
+    def descend(
+        self, start: Candidate, knowledge: Knowledge, allocation: Any, cutoff: float = math.inf
+    ) -> tuple[Optimum, Knowledge]:
+        """Returns a local optimum near `start`. It gives up once it has no hope of a value below `cutoff`.
+
+        When the steps have settled, the oracle may offer a better allocation, and they go on under that.
+        """
+        best: Optimum | None = None
+        steps = 0
+        for _ in range(_SETTINGS.most_allocations):
+            optimum, knowledge = self._settled(start, knowledge, allocation, cutoff)
+            start, steps = optimum.candidate, steps + optimum.steps
+            knowledge, allocation = self.oracle.settle(self.query(start, knowledge, optimum.allocation))
+            hopeful = best is None or self._is_hopeful(start, best.candidate, cutoff)
+            if best is None or start.rank <= best.candidate.rank:
+                best = optimum
+            if allocation is None or not hopeful:
                 break
-        return (tightened if tightened.feasible else candidate).point
+        assert best is not None
+        return best._replace(steps=steps), knowledge
 
-    def moved_in(self, tangents: Sequence[Cut], at: Centre) -> list[list[Cut]]:
-        """The tangents, each raised by its loss's breach at that plan. Nothing, if there is no breach."""
-        owner, heights = self.model.owner, self._heights(at, math.inf)
-        breaches = {
-            owner(cut): height for cut, height in zip(at.tangents, heights, strict=False) if height > 0
-        }
-        raised = [cut._replace(offset=cut.offset + breaches.get(owner(cut), 0.0)) for cut in tangents]
-        return [raised] if breaches else []
+    def _is_hopeful(self, new: Candidate, old: Candidate, cutoff: float) -> bool:
+        """Returns whether a change of allocation has gained so much that further ones may reach the cutoff."""
+        if not old.feasible or not new.feasible:
+            return new.rank[0] < NEARER * old.rank[0]
+        gain = old.value - new.value
+        return gain > self.tolerance(new.value) and new.value - _SETTINGS.hope_of_allocations * gain < cutoff
 
-    def _descend(
-        self, start: Candidate, branches: Sequence[Branch], guards: Sequence[Cut], cutoff: float
-    ) -> Optimum:
-        model, master = self.model, self.master
-        waiting = {branch.name: Followed(branch, None, [], False) for branch in branches}
-        centre = self._followed(Centre(start.point, waiting, guards), start)
-        curvature = disjoint_tails(model, centre.point, centre.branches.values(), centre.cuts)
-        rejected = np.full_like(start.point, np.inf)
-        for _ in range(_MOST_STEPS):
+    def _settled(
+        self, start: Candidate, knowledge: Knowledge, allocation: Any, cutoff: float
+    ) -> tuple[Optimum, Knowledge]:
+        """Returns a local optimum under one allocation."""
+        found = self.oracle.separate(self.query(start, knowledge, allocation, Stage.START))
+        centre, knowledge = Bundle(start.point, found), found.knowledge
+        curvature, refused = self._first_curvature(centre), None
+        for steps in range(1, self._most_steps(centre) + 1):
             proximal = Proximal(centre.point, curvature) if curvature.any() else None
-            candidate = master.refine(centre.point, more=centre.cuts, proximal=proximal)
-            if self._on_step:
-                self._on_step(candidate)
-            optimum, step = Optimum(candidate, centre, proximal), candidate.point - centre.point
-            promised, enough = step @ curvature @ step / 2, _PRECISION * self._tolerance(candidate.value)
-            if candidate.value - _HOPE * promised > cutoff:
+            master = self.master.given(knowledge.cuts).under(centre.cuts)
+            candidate = master.refine(centre.point, proximal=proximal)
+            self.show(candidate)
+            step = candidate.point - centre.point
+            promised = step @ curvature @ step / 2  # about what the step gains
+            optimum = Optimum(candidate, centre, centre, proximal, steps)
+            if candidate.value - _SETTINGS.hope * promised > cutoff and not centre.found.provisional:
                 break
-            sliding, added = self._climbed(candidate)
-            trial = self._followed(centre, candidate)._replace(sliding=sliding)
-            lost = any(each.lost and not centre.branches[name].lost for name, each in trial.branches.items())
-            spent = max(promised, self._unused(centre, trial, candidate)) <= enough
-            settled = spent and (lost or not self._exceeds(trial, candidate))
-            if not added and (settled or np.abs(step).max() < _NO_STEP):
-                centre = trial
+
+            found = self.oracle.separate(self.query(candidate, knowledge, centre.found.allocation))
+            trial, knowledge = Bundle(candidate.point, found, centre.earlier), found.knowledge
+            master = self.master.given(knowledge.cuts)
+            negligible = _SETTINGS.precision * self.tolerance(candidate.value)
+            gains_nothing = max(promised, unused_room(master, centre, trial, candidate)) <= negligible
+            lost = bool(found.lost - centre.found.lost)
+            converged = gains_nothing and (lost or not found.violated)
+            if not found.excluded and (converged or np.abs(step).max() < _SETTINGS.no_step):
+                return optimum._replace(candidate=_as_found(candidate, found), last=trial), knowledge
+
+            if lost:  # the step was too long for the oracle to follow
+                curvature = stiffened(curvature, step, max(_SETTINGS.shortening * promised, negligible))
+                continue
+            if gains_nothing and curvature.any() and not found.excluded:
+                curvature, centre = _SETTINGS.hold * curvature, joined(master, trial, centre)
+                continue
+            curvature = bfgs_update(curvature, step, change_of_gradient(master, centre, trial, candidate))
+            # A step that stiffening has not changed is the least that mends the violation, whatever it costs.
+            same = _SETTINGS.same_step * np.abs(step).max()
+            unavoidable = refused is not None and np.abs(trial.point - refused).max() < same
+            if unavoidable or _is_progress(master, centre, trial, candidate, negligible):
+                centre, refused = joined(master, trial, centre), None
+            else:
+                setback = merit(master, trial, candidate) - merit(master, centre, candidate)
+                curvature = stiffened(curvature, step, max(promised, setback, negligible))
+                centre, refused = joined(master, centre, trial), trial.point
+        return optimum, knowledge
+
+    def _most_steps(self, centre: Bundle) -> int:
+        is_kelleys = centre.found.local and not centre.found.tangents
+        return max(_SETTINGS.most_steps, _SETTINGS.kelleys_steps * len(centre.point) if is_kelleys else 0)
+
+    def _first_curvature(self, centre: Bundle) -> np.ndarray:
+        """Returns the oracle's guesses at the curvature of the tangents that bind, in the unit box."""
+        curvature = np.zeros((len(centre.point),) * 2)
+        bends = {id(each.cut): each.bend for each in centre.found.tangents.values() if each.bend is not None}
+        if bends:
+            master = self.master.given(centre.found.knowledge.cuts).under(centre.cuts)
+            for cut, multiplier in master.refine(centre.point).binding:
+                if id(cut) in bends:
+                    bend = bends[id(cut)] * self.master.space.width
+                    curvature += multiplier * bend.T @ bend
+        return np.nan_to_num(curvature)
+
+    def backed_off(
+        self, optimum: Optimum, knowledge: Knowledge, thorough: bool = True
+    ) -> tuple[Candidate, Knowledge]:
+        """Returns the plan to audit: the optimum with the oracle's margins, if it has room for them.
+
+        An optimum meets its chance constraints only to a tolerance, and an upper bound is never exact.
+        """
+        candidate, found = optimum.candidate, optimum.last.found
+        margins = (
+            self.oracle.margins(self.query(candidate, knowledge, found.allocation))
+            if candidate.feasible
+            else None
+        )
+        if margins is None:
+            return candidate, knowledge
+        for steps in range(self._most_steps(optimum.last)):
+            local = optimum._replace(last=optimum.last._replace(found=found)).local_cuts
+            master, before = self.master.given(knowledge.cuts).under(local), candidate.point
+            candidate = master.refine(before, thorough, margins, optimum.proximal)
+            if not candidate.feasible:
                 break
-            if lost:
-                curvature = stiffened(curvature, step, max(3 * promised, enough))
-                continue
-            if spent and curvature.any() and not added:
-                curvature, centre = _HOLD * curvature, self._bundled(trial, centre)
-                continue
-            curvature = bfgs_update(curvature, step, self._change_of_slope(centre, trial, candidate))
-            # A step that stiffening has not changed is the least that mends the breach, whatever it costs.
-            forced = np.abs(trial.point - rejected).max() < _SAME_STEP * np.abs(step).max()
-            if forced or self._is_progress(centre, trial, candidate):
-                centre, rejected = self._bundled(trial, centre), rejected + np.inf
-            else:
-                rejected = trial.point
-                missed = self._cost(trial, candidate) - self._cost(centre, candidate)
-                curvature = stiffened(curvature, step, max(promised, missed, enough))
-                centre = self._bundled(centre, trial)
-        master.cuts += centre.sliding.values()
-        model.update(centre.branches.values())
-        return optimum
+            found = self.oracle.separate(self.query(candidate, knowledge, found.allocation, Stage.SAFETY))
+            knowledge = found.knowledge
+            if not found.violated or (steps and np.abs(candidate.point - before).max() < _SETTINGS.no_step):
+                break
+        candidate = _as_found(candidate, found)
+        return candidate if candidate.feasible else optimum.candidate, knowledge
 
-    def _climbed(self, candidate: Candidate) -> tuple[dict[int, Cut], bool]:
-        """Move the single atoms. Gives those that slide, and whether any has become a cut."""
-        model, at = self.model, self.model.at(candidate.point)
-        if model.atoms is None:
-            return {}, False
-        model.atoms, slides = model.single.climb(at, model.atoms)
-        cuts = model.atom_cuts(model.broken(at, candidate))
-        self.master.cuts += cuts
-        return dict(zip(model.single.entries[slides].tolist(), model.atom_cuts(slides), strict=True)), bool(
-            cuts
-        )
+    def safe_plan_near(self, start: Candidate, knowledge: Knowledge) -> tuple[Candidate | None, Knowledge]:
+        """Returns a plan that the oracle expects to be safe, in a few rough steps, or None if it has no such way."""
+        allocation = self.oracle.safe_allocation()
+        if allocation is None:
+            return None, knowledge
+        found = self.oracle.separate(self.query(start, knowledge, allocation, Stage.START))
+        candidate, knowledge = self.backed_off(Optimum.without_descent(start, found), found.knowledge, False)
+        return None if candidate is start else candidate, knowledge
 
-    def _followed(self, centre: Centre, candidate: Candidate) -> Centre:
-        """An atom that had weight, and has gone out of reach, is kept there by a guard."""
-        model, before = self.model, [each.branch for each in centre.branches.values()]
-        level = floor = candidate.value
-        if OBJECTIVE in centre.branches:
-            own = [cut for cut in self.master.cuts if self.master.is_objective(cut)]
-            least, *known = self.master.rows(
-                [centre.branches[OBJECTIVE].branch.valid_cut(model.subproblem), *own], candidate.point
-            )[0]
-            floor = max(known) + _PRECISION / 2 * self._tolerance(level)
-            level = max(level if centre.tangents else least, floor)
-        after = followed(model.subproblem, model.at(candidate.point), before, level, floor)
-        self.master.cuts += [each.tangent for each in after if each.tangent and each.branch.is_mean]
-        at_risk = {entry for cut in centre.guards for entry in cut.entries}.union(
-            *(old.tail()[1] for old in before)
-        )
-        guards = [cut for each in after for cut in each.out_of_reach if cut.entries[0] in at_risk]
-        return Centre(candidate.point, dict(zip(centre.branches, after, strict=True)), guards, centre.bundle)
 
-    def _bundled(self, centre: Centre, other: Centre) -> Centre:
-        """With the other plan's tangents, of the branches that have the same atoms within reach there."""
-        bundle = []
-        for name, each in centre.branches.items():
-            there = other.branches[name]
-            if each.tangent and there.tangent and not each.branch.is_mean and each.reaches_as(there):
-                own = [*(cut for cut in centre.bundle if self.model.owner(cut) == name), there.tangent][
-                    -_BUNDLE:
-                ]
-                own = [cut for cut in own if each.tangent.tilt is None or cut.tilt is not None]
-                height, *values = self.master.rows([each.tangent, *own], centre.point)[0]
-                drops = 2 * np.nan_to_num(values - height, nan=1e300).clip(0)
-                bundle += [
-                    cut._replace(offset=cut.offset - drop) for cut, drop in zip(own, drops, strict=True)
-                ]
-        return centre._replace(bundle=bundle)
+def _is_progress(
+    master: Master, centre: Bundle, trial: Bundle, candidate: Candidate, negligible: float
+) -> bool:
+    """Returns whether the descent should move its centre to the trial plan."""
+    tangents = [*centre.found.tangents.values(), *trial.found.tangents.values()]
+    if all(tangent.valid for tangent in tangents):
+        return True  # cuts that are kept for good ensure progress by themselves
+    if trial.found.unreachable < centre.found.unreachable:
+        return True  # a failure mode has come back, and merits do not compare across that jump
+    if not candidate.feasible:
+        return violation(master, trial) < violation(master, centre)
+    return merit(master, trial, candidate) <= merit(master, centre, candidate) + negligible
 
-    def _heights(self, at: Centre, level: float) -> np.ndarray:
-        """Of the tangents and the guards at their own plan, over their levels."""
-        cuts = [*at.tangents, *at.guards]
-        levels = [level if self.master.is_objective(cut) else 0.0 for cut in cuts]
-        return np.nan_to_num(self.master.rows(cuts, at.point)[0], nan=1e300) - levels
 
-    def _exceeds(self, trial: Centre, candidate: Candidate) -> bool:
-        """Whether a branch is over its level by more than the room, or the tolerance, will cover."""
-        room, allowance = self.model.auditor.room, self.model.allowance(self.model.at(trial.point))
-        shares = [2 * _PRECISION * room.risk / room.loss] * len(trial.tangents) + [1] * len(trial.guards)
-        allowed = [
-            share * (cut.weights @ allowance[cut.entries])
-            + self.master.is_objective(cut) * _PRECISION * self._tolerance(candidate.value)
-            for cut, share in zip(trial.cuts, shares, strict=False)
-        ]
-        return candidate.feasible and bool((self._heights(trial, candidate.value) > allowed).any())
-
-    def _unused(self, centre: Centre, trial: Centre, candidate: Candidate) -> float:
-        """The worth of the room that the step has left, where the tangents were too cautious."""
-        owner = self.model.owner
-        if trial.has_tilt and not centre.has_tilt:
-            return math.inf  # the step may have ended on a kink that only the tangent has
-        heights = dict(zip(map(owner, trial.tangents), self._heights(trial, candidate.value), strict=False))
-        return sum(
-            multiplier * max(-heights.get(owner(cut), 0), 0)
-            for cut, multiplier in candidate.binding
-            if centre.is_tangent(cut)
-        )
-
-    def _cost(self, at: Centre, candidate: Candidate) -> float:
-        """An exact penalty function, with the candidate's multipliers."""
-        model, master, cuts = self.model, self.master, [*at.tangents, *at.guards, *self.master.cuts]
-        highest, multipliers = dict.fromkeys(model.entries, -math.inf), dict.fromkeys(model.entries, 0.0)
-        for cut, value in zip(cuts, master.rows(cuts, at.point)[0], strict=True):
-            highest[model.owner(cut)] = max(highest[model.owner(cut)], value / model.unit(cut))
-        for cut, multiplier in candidate.binding:
-            multipliers[model.owner(cut)] += multiplier * model.unit(cut)
-        level = highest.pop(OBJECTIVE) if OBJECTIVE in highest else master.space.certain_rows(at.point)[0][0]
-        return float(
-            level + _PENALTY * sum(multipliers[name] * max(value, 0) for name, value in highest.items())
-        )
-
-    def _is_progress(self, centre: Centre, trial: Centre, candidate: Candidate) -> bool:
-        """Cuts that hold everywhere ensure progress. Across a jump, costs do not compare."""
-        away = [sum(len(each.out_of_reach) for each in at.branches.values()) for at in (centre, trial)]
-        if all(each.branch.is_mean for each in centre.branches.values()) or away[1] < away[0]:
-            return True
-        if not candidate.feasible:
-            after, before = (self._heights(at, np.inf).max(initial=-np.inf) for at in (trial, centre))
-            return bool(after < before)
-        slack = _PRECISION * self._tolerance(candidate.value)
-        return self._cost(trial, candidate) <= self._cost(centre, candidate) + slack
-
-    def _change_of_slope(self, centre: Centre, trial: Centre, candidate: Candidate) -> np.ndarray:
-        """Of the Lagrangian at the trial plan, from the atoms' moving alone."""
-        pairs = []
-        for cut, multiplier in candidate.binding:
-            entry, name = int(cut.entries[0]), self.model.owner(cut)
-            before, after = centre.branches.get(name), trial.branches.get(name)
-            if before and after and (centre.is_tangent(cut) or before.branch.is_mean):
-                pairs += [(before.tangent, after.tangent, multiplier)] * before.reaches_as(after)
-            else:
-                pairs.append((centre.sliding.get(entry), trial.sliding.get(entry), multiplier))
-        change = np.zeros(len(trial.point))
-        if pairs := [pair for pair in pairs if pair[0] and pair[1]]:
-            old, new, multipliers = zip(*pairs, strict=True)
-            change = np.array(multipliers) @ (
-                self.master.rows(new, trial.point)[1] - self.master.rows(old, trial.point)[1]
-            )
-        return change
+def _as_found(candidate: Candidate, found: Separation) -> Candidate:
+    """Returns the candidate with the oracle's own figures in place of the master's, where it has them."""
+    value = candidate.value if found.objective is None else found.objective
+    unsafe = candidate.feasible and found.violation > 0
+    return replace(candidate, value=value, violation=found.violation if unsafe else candidate.violation)

@@ -1,19 +1,20 @@
-"""An audited plan as a result, and as something to compare and to store."""
+"""An audited plan as a result, and as something to compare."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
 
-from torchrcc.ambiguity.moments.auditor import Audit
-from torchrcc.ambiguity.moments.risks import UNDEFINED_NOTE
+from torchrcc.ambiguity.audit import UNDEFINED_NOTE, Audit
+from torchrcc.ambiguity.cuts import Cut
 from torchrcc.planning.plan_space import PlanSpace
-from torchrcc.results.result import Certificate, Distribution, Result, Risk, Round, Status
+from torchrcc.results.result import Result, Round, Status
+
+NEARER = 0.99  # a violation or an excess of risk must fall to this share of itself to count as a gain
 
 
 def _fractions(space: PlanSpace, plan: Tensor) -> np.ndarray:
@@ -26,6 +27,8 @@ class Incumbent:
     audit: Audit
     breaches: dict[str, float]  # of bounds and certain constraints, beyond the tolerance
     violation: float  # the largest of them, relative
+    claim: float = math.inf  # the master problem's value for the plan, if it proposed it
+    local_cuts: tuple[Cut, ...] = ()  # under which it did
 
     @staticmethod
     def of(audit: Audit, space: PlanSpace, tolerance: float) -> Incumbent:
@@ -46,6 +49,11 @@ class Incumbent:
         return not self.breaches and self.audit.excess_risk <= 0 and self.audit.loss < math.inf
 
     @property
+    def is_refuted(self) -> bool:
+        """Whether a distribution was found that takes some risk over its δ."""
+        return any(risk.lower > (risk.delta or 0) for risk in self.audit.risks.values())
+
+    @property
     def rank(self) -> tuple[float, ...]:
         """Feasible plans by their guarantee, ahead of the others by how near they come."""
         audit = self.audit
@@ -56,7 +64,7 @@ class Incumbent:
             return True
         if self.feasible:
             return self.audit.loss < other.audit.loss - tolerance(other.audit.loss)
-        return bool(np.any(np.array(self.rank[:3]) < 0.99 * np.array(other.rank[:3])))
+        return bool(np.any(np.array(self.rank[:3]) < NEARER * np.array(other.rank[:3])))
 
     def result(
         self,
@@ -87,29 +95,9 @@ class Incumbent:
             measure=problem.measure,
             distribution=audit.distribution,
             breaches=self.breaches,
-            notes=(*problem.moments.notes, *notes),
+            notes=(*problem.ambiguity.notes, *notes),
             rounds=rounds,
             bound=None if bound is None else problem.sign * bound + 0.0,
             objective_proved=audit.objective_proved,
             objective_certificate=audit.certificate,
         )
-
-    def state(self) -> dict[str, Any]:
-        return asdict(replace(self, audit=replace(self.audit, findings=())))
-
-    @staticmethod
-    def restored(state: dict[str, Any]) -> Incumbent:
-        def certificate(fields: dict[str, Any]) -> Certificate:
-            return Certificate(fields["level"], fields["constant"], tuple(fields["coefficients"]))
-
-        def risk(fields: dict[str, Any]) -> Risk:
-            own = fields["certificate"] and certificate(fields["certificate"])
-            return replace(Risk(**fields), certificate=own, notes=tuple(fields["notes"]))
-
-        audit = state["audit"]
-        audit = audit | {
-            "risks": {name: risk(fields) for name, fields in audit["risks"].items()},
-            "distribution": audit["distribution"] and Distribution(**audit["distribution"]),
-            "certificate": audit.get("certificate") and certificate(audit["certificate"]),
-        }
-        return replace(Incumbent(**state), audit=Audit(**audit))

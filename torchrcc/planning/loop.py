@@ -1,193 +1,248 @@
-"""What every outer loop shares: its best plan, its limits, its proof and its checkpoints."""
+"""The outer loop, section 3 of the paper: the master problem proposes plans, and the oracle answers with cuts.
+
+One round is a function from a `State` to the next:
+
+1. Search the master problem D_k globally, under the valid cuts. Where the oracle has too few of those to shape a
+   plan, it lends *guides*, which steer the search and bound nothing.
+2. From each candidate that may beat the incumbent, descend: refine the plan and separate it, in turn. That is
+   the paper's own loop, run locally.
+3. Pursue each new optimum: audit it, which is M_k in full, and descend again with what that teaches. A plan that
+   passes its audit and is the best becomes the incumbent.
+
+The search has converged when a round finds nothing new. Then the incumbent is proved, and that may yet refute it.
+"""
 
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import asdict, replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
-from torchrcc.ambiguity.moments.proof.attempts import Prover
-from torchrcc.diffusion.engine import Interrupted
-from torchrcc.enclosure.budget import Budget
-from torchrcc.planning.incumbent import Incumbent
-from torchrcc.planning.master import Candidate, Master
-from torchrcc.planning.parts import Parts
-from torchrcc.planning.starts import Starts
-from torchrcc.planning.stored import cuts_from, handed_over, plain
-from torchrcc.results.result import BestPlan, Result, Risk, Round, Status
+from torchrcc.ambiguity.cuts import Cut
+from torchrcc.ambiguity.messages import Hope, Separation
+from torchrcc.planning.descent import Optimum
+from torchrcc.planning.global_search import Survey, surveys
+from torchrcc.planning.judging import considered, with_final_plan, with_incumbent_proved
+from torchrcc.planning.master import Candidate, by_rank
+from torchrcc.planning.pursuit import descended, pursued, reassigned
+from torchrcc.planning.rounding import refusal, without_room
+from torchrcc.planning.run import Run
+from torchrcc.planning.state import State
+from torchrcc.results.result import Risk, Round, Status
 
 
-class Loop(ABC):
-    def __init__(self, parts: Parts, memory: Any) -> None:
-        """`memory` is a dataclass of the loop's own counts, which a checkpoint keeps."""
-        self.problem, self.options, self.hooks, self.engine = (
-            parts.problem,
-            parts.options,
-            parts.hooks,
-            parts.engine,
+@dataclass(frozen=True)
+class _Settings:
+    first_effort: float = 0.3  # the first search knows only the mean scenario, and serves as a start
+    most_effort: int = 8  # it doubles while the particles disagree
+    # Rounds that must find nothing new, where one search may well miss the optimum: as many as it took to find the
+    # incumbent, within these limits.
+    least_confirmations: int = 3
+    most_confirmations: int = 6
+    # A guided search cannot tell which of its candidates are worth a descent, so only a few get one, and only if
+    # they are this far from every earlier start and end, as a share of the decisions' sizes.
+    most_guided: int = 3
+    same_start: float = 0.05
+
+
+_SETTINGS = _Settings()
+
+
+class Outcome(NamedTuple):
+    """What one round has shown."""
+
+    optimistic: Candidate  # the best plan of the master problem
+    is_bound: bool  # whether that plan's value is of a relaxation
+    found_more: bool  # whether the next round may find what this one did not
+    agreed: bool  # whether the search's independent particles ended at its best value
+
+
+def step(run: Run, state: State) -> State:
+    """Returns the state after one more round. It has a status once the search has ended."""
+    outcome, state = one_round(run, state, first=not state.rounds)
+    state = _with_outcome(run, state, outcome)
+    assert state.incumbent is not None
+    state = recorded(run, state, outcome.optimistic.value, state.incumbent.audit.risks)
+    return _concluded(run, state) if _has_converged(run, state, outcome) else state
+
+
+def one_round(run: Run, state: State, first: bool) -> tuple[Outcome, State]:
+    if first:
+        state = _with_hints_audited(run, state)
+    before, guides = state, _guides(run, state)
+    effort = _SETTINGS.first_effort if first and run.losses else state.effort
+    survey, state = surveyed(run, state, guides, effort)
+
+    relaxed = []
+    for candidate in _candidates(run, state, survey, guided=bool(guides)):
+        # After a quiet round the guides are drawn afresh, so a candidate's value says nothing of its promise.
+        if state.is_new(candidate) or (guides and state.quiet):
+            candidate, state = taken_up(run, state, candidate, first, guided=bool(guides))
+        relaxed.append(candidate)
+    if first and not run.space.hops:  # hopping itself begins from the starts
+        for point in run.starts.points:
+            candidate, state = _with_start_taken_up(run, state, point, guided=bool(guides))
+            relaxed.append(candidate)
+
+    is_relaxation = run.losses is not None and not guides
+    # A good hint must not save the search that confirms the first.
+    found_more = first or state.has_improved_on(before)
+    if is_relaxation:  # new cuts have changed the master problem, whose optimum may now lie elsewhere
+        has_cut_off_the_best = not state.is_among(survey.candidates[0], [relaxed[0].rank])
+        newly_pursued = state.pursued[len(before.pursued) :]
+        found_more |= has_cut_off_the_best or any(state.is_among(each, newly_pursued) for each in relaxed)
+    # A descent holds the integers, so its end is not the relaxation's optimum.
+    optimistic = survey.candidates[0] if guides or run.space.integer.any() else min(relaxed, key=by_rank)
+    return Outcome(optimistic, is_relaxation and optimistic.feasible, found_more, survey.agreed), state
+
+
+def _with_hints_audited(run: Run, state: State) -> State:
+    """A run that is stopped early then has a safe plan. An audit is costly, so one such plan is enough."""
+    for point in run.starts.hints:
+        if run.losses is None or not state.has_safe_plan:
+            state = considered(run, state, point, Hope()).state
+    return state
+
+
+def _guides(run: Run, state: State) -> list[Cut]:
+    best = state.incumbent
+    plan, local = (None, ()) if best is None else (best.audit.plan, best.local_cuts)
+    return run.oracle.guides(state.knowledge, plan, local, afresh=state.quiet > 0)
+
+
+def surveyed(run: Run, state: State, guides: Sequence[Cut], effort: float) -> tuple[Survey, State]:
+    """Returns what a global search of the master problem finds."""
+    master, space = run.master(state).under(guides), run.space
+    if state.spread and master.is_linear and not space.integer.any() and not space.hops:
+        # A linear programme has one optimum, and the first search has measured the spread.
+        candidate = master.refine(state.warm[0])
+        found: Survey | np.ndarray = Survey(
+            [candidate], True, state.spread, np.vstack([candidate.point, state.warm[1:]])
         )
-        self.space, self.master, self.auditor = parts.space, Master(parts.plan_swarm), parts.auditor
-        self.prover = Prover(self.auditor, self.options)
-        self.memory = memory
-        self.rounds: list[Round] = []
-        self.best: Incumbent | None = None
-        self.latest: np.ndarray | None = None  # the plan that was being worked on
-        self.starts = Starts.of(self.space)
-        self.master.bound = -np.inf if self.starts.bound is None else self.starts.bound
-        if not self.auditor.masses:  # with nothing at risk an audit costs one evaluation
-            self.master.offer = self._consider
-        # The user's plan does not steer the search as a best plan would. It only competes at the end.
-        self.fallback: Incumbent | None = None
+    else:
+        floor = -math.inf if run.starts.bound is None else run.starts.bound
+        for found in surveys(master, run.swarm, effort, floor):
+            if not isinstance(found, Survey) and run.losses is None:  # then an audit costs one evaluation
+                state = considered(run, state, found).state
+    assert isinstance(found, Survey)
+    state = replace(
+        state, spread=state.spread or found.spread, warm=found.warm, latest=found.candidates[0].point
+    )
+    return found, run.journal.note(state)
 
-    @abstractmethod
-    def _round(self) -> Result | None:
-        """One global search of D_k and all that follows from it. Returns the result once there is one."""
 
-    @abstractmethod
-    def _stopped(self, note: str) -> Result:
-        """The best that there is, when a limit ends the run."""
-
-    def hints(self, point: np.ndarray) -> dict[str, np.ndarray]:
-        """For the audit of a plan."""
-        return {}
-
-    def solve(self) -> Result:
-        stored = self.hooks.store.load() if self.hooks.store else None
-        if stored is not None:
-            self._restore(stored)
-            self._announce_best()
+def _candidates(run: Run, state: State, survey: Survey, guided: bool) -> list[Candidate]:
+    """Returns the survey's distinct candidates, the best first."""
+    distinct: list[Candidate] = []
+    for candidate in survey.candidates:
+        if guided:
+            is_known = _is_near(run, candidate.point, [*state.visited, *(each.point for each in distinct)])
         else:
-            self.master.warm = np.vstack([self.starts.points, self.master.warm])
-        if self.starts.x0 is not None:
-            self.fallback = self._judged(self.starts.x0)
-        try:
-            while len(self.rounds) < self.options.max_rounds:
-                self.engine.reseed(len(self.rounds) + 1)
-                if (result := self._round()) is not None:
-                    return result
-                if self.hooks.store:
-                    self.hooks.store.save(plain(self._state()))
-            note = f"The limit of {self.options.max_rounds} rounds was reached."
-        except Interrupted:
-            note = "The time limit or a signal ended the run."
-        return self._stopped(note)
+            is_known = state.is_among(candidate, (each.rank for each in distinct))
+        if not is_known:
+            distinct.append(candidate)
+    return distinct[: _SETTINGS.most_guided] if guided else distinct
 
-    def _tolerance(self, value: float) -> float:
-        spread = self.memory.spread
-        return self.options.tolerance * min(abs(value), spread) + 1e-9 * spread
 
-    def _cutoff(self) -> float:
-        """The value that a plan must be below, to be clearly the best."""
-        best = self.best
-        return best.audit.loss - self._tolerance(best.audit.loss) if best and best.feasible else math.inf
+def _is_near(run: Run, point: np.ndarray, others: Sequence[np.ndarray]) -> bool:
+    sizes = run.space.usual_sizes(point)
+    return any((np.abs(other - point) / sizes).max() <= _SETTINGS.same_start for other in others)
 
-    def _may_win(self, candidate: Candidate) -> bool:
-        return self._cutoff() == math.inf or (candidate.feasible and candidate.value < self._cutoff())
 
-    def _judged(
-        self, plan: Tensor, deciding: bool = False, explaining: bool = False, hoped: float = np.inf
-    ) -> Incumbent:
-        audit = self.auditor.audit(
-            plan, None, self.hints(self.space.point(plan)), deciding, explaining, hoped
-        )
-        return Incumbent.of(audit, self.space, self.options.feasibility_tolerance)
+def _with_start_taken_up(run: Run, state: State, point: np.ndarray, guided: bool) -> tuple[Candidate, State]:
+    """Guides would pull a given plan to their own optimum, so under those it is taken as it stands."""
+    if guided:
+        return taken_up(run, state, as_candidate(run, state, point), first=True, guided=True)
+    candidate = run.master(state).refine(point)
+    if not state.is_new(candidate):
+        return candidate, state
+    return taken_up(run, state, candidate, first=True, guided=False)
 
-    def _take_fallback(self) -> None:
-        fallback, self.fallback = self.fallback, None
-        if fallback and fallback.feasible and (self.best is None or fallback.rank < self.best.rank):
-            self.best = fallback
 
-    def _consider(
-        self, point: np.ndarray, deciding: bool = False, explaining: bool = False, hoped: float = np.inf
-    ) -> Incumbent:
-        """Audit a plan, and keep it if it is the best."""
-        new = self._judged(self.space.plan(point), deciding, explaining, hoped)
-        if self.best is None or new.rank < self.best.rank:
-            self.best = new
-            self.master.warm = np.vstack([point, self.master.warm])
-            self._announce_best()
-        return new
+def as_candidate(run: Run, state: State, point: np.ndarray) -> Candidate:
+    return run.master(state).under(_guides(run, state)).assessed(point)
 
-    def _announce_best(self) -> None:
-        if self.hooks.listen and self.best is not None and self.best.feasible:
-            audit = self.best.audit
-            x = self.problem.variables.unpack(audit.plan)
-            self.hooks.listen(BestPlan(x, self.problem.sign * audit.loss, audit.risks))
 
-    def _fully_audited(self) -> Incumbent:
-        assert self.best is not None
-        if not self.best.audit.complete:
-            point, self.best = self.space.point(self.best.audit.plan), None
-            return self._consider(point)
-        return self.best
+def taken_up(
+    run: Run, state: State, candidate: Candidate, first: bool, guided: bool
+) -> tuple[Candidate, State]:
+    """Descends from a candidate, and pursues the optimum.
 
-    def _settle_for_latest(self) -> None:
-        """With no safe plan in hand, audit the one that was being worked on."""
-        self._take_fallback()
-        if self.latest is None and self.best is None:
-            self.latest = self.space.probes[0]
-            with self.engine.finishing(), suppress(Interrupted):
-                self.latest = self.master.refine(self.latest, thorough=False).point
-        if self.latest is not None and (self.best is None or not self.best.feasible):
-            self.best = self.best if self.best and self.best.audit.complete else None
-            self._consider(self.latest)
+    Returns that optimum if it is the relaxation's, and otherwise the candidate itself.
+    """
+    if run.losses is None:
+        return candidate, pursued(run, state, Optimum.without_descent(candidate, Separation(state.knowledge)))
+    optima = []
+    for allocation in run.oracle.allocations(first):
+        optimum, state = descended(run, state, candidate, allocation)
+        optima.append(optimum)
+    optimum = min(optima, key=lambda each: each.candidate.rank)
+    if guided:
+        state = replace(state, visited=(*state.visited, candidate.point, optimum.candidate.point))
+    if run.space.hops and state.may_win(optimum.candidate):
+        state = _with_early_safe_plan(run, state, optimum.candidate)
+    state = pursued(run, state, optimum)
+    if run.space.integer.any():
+        state = reassigned(run, state, optimum)
+    return optimum.candidate if optimum.is_relaxed else candidate, state
 
-    def _conclude(self) -> Status | None:
-        """The search has converged. A proof may still find what it missed, and then it goes on."""
-        self._take_fallback()
-        best = latest = self._fully_audited()
-        self.engine.check()  # an audit that was cut short must not pass for convergence
-        if not best.feasible:
-            return Status.INFEASIBLE
-        # A counter-example may show only that a certificate was rough. Then the plan stands.
-        while not best.clearly_beats(latest, self._tolerance):
-            audit, learnt = self.prover.prove(latest.audit)
-            if not learnt:
-                self.best = replace(latest, audit=audit)
-                return self.prover.status(audit)
-            self.best = None
-            latest = self._consider(self.space.point(audit.plan))
-            self.engine.check()
-        return None
 
-    def _record(self, model_loss: float, risks: Mapping[str, Risk]) -> None:
-        sign, best = self.problem.sign, self.best
-        guaranteed = sign * best.audit.loss if best is not None and best.feasible else None
-        bounds = {name: (risk.lower, risk.upper) for name, risk in risks.items()}
-        self.rounds.append(Round(len(self.rounds) + 1, sign * model_loss, guaranteed, bounds))
-        if self.hooks.listen:
-            self.hooks.listen(self.rounds[-1])
+def _with_early_safe_plan(run: Run, state: State, near: Candidate) -> State:
+    """On a model so large that it is searched by hopping, a pursuit may take minutes to reach one."""
+    candidate, knowledge = run.descent(state).safe_plan_near(near, state.knowledge)
+    state = state.knowing(knowledge)
+    if candidate is None or not state.may_win(candidate):
+        return state
+    return considered(run, state, candidate.point, Hope()).state
 
-    def _state(self) -> dict[str, Any]:
-        assert self.best is not None
-        return {
-            "memory": asdict(self.memory),
-            "rounds": [asdict(each) for each in self.rounds],
-            "best": self.best.state(),
-            "warm": self.master.warm,
-            "valid cuts": self.master.cuts,
-            "counterexamples": self.auditor.counterexamples,
-            "steps": dict(self.engine.steps_taken),
-            "proof's work left": self.prover.budget and self.prover.budget.work,
-        }
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self.master.warm = state["warm"].numpy()
-        self.rounds = [Round(**fields) for fields in state.get("progress", state)["rounds"]]
-        if "valid cuts" not in state:
-            plan, self.auditor.counterexamples = handed_over(state, self.auditor.counterexamples)
-            self._consider(self.space.point(plan))
-            return
-        self.memory = type(self.memory)(**state["memory"])
-        self.best, self.master.cuts = Incumbent.restored(state["best"]), cuts_from(state["valid cuts"])
-        self.auditor.counterexamples = state["counterexamples"].numpy()
-        self.engine.steps_taken.clear()
-        self.engine.steps_taken.update(state["steps"])
-        if (work := state.get("proof's work left")) is not None and not self.prover.required:
-            self.prover.budget = Budget(work)
+def _with_outcome(run: Run, state: State, outcome: Outcome) -> State:
+    quiet = 0 if outcome.found_more else state.quiet + 1
+    # Under cuts that are still changing, a longer search would be wasted.
+    searches_longer = not outcome.agreed and (quiet > 0 or run.losses is None)
+    effort = min(2 * state.effort, _SETTINGS.most_effort) if searches_longer else state.effort
+    best = outcome.optimistic
+    bound = best.value - run.oracle.cost_of_room(best) if outcome.is_bound else None
+    return replace(state, quiet=quiet, effort=effort, bound=bound)
+
+
+def recorded(
+    run: Run, state: State, model_loss: float, risks: Mapping[str, Risk], loss: float | None = None
+) -> State:
+    """Returns the state with one more round on record. `loss` is what is guaranteed: by default, the incumbent's."""
+    if loss is None:
+        loss = state.incumbent.audit.loss if state.incumbent and state.has_safe_plan else math.inf
+    sign, bounds = run.problem.sign, {name: (risk.lower, risk.upper) for name, risk in risks.items()}
+    newest = Round(len(state.rounds) + 1, sign * model_loss, sign * loss if loss < math.inf else None, bounds)
+    return run.journal.note(replace(state, rounds=(*state.rounds, newest)))
+
+
+def _has_converged(run: Run, state: State, outcome: Outcome) -> bool:
+    known, best = run.starts.bound, state.incumbent
+    if (
+        known is not None
+        and best is not None
+        and best.feasible
+        and abs(best.audit.loss - known) <= state.tolerance(known)
+    ):
+        return True
+    if outcome.agreed and not run.oracle.rugged:
+        return state.quiet > 0
+    until_the_best = len(state.rounds) - state.quiet + 1
+    return state.quiet >= np.clip(until_the_best, _SETTINGS.least_confirmations, _SETTINGS.most_confirmations)
+
+
+def _concluded(run: Run, state: State) -> State:
+    """Returns the state with its status, unless a proof finds what the searches had missed."""
+    state = with_final_plan(run, state)
+    run.engine.check()  # an audit that was cut short must not pass for convergence
+    best = state.incumbent
+    assert best is not None
+    if best.feasible:
+        return with_incumbent_proved(run, state)
+    if not best.breaches and (names := without_room(run.master(state), best.audit)):
+        raise refusal(names[0])
+    return replace(state, status=Status.INFEASIBLE)

@@ -7,14 +7,12 @@ objective's slope has two sides.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
 import scipy.sparse
 
-from torchrcc.ambiguity.cuts import Cut
 from torchrcc.planning.master import Master
 
 _REGION = 1e-3  # of each decision's size. It is far wider than a solve's error, and curvature hardly shows.
@@ -32,10 +30,10 @@ class Planes(NamedTuple):
     uppers: np.ndarray  # [3, variables]: the loss's slope in each upper bound, likewise
 
 
-def priced_planes(master: Master, point: np.ndarray, cuts: Sequence[Cut]) -> Planes | None:
+def priced_planes(master: Master, point: np.ndarray) -> Planes | None:
     """A multiplier is the loss's slope in its row's value. None if the model is not finite here."""
-    space = master.space
-    certain = np.arange(space.objective_rows + len(space.names))
+    space, cuts = master.space, master.cuts
+    certain = np.arange(space.certain_count)
     is_piece = np.r_[certain < space.objective_rows, [*map(master.is_objective, cuts)]].astype(bool)
     is_equality = ~is_piece & (np.arange(len(is_piece)) < space.objective_rows + space.equalities)
     radius = _REGION * space.sizes(space.plan(point)).clip(_SMALLEST, 1) * ~space.integer
@@ -44,7 +42,7 @@ def priced_planes(master: Master, point: np.ndarray, cuts: Sequence[Cut]) -> Pla
     def rows_at(step: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_array]:
         """Each row's plane from there, as a value at the plan and slopes in units of the region."""
         there = (point + radius * step).clip(0, 1)
-        values, slopes = zip(space.certain_rows(there), master.rows(cuts, there), strict=True)
+        values, slopes = zip(space.certain_rows(there), master.cut_rows(cuts, there), strict=True)
         stacked = scipy.sparse.vstack([*map(scipy.sparse.csr_array, slopes)], "csr") * radius
         return np.concatenate(values) - stacked @ step, scipy.sparse.csr_array(stacked)
 

@@ -135,8 +135,9 @@ class PlanSpace:
         self.probes = np.random.default_rng(0).random((16, self.size))
         self.integer = problem.variables.integer.numpy() & (self.width > 0)
         integer = torch.tensor(self.integer) if self.integer.any() else None
-        self.box = PlanBox(self.lower, self.upper, problem.moments.centre, integer)
+        self.box = PlanBox(self.lower, self.upper, problem.support.centre, integer)
         self.objective_rows = int(not problem.uncertain_objective and OBJECTIVE in problem.losses)
+        self.certain_count = self.objective_rows + len(self.names)
         self.sparse = SparseModel.of(problem)
         self.all_linear = (
             bool(self.sparse.sparsity.linear[: self.sparse.certain].all())
@@ -152,6 +153,11 @@ class PlanSpace:
                 "variables that each constraint reads, in place of multiplying by large matrices, or split "
                 "the problem."
             )
+
+    @property
+    def hops(self) -> bool:
+        """Whether it is searched by basin hopping, in place of a swarm."""
+        return self.sparse is not None and self.sparse.hops
 
     @cached_property
     def dense(self) -> DenseRows:
@@ -187,6 +193,11 @@ class PlanSpace:
         """Of the decisions, in the unit box's lengths."""
         return plan.abs().numpy() / np.where(self.width > 0, self.width, 1)
 
+    def usual_sizes(self, point: np.ndarray) -> np.ndarray:
+        """Returns a length for each decision that is never 0, since a range may be far wider than any plan."""
+        sizes = self.sizes(self.plan(point)).clip(max=1)
+        return np.maximum(sizes, sizes.mean() or 1.0)
+
     def certain_rows(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In the user's units, with their Jacobian."""
         values, jacobian = self._certain_rows(point)
@@ -199,7 +210,7 @@ class PlanSpace:
 
     def breaches(self, plan: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """The plan's breach of each certain row: in the user's units, and relative to the row's terms."""
-        outputs = self.problem.certain(plan, self.problem.moments.centre)
+        outputs = self.problem.certain(plan, self.problem.support.centre)
         values = np.concatenate([np.zeros(0), *(output.reshape(-1).numpy() for output in outputs)])
         amounts = np.nan_to_num(
             np.r_[np.abs(values[: self.equalities]), values[self.equalities :].clip(0)],

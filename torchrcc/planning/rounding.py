@@ -8,31 +8,27 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from torchrcc.ambiguity.audit import Audit
 from torchrcc.ambiguity.cuts import Cut
-from torchrcc.ambiguity.moments.auditor import Audit
-from torchrcc.ambiguity.moments.risks import HAIRLINE_NOTE, sizes_of_terms
 from torchrcc.errors import InputError
-from torchrcc.planning.model import Model
+from torchrcc.planning.master import Master
 
 _ROOM = 1e-5  # of an entry's terms: far above the tolerances of the local solvers
 
 
-def without_room(model: Model, audit: Audit) -> list[str]:
-    """The constraints that the plan fails by a hair, and that no plan near it meets with room to spare."""
-    names, subproblem, point = [], model.subproblem, model.space.point(audit.plan)
-    for name, risk in audit.risks.items():
-        if not any(note.startswith(HAIRLINE_NOTE) for note in risk.notes):
-            continue
+def without_room(master: Master, audit: Audit) -> list[str]:
+    """Returns the constraints that the plan fails by a hair, and that no plan near it meets with room to spare."""
+    names, losses = [], master.losses
+    for name in audit.hairline:
+        assert losses is not None
+        risk, entries = audit.risks[name], np.array(losses.entries[name])
         first = int(risk.failing.byte().argmax())
         scenario = torch.cat([audit.plan[:0], *(rows[first].flatten() for rows in risk.atoms.values())])
-        entries = np.array(model.entries[name])
         cuts = [Cut.at(scenario.numpy(), entry) for entry in entries]
-        margins = np.zeros(subproblem.losses.count)
-        margins[entries] = (
-            _ROOM * sizes_of_terms(subproblem.losses, audit.plan, scenario[None], entries)[1][0]
-        )
-        tightened = model.master.refine(point, margins=margins, more=cuts)
-        if not (model.master.rows(cuts, tightened.point)[0] <= -margins[entries] / 2).all():
+        margins = np.zeros(losses.count)
+        margins[entries] = _ROOM * losses.values_and_sizes(audit.plan, scenario[None], entries)[1][0]
+        tightened = master.under(cuts).refine(master.space.point(audit.plan), margins=margins)
+        if not (master.cut_rows(cuts, tightened.point)[0] <= -margins[entries] / 2).all():
             names.append(name)
     return names
 

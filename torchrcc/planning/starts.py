@@ -25,6 +25,10 @@ class Starts(NamedTuple):
         return self.points[self.x0 is not None :]
 
     @staticmethod
+    def none(space: PlanSpace) -> Starts:
+        return Starts(None, np.zeros((0, space.size)), None)
+
+    @staticmethod
     def of(space: PlanSpace) -> Starts:
         problem, hints = space.problem, space.problem.hints()
         if not isinstance(hints, Hints):

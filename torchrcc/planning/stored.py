@@ -2,56 +2,138 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchrcc.ambiguity.audit import Audit
 from torchrcc.ambiguity.cuts import Cut
-from torchrcc.ambiguity.moments.subproblem.questions import Points, Question, WorstCase
-from torchrcc.ambiguity.moments.tracked import Branch
-from torchrcc.planning.model import Model
+from torchrcc.ambiguity.messages import Knowledge
+from torchrcc.ambiguity.oracle import Trial
+from torchrcc.enclosure.budget import Budget
+from torchrcc.planning.incumbent import Incumbent
+from torchrcc.planning.judging import considered
+from torchrcc.planning.run import Run
+from torchrcc.planning.state import Choice, State
+from torchrcc.results.result import Certificate, Distribution, Risk, Round
 
-_MOST_HANDED_OVER = 64  # scenarios of each loss, the newest
+_PROGRESS = "spread", "quiet", "effort", "bound", "pursued", "explored", "visited"
 
 
-def plain(item: Any) -> Any:
-    """NumPy's arrays and numbers would not open without running pickled code."""
+def stored(run: Run, state: State) -> dict[str, Any]:
+    work = run.proofs and run.proofs.work
+    return _plain(
+        {
+            "rounds": [asdict(each) for each in state.rounds],
+            "incumbent": state.incumbent and asdict(state.incumbent),
+            "choice": state.choice and (asdict(state.choice.plan), state.choice.trial),
+            "warm": state.warm,
+            "valid cuts": state.knowledge.cuts,
+            "oracle's memory": run.oracle.stored(state.knowledge.memory),
+            "search": {name: getattr(state, name) for name in _PROGRESS},
+            "steps": dict(run.engine.steps_taken),
+            "proof's work left": work and work.work,
+        }
+    )
+
+
+def restored(run: Run, checkpoint: dict[str, Any]) -> State:
+    """Returns the state in a checkpoint of any format, and sets the run's counts of work as they were."""
+    if "steps" in checkpoint and "valid cuts" in checkpoint:
+        run.engine.steps_taken.clear()
+        run.engine.steps_taken.update(checkpoint["steps"])
+    work = checkpoint.get("proof's work left")
+    if work is not None and run.proofs is not None and not run.proofs.required:
+        run.proofs.work = Budget(work)
+    if "oracle's memory" not in checkpoint:
+        return _upgraded(run, checkpoint)
+    memory = run.oracle.restored(_arrays(checkpoint["oracle's memory"]))
+    choice = checkpoint["choice"]
+    return State(
+        knowledge=Knowledge(_cuts(checkpoint["valid cuts"]), memory),
+        warm=checkpoint["warm"].numpy(),
+        precision=run.options.tolerance,
+        incumbent=checkpoint["incumbent"] and _incumbent(checkpoint["incumbent"]),
+        rounds=tuple(Round(**fields) for fields in checkpoint["rounds"]),
+        choice=choice and Choice(_incumbent(choice[0]), Trial(*choice[1])),
+        **_arrays(checkpoint["search"]),
+    )
+
+
+def _upgraded(run: Run, checkpoint: dict[str, Any]) -> State:
+    """In formats 1 to 4 each of four loops kept its own counts, as "memory"."""
+    rounds = tuple(Round(**fields) for fields in checkpoint.get("progress", checkpoint)["rounds"])
+    knowledge = run.oracle.upgraded(_arrays(checkpoint))
+    state = State(knowledge, checkpoint["warm"].numpy(), run.options.tolerance, rounds=rounds)
+    if "valid cuts" not in checkpoint:  # formats 1 and 2, whose audits are not trusted
+        return considered(run, state, run.space.point(checkpoint["best"]["audit"]["plan"])).state
+    counts = checkpoint["memory"]
+    # A loop that had no valid cuts kept its best plan's local ones under that name.
+    local = checkpoint.get("nearby cuts", () if knowledge.cuts else checkpoint["valid cuts"])
+    best = _incumbent(checkpoint["best"] | {"local_cuts": local, "claim": counts.get("claim", np.inf)})
+    choice = None
+    if counts.get("use") is not None:
+        choice = Choice(
+            _incumbent(counts["chosen"]), Trial(counts["use"]["passed"], counts["level"], counts["use"])
+        )
+    return replace(
+        state,
+        incumbent=best,
+        choice=choice,
+        pursued=tuple(counts.get("pursued", ())),
+        visited=tuple(map(np.array, counts.get("visited", ()))),
+        **{name: counts[name] for name in ("spread", "quiet", "effort", "bound") if name in counts},
+    )
+
+
+def _plain(item: Any) -> Any:
+    """NumPy's arrays and numbers, and named tuples, would not open without running pickled code."""
     if isinstance(item, dict):
-        return {key: plain(value) for key, value in item.items()}
+        return {key: _plain(value) for key, value in item.items()}
     if isinstance(item, list | tuple):
-        return (tuple if isinstance(item, tuple) else list)(map(plain, item))
+        return (tuple if isinstance(item, tuple) else list)(map(_plain, item))
     if isinstance(item, np.ndarray):
         return torch.from_numpy(item.copy())
     return item.item() if isinstance(item, np.generic) else item
 
 
-def _arrays(items: Any) -> list[Any]:
-    return [item.numpy() if isinstance(item, Tensor) else item for item in items]
+def _arrays(item: Any) -> Any:
+    """Returns the item with an array in place of every tensor."""
+    if isinstance(item, dict):
+        return {key: _arrays(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return type(item)(map(_arrays, item))
+    return item.numpy() if isinstance(item, Tensor) else item
 
 
-def cuts_from(state: Any) -> list[Cut]:
-    return [Cut(*_arrays(cut)) for cut in state]
+def _cuts(cuts: Any) -> tuple[Cut, ...]:
+    return tuple(Cut(*cut) for cut in _arrays(cuts))
 
 
-def model_state(model: Model) -> list[Any]:
-    return [model.atoms, model.doubts, model.guessed, model.scales, list(model.branches.values())]
+def _certificate(fields: dict[str, Any] | None) -> Certificate | None:
+    return (
+        None
+        if fields is None
+        else Certificate(fields["level"], fields["constant"], tuple(fields["coefficients"]))
+    )
 
 
-def restore_model(model: Model, state: list[Any]) -> None:
-    model.atoms, model.doubts, model.guessed, model.scales, branches = _arrays(state)
-    model.branches = {
-        name: Branch(
-            name, is_mean, Question(*_arrays(question)), WorstCase(Points(*_arrays(atoms)), *_arrays(rest))
-        )
-        for name, is_mean, question, (atoms, *rest) in branches
-    }
+def _risk(fields: dict[str, Any]) -> Risk:
+    return replace(
+        Risk(**fields), certificate=_certificate(fields["certificate"]), notes=tuple(fields["notes"])
+    )
 
 
-def handed_over(state: dict[str, Any], none: np.ndarray) -> tuple[Tensor, np.ndarray]:
-    """The best plan of a checkpoint of format 1 or 2, and its scenarios. Not all its cuts held everywhere."""
-    scenarios = [
-        cut["scenarios"].numpy() for own in state["cuts"].values() for cut in own["cuts"][-_MOST_HANDED_OVER:]
-    ]
-    return state["best"]["audit"]["plan"], np.unique(np.vstack([none, *scenarios]), axis=0)
+def _incumbent(fields: dict[str, Any]) -> Incumbent:
+    # Formats 3 and 4 had a field for findings, which was always empty.
+    own = {name: value for name, value in fields["audit"].items() if name != "findings"}
+    audit = replace(
+        Audit(**own),
+        risks={name: _risk(risk) for name, risk in own["risks"].items()},
+        distribution=own["distribution"] and Distribution(**own["distribution"]),
+        certificate=_certificate(own.get("certificate")),
+    )
+    return replace(Incumbent(**fields), audit=audit, local_cuts=_cuts(fields.get("local_cuts", ())))

@@ -26,7 +26,7 @@ def verify_answer(problem: TracedProblem, answer: Answer) -> Answer:
 
     Raises an InputError if the recording is not the model, at the plan and the reported atoms.
     """
-    layout: Layout = problem.moments.layout
+    layout: Layout = problem.support.layout
     if isinstance(answer, Risk):
         plan, (event,) = problem.variables.lower, problem.losses.values()  # an event has no variables
         problem.verify(plan, _scenarios(layout, answer))

@@ -8,14 +8,14 @@ from torchrcc.formulation.problem import Problem
 from torchrcc.formulation.traced import TracedProblem
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.network.problem import NetworkProblem
-from torchrcc.report.assumptions import assumptions, dateline, inputs, span
+from torchrcc.report.assumptions import assumptions, dateline, inputs
 from torchrcc.report.backtest import Backtest
 from torchrcc.report.convergence import convergence
 from torchrcc.report.outcomes import outcome_pictures
 from torchrcc.report.plant_tables import network_plan
 from torchrcc.report.scenarios import failing_scenarios
 from torchrcc.results.advice import advice, reach_of_advice, slope_rows
-from torchrcc.results.formatting import exact
+from torchrcc.results.formatting import exact, span
 from torchrcc.results.listings import breach_rows
 from torchrcc.results.markup import Markup, bullets, joined, table, tag
 from torchrcc.results.result import Result
@@ -39,7 +39,7 @@ def report_page(problem: Problem, traced: TracedProblem, result: Result, backtes
         "advice": ("What would help", _advice(result)),
         "scenarios": ("Where it fails", failing_scenarios(problem, traced, result)),
         "history": ("In the past", _past(backtest, result) if backtest else ""),
-        "assumptions": ("What it rests on", assumptions(problem.uncertainty, traced, result)),
+        "assumptions": ("What it rests on", assumptions(traced, result)),
         "convergence": ("How the search went", convergence(result.rounds) if result.rounds else ""),
         "inputs": ("Files and settings", inputs(files, result.filing)),
     }

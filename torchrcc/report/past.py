@@ -19,7 +19,7 @@ from torchrcc.formulation.problem import Problem
 from torchrcc.formulation.traced import TracedProblem
 from torchrcc.model.layout import Layout, entry_names
 from torchrcc.network.problem import NetworkProblem
-from torchrcc.running.filing import checksums
+from torchrcc.results.checksums import checksums
 from torchrcc.tables.dates import period_of
 from torchrcc.tables.frames import labelled_entry
 from torchrcc.tables.history import History, load_history
@@ -47,14 +47,14 @@ class Past:
 
 def read_past(problem: Problem, traced: TracedProblem, source: Any = None) -> Past | None:
     """`source` is a path, a dict or a DataFrame. By default, it is a network's own history."""
-    layout = traced.moments.stated
+    layout = traced.support.stated
     if source is not None and not layout.size:
         raise InputError("The problem has nothing uncertain, so a history has nothing to test.")
     headings = _headings(problem, layout)
     if (history := _loaded(problem, source, list(itertools.chain(*headings)))) is None:
         return None
     assert history.row_numbers is not None
-    scenarios, absent = traced.moments.centre.repeat(len(history.row_numbers), 1), []
+    scenarios, absent = traced.support.centre.repeat(len(history.row_numbers), 1), []
     for at, alike in enumerate(headings):
         if column := next((heading for heading in alike if heading in history), None):
             scenarios[:, at] = history[column]

@@ -70,7 +70,7 @@ def _typical(network: Network, value: Value) -> float:
     if not isinstance(value, str):
         return value
     assert network.uncertainty is not None
-    at = list(network.uncertainty.parameters).index(value)
+    at = network.uncertainty._layout.names.index(value)
     low, high = network.range_of(value)
     return sum(min(max(end[at].item(), low), high) for end in network.uncertainty._mean) / 2
 

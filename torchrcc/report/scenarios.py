@@ -7,10 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchrcc.ambiguity.sets import stated_means
 from torchrcc.formulation.problem import Problem
 from torchrcc.formulation.traced import TracedProblem
 from torchrcc.model.declarations import OBJECTIVE
-from torchrcc.report.assumptions import stated_means
 from torchrcc.report.backtest import largest_entries
 from torchrcc.results.evidence import is_mean, is_tested
 from torchrcc.results.formatting import likeliest_first, observed, percent, scenario_table, unlike_rows
@@ -33,7 +33,7 @@ _MARKS = "A marked value does the harm: were it alone at its mean, the outcome w
 def failing_scenarios(problem: Problem, traced: TracedProblem, result: Result) -> str:
     if problem.uncertainty is None:
         return ""
-    quantity, means = result.context.quantity, stated_means(problem.uncertainty, traced.moments.centre)
+    quantity, means = result.context.quantity, stated_means(problem.uncertainty, traced.support.centre)
     as_table, groups = partial(_table, traced, result, means), []
     if (worst := result.distribution) is not None and is_mean(result):
         title = f"The whole of the worst distribution for the {quantity}"
@@ -77,11 +77,11 @@ def _table(
     chosen: Tensor,
 ) -> Markup:
     """One column for each chosen scenario, beside the mean. `worst` may leave out some parameters."""
-    plan, mean = problem.variables.pack(result.x), problem.moments.centre
+    plan, mean = problem.variables.pack(result.x), problem.support.centre
     order = likeliest_first(worst.weights, chosen)
     picks = unlike_rows(scenario_table(worst.atoms, worst.weights)[1], worst.weights, order, MOST_SCENARIOS)
     atoms, weights = {name: rows[picks] for name, rows in worst.atoms.items()}, worst.weights[picks]
-    usual = problem.moments.layout.unpack(mean.expand(len(weights), -1))
+    usual = problem.support.layout.unpack(mean.expand(len(weights), -1))
     names, values = scenario_table(usual | atoms, weights)
     listed = set(scenario_table(atoms, weights)[0])
     harms = torch.stack([_harms(problem, risk, plan, scenario, mean) for scenario in values])

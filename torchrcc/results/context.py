@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.formatting import short, visible
+from torchrcc.results.grounds import Grounds
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Context:
     # The values at which the sensitivities were taken.
     deltas: dict[str, float] = field(default_factory=dict)
     variances: dict[str, float] = field(default_factory=dict)
+    grounds: Grounds = Grounds()
 
     def subject(self, risk: str) -> str:
         """What a risk is about, in a sentence."""

@@ -38,7 +38,7 @@ def most_pressing(risks: Mapping[str, Risk]) -> list[tuple[str, Risk]]:
 
 def is_tested(result: Result) -> bool:
     """Whether each risk's `upper` is a confidence bound from a test on rows, with no search at all."""
-    return result.samples is not None and not result.samples.rows
+    return result.context.grounds.tested
 
 
 def basis(result: Result, risk: Risk) -> str:
@@ -71,7 +71,8 @@ def proofs(result: Result) -> list[bool]:
 
 def can_be_checked(result: Result) -> bool:
     """Whether certificates stand behind the whole of a guarantee."""
-    return result.status is Status.SOLVED and result.samples is None and set(proofs(result)) == {True}
+    certified = result.context.grounds.certified
+    return certified and result.status is Status.SOLVED and set(proofs(result)) == {True}
 
 
 def rests_on_search(result: Result) -> bool:
@@ -81,7 +82,7 @@ def rests_on_search(result: Result) -> bool:
 
 def invites_proof(result: Result) -> bool:
     """Whether something rests on the search, and no proof of it was asked for in vain."""
-    if result.samples is not None:  # nothing is proved over a ball about rows
+    if not result.context.grounds.certified:
         return False
     mean = is_mean(result) and not result.objective_proved and result.status is not Status.UNPROVED
     return mean or any(risk.proved_upper is None and not risk.proved for risk in result.risks.values())

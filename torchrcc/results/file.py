@@ -17,12 +17,13 @@ from torchrcc.errors import InputError
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.context import Context, Filing
 from torchrcc.results.formatting import short
+from torchrcc.results.grounds import Grounds
 from torchrcc.results.result import Certificate, Distribution, Result, Risk, Round, Status
-from torchrcc.results.sample_use import SampleUse
+from torchrcc.results.sample_use import SampleUse, grounds_of
 from torchrcc.tables.names import quoted
 from torchrcc.tables.text import MEGABYTE, FilePath, read_text
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_RESULT_BYTES = 500 * MEGABYTE
 _NOT_FINITE = ("inf", "-inf", "nan")  # JSON has no such numbers, so they are stored as this text
 _KINDS = {bool: "true or false", int: "a whole number", str: "text", list: "a list", dict: "a mapping"}
@@ -67,6 +68,11 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
         context = Context() if flows is None else Context(quantity="profit")
         added = {"sensitivities": {}, "kinks": [], "bound_exact": False, "samples": None, "filing": None}
         document = document | added | {"flows": flows, "context": _plain(context)}
+    if document["format_version"] <= 3:
+        stored = _Stored(document)
+        use = stored["samples"].optional(_sample_use)
+        grounds = Grounds() if use is None else grounds_of(use)
+        document = document | {"context": stored["context"].exactly(dict) | {"grounds": _plain(grounds)}}
     return document
 
 
@@ -238,6 +244,19 @@ def _sample_use(stored: _Stored) -> SampleUse:
     return use
 
 
+def _grounds(stored: _Stored) -> Grounds:
+    table = stored["table"].listed(lambda row: row.listed(_text))
+    if any(not row or len(row) != len(table[0]) for row in table):
+        raise stored["table"].fault("the rows are empty or differ in length")
+    return Grounds(
+        scope=_text(stored["scope"]),
+        promise=_text(stored["promise"]),
+        table=table,
+        tested=_flag(stored["tested"]),
+        certified=_flag(stored["certified"]),
+    )
+
+
 def _context(stored: _Stored) -> Context:
     return Context(
         quantity=_text(stored["quantity"]),
@@ -245,6 +264,7 @@ def _context(stored: _Stored) -> Context:
         parameters=stored["parameters"].named(lambda names: names.listed(_text)),
         deltas=stored["deltas"].named(_number),
         variances=stored["variances"].named(_number),
+        grounds=_grounds(stored["grounds"]),
     )
 
 

@@ -10,9 +10,11 @@ from decimal import ROUND_HALF_EVEN, Context, Decimal
 import torch
 from torch import Tensor
 
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.model.layout import entry_names
 
 WIDTH = 100
+UNSTATED = "not stated"
 
 
 def visible(text: str) -> str:
@@ -111,3 +113,16 @@ def telling_columns(values: Tensor, weights: Tensor, chosen: Tensor, most: int) 
     squares = (values - weights @ values) ** 2
     oddness = ((weights * chosen) @ squares / (weights @ squares)).nan_to_num(0)
     return sorted(oddness.argsort(descending=True, stable=True)[:most].tolist())
+
+
+def span(low: float, high: float) -> str:
+    """A range in words. Its ends may be infinite."""
+    if low == high:
+        return number(low)
+    if low == -math.inf:
+        return UNSTATED if high == math.inf else f"at most {number(high)}"
+    return f"at least {number(low)}" if high == math.inf else f"{number(low)} to {number(high)}"
+
+
+def loss_in_words(name: str) -> str:
+    return "the objective" if name == OBJECTIVE else f'the chance constraint "{name}"'

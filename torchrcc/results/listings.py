@@ -22,6 +22,7 @@ from torchrcc.results.formatting import (
     short,
     telling_columns,
     unlike_rows,
+    visible,
 )
 
 if TYPE_CHECKING:  # a result prints itself through this module
@@ -146,3 +147,13 @@ def in_words(names: Sequence[str]) -> str:
     if len(names) > MOST_NAMED:
         names = [*names[:MOST_NAMED], f"{len(names) - MOST_NAMED:,} more"]
     return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def rows_of_the_test(result: Result) -> list[tuple[str, ...]]:
+    """A header and a row for each risk. Empty if the plan was given no test."""
+    if not result.context.grounds.table:
+        return []
+    header, *rows = result.context.grounds.table
+    quantity = result.context.quantity
+    named = [(quantity if name == OBJECTIVE else name, *figures) for name, *figures in rows]
+    return [tuple(map(visible, row)) for row in (header, *named)]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from torchrcc.model.declarations import OBJECTIVE
-from torchrcc.results.formatting import number, percent, visible
+from torchrcc.results.formatting import number, percent
+from torchrcc.results.grounds import Grounds
 
 _LIKE = (
     "This is a promise about data like these: independent draws from the distribution that gave the rows. "
@@ -29,8 +29,12 @@ class SampleUse:
     allowed: dict[str, int] = field(default_factory=dict)  # the most failures that pass; −1 if none would
 
 
-def scope(use: SampleUse) -> str:
-    """Where the risks' figures hold. It stands in place of "under every distribution that fits"."""
+def grounds_of(use: SampleUse) -> Grounds:
+    """It stands here, and not with its set, because a result.json of format 3 holds only the figures."""
+    return Grounds(_scope(use), _promise(use), _table(use), tested=not use.rows, certified=False)
+
+
+def _scope(use: SampleUse) -> str:
     if not use.rows:
         return f"for data like these {use.held_out:,} rows, with {percent(use.confidence or 0)} confidence"
     if not use.radius:
@@ -38,8 +42,7 @@ def scope(use: SampleUse) -> str:
     return f"under every distribution within a distance {number(use.radius, 4)} of the {use.rows:,} rows"
 
 
-def promise(use: SampleUse) -> str:
-    """What is promised of the future, and what is not."""
+def _promise(use: SampleUse) -> str:
     if not use.held_out:
         return (
             "No rows were held out, so nothing tests whether later data lie that near these. "
@@ -56,15 +59,14 @@ def promise(use: SampleUse) -> str:
     )
 
 
-def failure_table(use: SampleUse, quantity: str = "objective") -> list[tuple[str, ...]]:
-    """A header and a row for each risk. Empty if there was no test."""
+def _table(use: SampleUse) -> tuple[tuple[str, ...], ...]:
     rows = [
         (
-            quantity if name == OBJECTIVE else visible(name),
+            name,
             f"{count:,} of {use.held_out:,}",
             percent(count / use.held_out),
             f"{use.allowed[name]:,}" if use.allowed[name] >= 0 else "too few rows",
         )
         for name, count in use.failures.items()
     ]
-    return [("Test on held-out rows", "failures", "share", "most that pass"), *rows] if rows else []
+    return (("Test on held-out rows", "failures", "share", "most that pass"), *rows) if rows else ()

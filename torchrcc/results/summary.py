@@ -22,7 +22,6 @@ from torchrcc.results.evidence import (
     rests_on_search,
 )
 from torchrcc.results.formatting import aligned, exact, number, paragraphs, percent, short, visible
-from torchrcc.results.sample_use import failure_table, promise, scope
 from torchrcc.results.status import Status
 
 if TYPE_CHECKING:  # a result prints itself through this module
@@ -82,7 +81,7 @@ def claims(result: Result) -> list[str]:
     told = [
         *at_limits(result),
         f"{guarantee(result)} {_search_caveat(result)}".strip(),
-        "" if result.samples is None else promise(result.samples),
+        result.context.grounds.promise,
         optimality(result),
     ]
     return list(filter(None, told))
@@ -90,7 +89,7 @@ def claims(result: Result) -> list[str]:
 
 def meaning(result: Result) -> str:
     """Of the status, with its remedy."""
-    if result.status is Status.UNPROVED and result.samples is not None:
+    if result.status is Status.UNPROVED and not result.context.grounds.certified:
         return _UNPROVABLE
     if result.rounds:
         return _STATUS[result.status]
@@ -123,8 +122,7 @@ def guarantee(result: Result) -> str:
         parts += [f'"{visible(name)}" holds {_confidence(risk.upper)}' for name, risk in chance.items()]
     sentence = parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])}, and {parts[-1]}"
     if result.risks or result.distribution is not None:
-        where = "under every distribution that fits" if result.samples is None else scope(result.samples)
-        sentence = f"{where}, {sentence} ({_basis(result)})"
+        sentence = f"{context.grounds.scope}, {sentence} ({_basis(result)})"
     risky = {name: risk for name, risk in result.risks.items() if over(risk)}
     faults = list(dict.fromkeys([*result.breaches, *risky]))
     if faults or result.status is Status.INFEASIBLE:
@@ -248,7 +246,7 @@ def _risks(result: Result) -> list[str]:
 
 
 def _test(result: Result) -> list[str]:
-    rows = [] if result.samples is None else failure_table(result.samples, result.context.quantity)
+    rows = listings.rows_of_the_test(result)
     return [line[2:] for line in aligned(rows[: MOST_RISKS + 1])] + _more(rows[1:], MOST_RISKS)
 
 

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.evidence import PROVED, SEARCHED, UNFINISHED, basis, invites_proof, is_mean, over
-from torchrcc.results.listings import RISK_HEADER, in_words, risk_row
+from torchrcc.results.listings import RISK_HEADER, in_words, risk_row, rows_of_the_test
 from torchrcc.results.markup import Markup, joined, table, tag
 from torchrcc.results.result import Result
-from torchrcc.results.sample_use import failure_table, promise
 from torchrcc.results.summary import at_limits, guarantee, meaning, optimality
 
 
@@ -18,8 +17,8 @@ def verdict(result: Result) -> Markup:
         *(tag("p", sentence, class_="at-limit") for sentence in at_limits(result)),
         tag("p", guarantee(result), id="guarantee"),
     ]
-    if result.samples is not None:
-        parts.append(tag("p", promise(result.samples), id="promise"))
+    if promise := result.context.grounds.promise:
+        parts.append(tag("p", promise, id="promise"))
     if result.flows is not None and result.risks.keys() - {OBJECTIVE}:
         parts.append(tag("p", "A product “holds” when it meets all its quality limits.", class_="aside"))
     return joined([*parts, _standing(result)])
@@ -46,12 +45,12 @@ def _standing(result: Result) -> Markup:
 
 
 def risk_tables(result: Result) -> Markup:
-    """The worst-case risks and, for a set made from samples, the test on the rows that were held out."""
+    """The worst-case risks and the plan's test, if it was given one."""
     rows = []
     for name, risk in result.risks.items():
         *first, upper, evidence = risk_row(result, name)
         rows.append([*first, tag("strong", upper.lower(), class_="over") if over(risk) else upper, evidence])
     parts = [table(RISK_HEADER, rows)] if rows else []
-    if test := result.samples and failure_table(result.samples, result.context.quantity):
+    if test := rows_of_the_test(result):
         parts.append(table(test[0], test[1:]))
     return joined(parts)

@@ -60,7 +60,7 @@ class Board:
             raise InputError(f"Cannot write TensorBoard events to {directory}: {cause(error)}.") from None
         self.deltas = problem.deltas if problem else {}
         self.coordinates = (
-            {"plan": variable_names or problem.variables.names, "scenario": problem.moments.layout.names}
+            {"plan": variable_names or problem.variables.names, "scenario": problem.support.layout.names}
             if problem
             else {}
         )

@@ -25,7 +25,7 @@ from torchrcc.running.fingerprint import differences
 
 log = logging.getLogger("torchrcc")
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # Format 2 may hold NumPy's own numbers. Building one runs no code from the file.
 _NUMPY_NUMBERS: list[Any] = [
     np.float64().__reduce__()[0],

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import datetime
-import hashlib
 import inspect
 import math
-import os
 import reprlib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -16,7 +14,6 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from torchrcc.ambiguity.moments.declaration import MomentSet
 from torchrcc.errors import InputError
 from torchrcc.formulation.problem import Problem
 from torchrcc.formulation.traced import TracedProblem
@@ -24,6 +21,7 @@ from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.network.problem import PROFIT, NetworkProblem
 from torchrcc.network.terms import in_user_terms, unit_of
 from torchrcc.planning.options import Options
+from torchrcc.results.checksums import checksums
 from torchrcc.results.context import Context, Filing
 from torchrcc.results.formatting import entries
 from torchrcc.results.result import Result
@@ -70,23 +68,6 @@ def _own_files(problem: Problem) -> list[Path | None]:
     return files
 
 
-def checksums(inputs: Iterable[Any]) -> dict[str, str]:
-    """The SHA-256 of each input that is a file, by its path from the current directory."""
-    found = {}
-    for given in inputs:
-        # A pipe can be read only once, and that is the run's.
-        if isinstance(given, str | os.PathLike) and os.path.isfile(path := os.path.expanduser(given)):
-            with suppress(OSError), open(path, "rb") as file:
-                found[shown_path(Path(os.path.abspath(path)))] = hashlib.file_digest(
-                    file, "sha256"
-                ).hexdigest()
-    return found
-
-
-def shown_path(path: Path) -> str:
-    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
-
-
 def in_terms_of(session: Session, problem: Problem, traced: TracedProblem, filing: Filing) -> Session:
     """The session, with its results and its record for TensorBoard in the user's own terms."""
     explain = partial(explained, problem, traced, filing=filing)
@@ -103,12 +84,14 @@ def _variable_names(problem: Problem) -> list[str] | None:
 
 def explained(problem: Problem, traced: TracedProblem, result: Result, filing: Filing | None) -> Result:
     """The solver's result, with its context and its filing. A network's is given the plant's own names."""
-    context = Context(deltas=dict(traced.deltas), variances=_variances(problem, result))
+    context = Context(
+        deltas=dict(traced.deltas), variances=_variances(problem, result), grounds=result.context.grounds
+    )
     if not isinstance(problem, NetworkProblem):
         return replace(result, context=context, filing=filing)
     named = in_user_terms(problem, result)
     limits = [*named.breaches, *named.sensitivities.get("constraint", {})]
-    items = [OBJECTIVE, *named.x, *traced.moments.layout.names, *limits]
+    items = [OBJECTIVE, *named.x, *traced.support.layout.names, *limits]
     context = replace(
         context,
         quantity=PROFIT,
@@ -142,7 +125,7 @@ def check_origin(problem: Problem, traced: TracedProblem, result: Result) -> Non
     ]
     for risk in result.risks.values():
         shapes = {name: tuple(rows.shape[1:]) for name, rows in risk.atoms.items()}
-        pairs.append(("the uncertain parameters", shapes, traced.moments.layout.shapes))
+        pairs.append(("the uncertain parameters", shapes, traced.support.layout.shapes))
     if arcs_have_changed(problem, result):
         raise InputError(
             f"The result is of another problem: it has other arcs, or in another order. {_REMEDY}"
@@ -158,9 +141,10 @@ def check_origin(problem: Problem, traced: TracedProblem, result: Result) -> Non
 def _variances(problem: Problem, result: Result) -> dict[str, float]:
     """Of a range, the end that binds: the upper one if more variance does harm."""
     slopes = entries(result.sensitivities.get("variance", {}))
-    if not slopes or not isinstance(known := problem.uncertainty, MomentSet):
+    known = problem.uncertainty
+    if not slopes or known is None or (marginals := known._marginals()) is None:
         return {}
-    ends = zip(known._layout.names, *(end.diagonal().tolist() for end in known._covariance), strict=True)
+    ends = zip(known._layout.names, *(end.tolist() for end in marginals.variances), strict=True)
     binding = {
         name: least if slopes[name] * (1 if result.maximize else -1) > 0 else most
         for name, least, most in ends

@@ -6,8 +6,8 @@ import hashlib
 from collections.abc import Mapping
 
 import torch
-from torch import Tensor
 
+from torchrcc.ambiguity.sets import written_range
 from torchrcc.formulation.traced import TracedProblem
 from torchrcc.graph.graph import Graph
 from torchrcc.model.declarations import OBJECTIVE
@@ -25,12 +25,9 @@ def fingerprint(
     problem: TracedProblem, options: Options, ranks: int, constants: bool = True
 ) -> dict[str, str]:
     """`constants` are the formulas' tensors, which another processor may have rounded otherwise."""
-    moments = problem.moments
-    items = _bounds(problem.variables) | _bounds(moments.stated)
-    # Means are stored as offsets from the centre.
-    shift = torch.zeros_like(moments.lower)
-    shift[: len(moments.means)] = moments.centre[moments.means]
-    items |= _ranges(list(moments.names), moments.lower + shift, moments.upper + shift)
+    identity = problem.ambiguity.identity()
+    items = _bounds(problem.variables) | _bounds(problem.support.stated)
+    items |= identity.figures
     items |= {f"delta for {name!r}": f"{delta:.12g}" for name, delta in problem.deltas.items()}
     items |= {"maximize": str(problem.maximize), "measure": problem.measure}
     graphs = {
@@ -40,13 +37,11 @@ def fingerprint(
     kinds = ["equality"] * len(problem.equalities) + ["inequality"] * len(problem.inequalities)
     for index, name in enumerate(problem.equalities + problem.inequalities):
         graphs[f"{kinds[index]} {name!r}"] = problem.certain.select([index])
-    graphs |= {"the moments' functions": moments.custom, "the support": moments.support}
+    graphs |= {**identity.formulas, "the support": problem.support.constraints}
     items |= {f"the formula of {name}": _graph_digest(graph, constants) for name, graph in graphs.items()}
-    if (samples := problem.samples) is not None:
-        items |= {"the table of samples": _digest(samples.rows.tobytes() + samples.held_out.tobytes())}
-        items |= {"radius": str(samples.radius), "confidence": str(samples.confidence)}
-        scale = torch.from_numpy(samples.scale)
-        items |= _ranges([f"the scale of {name!r}" for name in moments.layout.names], scale, scale)
+    items |= {
+        name: _digest(item) if isinstance(item, bytes) else item for name, item in identity.data.items()
+    }
     items["the order of the declarations"] = _digest(repr(list(items)).encode())
     for name in f"{_SETTINGS} {_TOLERANCES}".split():
         value = getattr(options, name)
@@ -73,14 +68,8 @@ def _bounds(layout: Layout) -> dict[str, str]:
         for name, flag in zip(layout.names, layout.integer, strict=True)
         if flag
     }
-    return _ranges(names, layout.lower, layout.upper) | whole
-
-
-def _ranges(names: list[str], lower: Tensor, upper: Tensor) -> dict[str, str]:
-    return {
-        name: f"{low:.13g}" if low == high else f"[{low:.13g}, {high:.13g}]"
-        for name, low, high in zip(names, lower.tolist(), upper.tolist(), strict=True)
-    }
+    ranges = map(written_range, layout.lower.tolist(), layout.upper.tolist())
+    return dict(zip(names, ranges, strict=True)) | whole
 
 
 def _graph_digest(graph: Graph, constants: bool) -> str:

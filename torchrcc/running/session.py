@@ -18,20 +18,17 @@ from typing import Any, TypeVar
 
 import torch
 
-from torchrcc.ambiguity.moments.declaration import MomentSet
-from torchrcc.ambiguity.samples.declaration import SampleSet
-from torchrcc.ambiguity.samples.path import PathPlanner
-from torchrcc.ambiguity.samples.planner import BallPlanner
+from torchrcc.ambiguity.sets import Uncertainty
 from torchrcc.diffusion.team import Team
 from torchrcc.errors import InputError
-from torchrcc.formulation.traced import TracedProblem
+from torchrcc.formulation.traced import TracedProblem, trace_event_problem
 from torchrcc.model.declarations import ScenarioFunction
-from torchrcc.paper.loops import PaperLoop
-from torchrcc.planning.loop import Loop
+from torchrcc.paper.loops import PAPERS
+from torchrcc.planning.calibrated import CALIBRATED
+from torchrcc.planning.jobs import audit_plan, event_probability, perform
 from torchrcc.planning.options import Event, Hooks, Options
-from torchrcc.planning.parts import Parts
-from torchrcc.planning.planner import Planner
-from torchrcc.planning.runs import audited, event_problem, probability, run
+from torchrcc.planning.rounds import EXACT, Method, solve
+from torchrcc.planning.run import Run
 from torchrcc.planning.wide_ranges import around, narrowed, with_ranges_checked
 from torchrcc.results.result import Result, Risk
 from torchrcc.running.checkpoint import Checkpoint
@@ -73,16 +70,7 @@ class Session:
                 raise InputError(f"{name} is {getattr(self, name)!r}; give a number of seconds, at least 0.")
 
     def solve(self, problem: TracedProblem) -> Result:
-        loop = self._loop(problem)
-        return self._run(problem, lambda parts: loop(parts).solve(), solving=True)
-
-    def _loop(self, problem: TracedProblem) -> Callable[[Parts], Loop]:
-        samples, method = problem.samples, self.options.method
-        if samples is None or not (problem.deltas or problem.uncertain_objective):
-            return Planner if method == "exact" else PaperLoop
-        if method != "exact":
-            raise InputError(f"method is {method!r}, but the paper's methods need a MomentSet; use 'exact'.")
-        return PathPlanner if samples.radius is None else BallPlanner
+        return self._run(problem, lambda run: solve(run, _method_of(run)), solving=True)
 
     def audit(self, problem: TracedProblem, x: Mapping[str, Any], objective: Any) -> Result:
         if isinstance(objective, torch.Tensor) and objective.numel() == 1:
@@ -90,12 +78,12 @@ class Session:
         if objective is not None and not _is_number(objective):
             raise InputError(f"objective is {objective!r}; give a finite number, or leave it out.")
         level = None if objective is None else float(objective)
-        return self._run(around(problem, problem.variables.pack(x)), lambda parts: audited(parts, x, level))
+        return self._run(around(problem, problem.variables.pack(x)), lambda run: audit_plan(run, x, level))
 
-    def probability(self, event: ScenarioFunction, uncertainty: MomentSet | SampleSet) -> Risk:
-        return self._run(event_problem(event, uncertainty), probability)
+    def probability(self, event: ScenarioFunction, uncertainty: Uncertainty) -> Risk:
+        return self._run(trace_event_problem(event, uncertainty), event_probability)
 
-    def _run(self, problem: TracedProblem, work: Callable[[Parts], Answer], solving: bool = False) -> Answer:
+    def _run(self, problem: TracedProblem, work: Callable[[Run], Answer], solving: bool = False) -> Answer:
         with ExitStack() as stack:
             stack.enter_context(one_thread())
             stack.enter_context(catching_signals(self.signals.add))
@@ -124,7 +112,7 @@ class Session:
                 stack.callback(store.flush)  # pre-emption arrives as an exception
             hooks = Hooks(listen if listeners else None, self._interrupted, store, team, self.started)
             searched = self._narrowed(problem, options, team) if solving else problem
-            answer: Any = run(searched, options, hooks, work, solving)
+            answer: Any = perform(searched, options, hooks, work, solving)
             if isinstance(answer, Result):
                 answer = with_ranges_checked(answer, problem, searched)
             if store:
@@ -144,9 +132,8 @@ class Session:
         hooks = Hooks(None, self._interrupted, None, team, self.started)
 
         def scout(part: TracedProblem) -> Result:
-            if part.samples is not None and part.samples.radius is None:
-                part = replace(part, samples=replace(part.samples, radius=0.0))  # no held-out row is seen
-            return run(part, rough, hooks, lambda parts: Planner(parts).solve(), solving=True)
+            # It leaves out any calibration, so that the data of a test shape no range.
+            return perform(part, rough, hooks, lambda run: solve(run, EXACT), solving=True)
 
         return narrowed(problem, scout)
 
@@ -180,6 +167,12 @@ class Session:
                 first() if (first := problem.as_first_recorded) else problem, options, team.size
             ),
         )
+
+
+def _method_of(run: Run) -> Method:
+    if run.options.method != "exact":
+        return PAPERS
+    return EXACT if run.oracle.calibration is None else CALIBRATED
 
 
 def _is_number(value: Any) -> bool:

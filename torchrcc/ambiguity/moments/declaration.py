@@ -5,11 +5,15 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchrcc.ambiguity.moments.ambiguity_set import Moments
+from torchrcc.ambiguity.moments.conditions import moment_system
+from torchrcc.ambiguity.moments.system import ROUNDING
+from torchrcc.ambiguity.moments.wording import description
+from torchrcc.ambiguity.sets import Marginals, Range, Uncertainty, stated_means
 from torchrcc.errors import EmptyMomentSetError, InputError
 from torchrcc.model.declarations import (
     Between,
@@ -26,16 +30,8 @@ from torchrcc.model.layout import Layout
 from torchrcc.model.observations import observations
 from torchrcc.model.samples import estimate
 
-# Typed moments agree when they differ by no more than rounding.
-ROUNDING = 1e-12
 
-
-class Range(NamedTuple):
-    lower: Tensor
-    upper: Tensor
-
-
-class MomentSet:
+class MomentSet(Uncertainty):
     """Every distribution on the support that has the given moments.
 
     Args:
@@ -99,6 +95,22 @@ class MomentSet:
         read = getattr(samples, "notes", ()) if isinstance(samples, Mapping) else ()
         moment_set._notes = (*read, *observed.notes, *notes)
         return moment_set
+
+    def _ambiguity_set(self) -> Moments:
+        system, (variances, coupled) = moment_system(self), self._marginals()
+        further = {
+            "covariances": bool(coupled.any()),
+            "further moments": bool(self.moments),
+            "a support within these ranges": self.support is not None,
+        }
+        stated = [name for name, given in further.items() if given]
+        means = stated_means(self, system.centre)
+        return Moments(system, description(self._layout, means, self._mean, variances, stated))
+
+    def _marginals(self) -> Marginals:
+        lower, upper = self._covariance
+        coupled = (lower.isfinite() | upper.isfinite()).fill_diagonal_(False).any(1)
+        return Marginals(Range(lower.diagonal(), upper.diagonal()), coupled)
 
     def _by_position(self, index: int) -> Moment:
         """A function's result has no labels, so its value may have only a parameter's, in their order."""

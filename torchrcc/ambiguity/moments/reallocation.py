@@ -1,7 +1,7 @@
-"""Plans that share the risk otherwise among the ways in which a loss can fail.
+"""Other ways to divide a loss's risk among its failure modes.
 
-The value at risk is often concave in that sharing, and it jumps where a failure mode leaves the support. So
-other local optima lie at the ends: where one way cannot fail at all, or only one can. No local step leads
+The value at risk is often concave in that division, and it jumps where a failure mode leaves the support. So
+other local optima lie at the extremes: where one mode cannot fail at all, or only one can. No local step leads
 there, and the relaxation cannot see them.
 """
 
@@ -12,46 +12,46 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchrcc.ambiguity.cuts import Cut
-from torchrcc.ambiguity.moments.tracked import Branch, distinct_peaks
-from torchrcc.planning.descent import Optimum
-from torchrcc.planning.master import Candidate
-from torchrcc.planning.model import Model
-
-_MOST = 3  # from one optimum. Each costs a descent, and any that wins is the start of as many again.
+from torchrcc.ambiguity.cuts import Cut, owner
+from torchrcc.ambiguity.messages import Neighbour, Query
+from torchrcc.ambiguity.moments.separation import Allocation
+from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
+from torchrcc.ambiguity.moments.tracked import Tracked, distinct_peaks
 
 
-def reallocations(model: Model, optimum: Optimum) -> list[tuple[Candidate, list[Cut]]]:
-    """Hopeful estimates of those optima, the best first, each with the guards that keep it there."""
-    candidate, centre, proximal = optimum
-    binding, guards, found = {id(cut) for cut, _ in candidate.binding}, list(centre.guards), []
-    limiting = {model.owner(cut) for cut in (*centre.tangents, *centre.bundle) if id(cut) in binding}
-    for name, each in centre.branches.items():
-        if name in limiting and not each.branch.is_mean:
-            for rest, peaks in _guarded(model, candidate.point, each.branch):
-                estimate = model.master.refine(candidate.point, more=[rest, *peaks, *guards])
-                found.append((estimate, peaks + guards))
-    for guard in guards:
-        if id(guard) in binding:
-            others = [other for other in guards if other is not guard]
-            found.append(
-                (
-                    model.master.refine(candidate.point, more=centre.tangents + others, proximal=proximal),
-                    others,
-                )
-            )
-    return sorted((each for each in found if each[0].feasible), key=lambda each: each[0].value)[:_MOST]
+def reallocations(subproblem: Subproblem, query: Query) -> list[Neighbour]:
+    """Returns allocations with more robust cuts where a tangent binds, and without a robust cut that binds."""
+    allocation: Allocation = query.allocation
+    valid = set(map(id, query.knowledge.cuts))
+    local = [cut for cut, _ in query.proposal.binding if id(cut) not in valid]
+    # Of the local cuts, only a tangent has derivatives in δ.
+    limiting = {owner(cut, subproblem.losses) for cut in local if cut.shifts is not None}
+    held = {cut.entries[0] for cut in local if cut.shifts is None}
+    found = []
+    for name, each in allocation.followed.items():
+        if name in limiting and not each.tracked.is_mean:
+            for rest, peaks in _extremes(subproblem, query, each.tracked):
+                robust = [*peaks, *allocation.robust]
+                found.append(Neighbour(Allocation(robust), [rest, *robust]))
+    tangents = [each.tangent for each in allocation.followed.values() if each.tangent]
+    for dropped in allocation.robust:
+        if dropped.entries[0] in held:
+            robust = [cut for cut in allocation.robust if cut is not dropped]
+            found.append(Neighbour(Allocation(robust), [*tangents, *robust], nearby=True))
+    return found
 
 
-def _guarded(model: Model, point: np.ndarray, branch: Branch) -> Iterator[tuple[Cut, list[Cut]]]:
-    """A guard on one of the branch's failure modes, or on all but one; and a tangent for the rest."""
-    subproblem, (z, entries, masses) = model.subproblem, branch.tail()
-    tops, losses = subproblem.peaks(model.at(point), z, entries)
-    peaks, ways = distinct_peaks(subproblem, tops, entries, losses / model.scales[entries])
-    for size in dict.fromkeys((1, len(peaks) - 1)) if len(peaks) > 1 else ():
+def _extremes(subproblem: Subproblem, query: Query, tracked: Tracked) -> Iterator[tuple[Cut, list[Cut]]]:
+    """Yields robust cuts on one failure mode, or on all but one, each after a rough tangent for the others."""
+    scales, (z, entries, masses) = query.knowledge.memory.scales, tracked.tail()
+    tops, losses = subproblem.peaks(subproblem.at(query.proposal.plan), z, entries)
+    peaks, modes = distinct_peaks(subproblem, tops, entries, losses / scales[entries])
+    if len(peaks) < 2:
+        return
+    for size in sorted({1, len(peaks) - 1}):
         for chosen in itertools.combinations(range(len(peaks)), size):
-            left = ~np.isin(ways, chosen)
+            left = ~np.isin(modes, chosen)
             # The others share the risk that is freed, so by Cantelli's inequality they lie nearer the mean.
             nearer = subproblem.scenarios(z[left] * (masses[left].sum() / masses.sum()) ** 0.5).numpy()
-            shares = masses[left] / model.scales[entries[left]]
-            yield Cut(nearer, entries[left], shares / shares.sum()), [peaks[way] for way in chosen]
+            shares = masses[left] / scales[entries[left]]
+            yield Cut(nearer, entries[left], shares / shares.sum()), [peaks[mode] for mode in chosen]

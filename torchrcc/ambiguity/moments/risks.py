@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchrcc.ambiguity.losses import Losses
+from torchrcc.ambiguity.audit import Audit, notes_on_risk
 from torchrcc.ambiguity.moments.subproblem.bounds import Probability, TailMean
 from torchrcc.ambiguity.moments.subproblem.questions import UNDEFINED, WorstCase
 from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
 from torchrcc.results.result import Certificate, Distribution, Risk
 
-UNDEFINED_NOTE = "The model is NaN or infinite for some scenarios inside the support; they count as failures."
-HAIRLINE_NOTE = "It fails only by a hair"
 _HAIR = 1e-7  # of a loss's terms: the tolerance of the local solvers
 _WORST_POINTS = 8  # at which that is tested
 # The effect on any moment of the atoms that an interior-point method leaves with a trace of weight.
@@ -59,43 +60,35 @@ def mean_certificate(case: TailMean) -> Certificate:
     return Certificate(float(level), constant, tuple(coefficients))
 
 
-def sizes_of_terms(
-    losses: Losses, plan: Tensor, scenarios: Tensor, entries: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """[scenario, entry]: the losses, and how much they change as every input changes by its own size."""
-    count = len(scenarios) * len(entries)
-    inputs = plan.to(scenarios)[:, None].expand(-1, count), scenarios.T.repeat_interleave(len(entries), 1)
-    values, *slopes = losses.slopes(
-        *inputs, torch.from_numpy(entries).to(scenarios.device).repeat(len(scenarios))
-    )
-    sizes = torch.cat([slope * own for slope, own in zip(slopes, inputs, strict=True)]).abs().sum(0)
-    return values.reshape(-1, len(entries)).cpu().numpy(), sizes.reshape(-1, len(entries)).cpu().numpy()
+def with_risks(audit: Audit, subproblem: Subproblem, cases: Mapping[str, Probability]) -> Audit:
+    """Returns the audit with each case's risk. One that is over its δ says if rounding may be the cause."""
+    risks, hairline = {}, []
+    for name, case in cases.items():
+        delta = subproblem.losses.deltas[name]
+        risk = risk_of(subproblem, case, delta)
+        if risk.lower > delta and (most := _hairline_excess(subproblem, case, audit.plan)) is not None:
+            note = f"It fails only by a hair, {most:.2g} at the most. That may be rounding, but it counts."
+            risk = replace(risk, notes=(*risk.notes, note))
+            hairline.append(name)
+        risks[name] = risk
+    return replace(audit, risks=risks, hairline=tuple(hairline))
 
 
-def _hairline_notes(subproblem: Subproblem, case: Probability, plan: Tensor) -> list[str]:
-    """Where the worst failures found are so small that they may be rounding."""
+def _hairline_excess(subproblem: Subproblem, case: Probability, plan: Tensor) -> float | None:
+    """Returns the size of the worst failure that was found, if that is so small that it may be rounding."""
     worst = subproblem.scenarios(case.pool.z[np.argsort(-case.pool.excess)[:_WORST_POINTS]])
-    values, sizes = sizes_of_terms(subproblem.losses, plan, worst, case.question.entries)
-    values = values - case.question.levels
-    if not (values <= _HAIR * sizes.max(0)).all():
-        return []
-    return [f"{HAIRLINE_NOTE}, {values.max():.2g} at the most. That may be rounding, but it counts."]
+    values, sizes = subproblem.losses.values_and_sizes(plan, worst, case.question.entries)
+    excess = values - case.question.levels
+    return float(excess.max()) if (excess <= _HAIR * sizes.max(0)).all() else None
 
 
-def risk_of(
-    subproblem: Subproblem, case: Probability, delta: float | None, plan: Tensor | None = None
-) -> Risk:
-    """With the `plan`, a risk above δ says if rounding may be its cause."""
+def risk_of(subproblem: Subproblem, case: Probability, delta: float | None) -> Risk:
     distribution, failing = distribution_of(subproblem, case.best), torch.from_numpy(_merged(case.best)[2])
     lower = min(float(distribution.weights[failing].sum()), 1.0)
     upper = min(max(case.upper, lower), 1.0)
     dual = np.eye(1, len(case.space.lower))[0] if case.certified is None else case.tight(case.certified)
     constant, *coefficients = case.space.declared(dual)
-    notes = [UNDEFINED_NOTE] if case.pool.excess.max() >= UNDEFINED else []
-    if upper - lower > 1e-3 * upper + 1e-6:
-        notes.append(f"The bounds on the risk did not meet: it lies between {lower:.6g} and {upper:.6g}.")
-    if plan is not None and lower > (delta or 0):
-        notes += _hairline_notes(subproblem, case, plan)
+    notes = notes_on_risk(lower, upper, meets_nan=case.pool.excess.max() >= UNDEFINED)
     certificate = Certificate(float(case.question.levels[0]), constant, tuple(coefficients))
     return Risk(
         lower,
@@ -106,5 +99,5 @@ def risk_of(
         failing,
         delta,
         certificate,
-        notes=tuple(notes),
+        notes=notes,
     )

@@ -1,9 +1,9 @@
-"""A loss's worst distribution, with atoms that follow the plan.
+"""Tracked distributions: a loss's worst distribution, with atoms that follow the plan.
 
-A branch holds an atom for each failure mode that the audits have met. It is a member of the set at every
-plan, so it never overstates the risk. Its tangent is the cut Σ wⱼ loss(x, uⱼ), where wⱼ is the atom's
-probability times its multiplier. That holds at one plan alone. So the branch is kept, and its tangent is made
-anew at each plan. The risk jumps where a failure mode leaves the support; such an atom waits, weightless.
+It has an atom for each failure mode that the audits have met. It is a member of the set at every plan, so it
+never overstates the risk. Its tangent is the cut Σ wⱼ loss(x, uⱼ), where wⱼ is the atom's probability times its
+multiplier. That holds at one plan alone, so it is made anew at each. The risk jumps where a failure mode
+leaves the support; such an atom waits, with no weight.
 """
 
 from __future__ import annotations
@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrcc.ambiguity.cuts import Cut, straightened
+from torchrcc.ambiguity.cuts import Cut
+from torchrcc.ambiguity.moments.kinks import straightened
 from torchrcc.ambiguity.moments.subproblem.arrangement import TWINS, merged
 from torchrcc.ambiguity.moments.subproblem.moving_atoms import Kind
 from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Question, WorstCase
@@ -28,13 +29,13 @@ _LEVEL_STEPS, _ABOUT_RIGHT = 4, 0.02  # the second is a share of the risk
 _DEEPEST = 3.0  # in the loss's scale: the most by which one tangent says that the level must rise
 
 
-class Branch(NamedTuple):
+class Tracked(NamedTuple):
     name: str  # of its loss
     is_mean: bool
     question: Question
     worst_case: WorstCase
 
-    def at_level(self, level: float) -> Branch:
+    def at_level(self, level: float) -> Tracked:
         return self._replace(
             question=self.question._replace(levels=np.full(len(self.question.levels), level))
         )
@@ -45,8 +46,8 @@ class Branch(NamedTuple):
         z, places, weights = merged(self.worst_case, tail, TWINS)
         return z, self.question.entries[places], weights
 
-    def beside(self, older: Branch) -> Branch:
-        """With the tail atoms of an earlier branch, the likeliest first, waiting."""
+    def beside(self, older: Tracked) -> Tracked:
+        """With the tail atoms of an earlier one, the likeliest first, waiting."""
         order = np.argsort(-older.worst_case.weights, kind="stable")
         kept = order[older.worst_case.tail[order]][: max(_MOST_WAITING, len(self.question.entries))]
         return self._replace(worst_case=_with_waiting(self.worst_case, _taken(older.worst_case, kept)))
@@ -88,28 +89,29 @@ class Branch(NamedTuple):
 
 
 class Followed(NamedTuple):
-    """A branch at one plan."""
+    """A tracked distribution at one plan."""
 
-    branch: Branch  # with the atoms that are out of reach, at no weight
+    tracked: Tracked  # with the atoms that are out of reach, at no weight
     tangent: Cut | None  # None if no atom can fail, or if Newton's method did
     out_of_reach: list[Cut]  # the peak of each atom that cannot fail
     lost: bool  # Newton's method failed
 
-    def reaches_as(self, other: Followed) -> bool:
-        """Whether no jump lies between the two plans."""
-        return {cut.entries[0] for cut in self.out_of_reach} == {cut.entries[0] for cut in other.out_of_reach}
+    @property
+    def piece(self) -> frozenset[int]:
+        """The entries with an atom out of reach. No jump lies between two plans at which they are the same."""
+        return frozenset(int(cut.entries[0]) for cut in self.out_of_reach)
 
 
 def followed(
-    subproblem: Subproblem, at: AtPlan, branches: Sequence[Branch], level: float, floor: float
+    subproblem: Subproblem, at: AtPlan, distributions: Sequence[Tracked], level: float, floor: float
 ) -> list[Followed]:
-    """Move the branches to this plan, all at once.
+    """Move the distributions to this plan, all at once.
 
     The objective's level starts at `level`, and follows its tangent until the risk is about right. It stays
     above the `floor` that the other cuts set, for below that its atoms may be caught on a plateau.
     """
-    results = _at_level(subproblem, at, branches, level)
-    for row in [row for row, each in enumerate(branches) if each.name == OBJECTIVE and not each.is_mean]:
+    results = _at_level(subproblem, at, distributions, level)
+    for row in [row for row, each in enumerate(distributions) if each.name == OBJECTIVE and not each.is_mean]:
         for _ in range(_LEVEL_STEPS):
             (_, _, question, worst_case), tangent = results[row][:2]
             if (
@@ -119,60 +121,64 @@ def followed(
                 break
             before, level = level, max(level + tangent.offset, floor)
             if level != before:
-                (results[row],) = _at_level(subproblem, at, [results[row].branch], level)
+                (results[row],) = _at_level(subproblem, at, [results[row].tracked], level)
     return results
 
 
-def _at_level(subproblem: Subproblem, at: AtPlan, branches: Sequence[Branch], level: float) -> list[Followed]:
-    branches = [each.at_level(level if each.name == OBJECTIVE else 0.0) for each in branches]
-    branches, away, peaks = (
-        zip(*_reached(subproblem, at, branches), strict=True) if branches else ((), (), ())
+def _at_level(
+    subproblem: Subproblem, at: AtPlan, distributions: Sequence[Tracked], level: float
+) -> list[Followed]:
+    distributions = [each.at_level(level if each.name == OBJECTIVE else 0.0) for each in distributions]
+    distributions, away, peaks = (
+        zip(*_reached(subproblem, at, distributions), strict=True) if distributions else ((), (), ())
     )
     starts = [
         _taken(each.worst_case, ~far)._replace(value=each.question.mass)
-        for each, far in zip(branches, away, strict=True)
+        for each, far in zip(distributions, away, strict=True)
     ]
     ends: dict[int, WorstCase | None] = {}
     for is_mean, kind in enumerate((Kind.PROBABILITY, Kind.MEAN)):
         rows = [
-            row for row, each in enumerate(branches) if each.is_mean == is_mean and starts[row].tail.any()
+            row
+            for row, each in enumerate(distributions)
+            if each.is_mean == is_mean and starts[row].tail.any()
         ]
         found = subproblem.improved(
-            at, kind, [branches[row].question for row in rows], [starts[row] for row in rows]
+            at, kind, [distributions[row].question for row in rows], [starts[row] for row in rows]
         )
         ends |= dict(zip(rows, found, strict=True))
     results = []
-    for row, branch in enumerate(branches):
+    for row, tracked in enumerate(distributions):
         tangent = None
         if end := ends.get(row):
-            tangent = branch._replace(worst_case=end).tangent(subproblem)
-            if tangent and not branch.is_mean:
+            tangent = tracked._replace(worst_case=end).tangent(subproblem)
+            if tangent and not tracked.is_mean:
                 tangent = straightened(
                     tangent, at.losses, at.plan.cpu(), subproblem.scenarios(0 * end.atoms.z[:1])
                 )
-            branch = branch._replace(worst_case=_with_waiting(end, _taken(branch.worst_case, away[row])))
-        results.append(Followed(branch, tangent, peaks[row], row in ends and tangent is None))
+            tracked = tracked._replace(worst_case=_with_waiting(end, _taken(tracked.worst_case, away[row])))
+        results.append(Followed(tracked, tangent, peaks[row], row in ends and tangent is None))
     return results
 
 
 def _reached(
-    subproblem: Subproblem, at: AtPlan, branches: Sequence[Branch]
-) -> Iterator[tuple[Branch, np.ndarray, list[Cut]]]:
-    """Each branch, which of its atoms cannot fail at this plan, and their peaks.
+    subproblem: Subproblem, at: AtPlan, distributions: Sequence[Tracked]
+) -> Iterator[tuple[Tracked, np.ndarray, list[Cut]]]:
+    """Each distribution, which of its atoms cannot fail at this plan, and their peaks.
 
     An atom at the edge of a plateau is stranded when the edge moves, so each is tried from farther out too.
     """
-    tails = [each.worst_case.atoms.take(each.worst_case.tail & (not each.is_mean)) for each in branches]
-    entries = [each.question.entries[atoms.places] for each, atoms in zip(branches, tails, strict=True)]
+    tails = [each.worst_case.atoms.take(each.worst_case.tail & (not each.is_mean)) for each in distributions]
+    entries = [each.question.entries[atoms.places] for each, atoms in zip(distributions, tails, strict=True)]
     z = np.vstack([atoms.z for atoms in tails])
     starts = np.stack([z, (_FARTHER * z).clip(subproblem.space.low, subproblem.space.high)], 1)
     tops, losses = subproblem.peaks(at, starts.reshape(-1, z.shape[1]), np.concatenate(entries).repeat(2))
     found = starts[:, 1], tops[::2], losses.reshape(-1, 2)
     parts = (np.split(part, np.cumsum([*map(len, entries)])[:-1]) for part in found)
-    for branch, atoms, own, farther, tops, losses in zip(branches, tails, entries, *parts, strict=True):
-        heights = (losses - branch.question.levels[0]) / branch.question.scales[atoms.places, None]
+    for tracked, atoms, own, farther, tops, losses in zip(distributions, tails, entries, *parts, strict=True):
+        heights = (losses - tracked.question.levels[0]) / tracked.question.scales[atoms.places, None]
         worst_case, (stranded, far) = (
-            branch.worst_case,
+            tracked.worst_case,
             np.logical_and.accumulate(heights < _WITHIN_REACH, 1).T,
         )
         rows, away, z = (
@@ -181,7 +187,7 @@ def _reached(
             worst_case.atoms.z.copy(),
         )
         away[rows], z[rows[stranded & ~far]] = far, farther[stranded & ~far]
-        moved = branch._replace(worst_case=worst_case._replace(atoms=worst_case.atoms._replace(z=z)))
+        moved = tracked._replace(worst_case=worst_case._replace(atoms=worst_case.atoms._replace(z=z)))
         yield moved, away, distinct_peaks(subproblem, tops[far], own[far], heights[far, 0])[0]
 
 
@@ -189,10 +195,10 @@ def distinct_peaks(
     subproblem: Subproblem, z: np.ndarray, entries: np.ndarray, heights: np.ndarray
 ) -> tuple[list[Cut], np.ndarray]:
     """A cut for each entry and height, and which of them each row belongs to."""
-    _, distinct, ways = np.unique(
+    _, distinct, modes = np.unique(
         np.c_[entries, heights.round(6)], axis=0, return_index=True, return_inverse=True
     )
-    return list(map(Cut.at, subproblem.scenarios(z[distinct]).numpy(), entries[distinct])), ways
+    return list(map(Cut.at, subproblem.scenarios(z[distinct]).numpy(), entries[distinct])), modes
 
 
 def _taken(worst_case: WorstCase, chosen: np.ndarray) -> WorstCase:

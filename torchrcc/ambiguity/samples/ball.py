@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchrcc.ambiguity.losses import Losses
+from torchrcc.ambiguity.sets import Support
 from torchrcc.diffusion.engine import Engine
-from torchrcc.formulation.traced import TracedProblem
 from torchrcc.graph.structure import affine_outputs
 
 _CLOUD = 128  # points of the support at which every plan is tried, beside the ends of each axis
@@ -77,11 +77,12 @@ def first_masses(total: float, count: int) -> np.ndarray:
 class Table:
     """The rows and their support. A point is a scenario in standard units."""
 
-    def __init__(self, problem: TracedProblem, rows: np.ndarray, losses: Losses, engine: Engine) -> None:
-        assert problem.samples is not None
-        self.rows, self.scale, self.losses, self.engine = rows, problem.samples.scale, losses, engine
+    def __init__(
+        self, support: Support, rows: np.ndarray, scale: np.ndarray, losses: Losses, engine: Engine
+    ) -> None:
+        self.rows, self.scale, self.losses, self.engine = rows, scale, losses, engine
         self.count, self.size = rows.shape
-        self.layout, self.centre = problem.moments.layout, problem.moments.centre.numpy()
+        self.support, self.layout, self.centre = support, support.layout, support.centre.numpy()
         self.lower, self.upper = self.layout.lower.numpy(), self.layout.upper.numpy()
         self.points, self.low, self.high = map(self.standardised, (rows, self.lower, self.upper))
         self.is_linear = {name: affine_outputs(graph, 1)[0] for name, graph in losses.graphs.items()}

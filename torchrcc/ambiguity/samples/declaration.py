@@ -6,16 +6,18 @@ import math
 import numbers
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchrcc.ambiguity.moments.declaration import MomentSet, Range
+from torchrcc.ambiguity.samples.ambiguity_set import Ball
+from torchrcc.ambiguity.samples.rows import Samples
+from torchrcc.ambiguity.sets import Range, Support, Uncertainty
 from torchrcc.errors import InputError
 from torchrcc.model.confidence import Interval
 from torchrcc.model.declarations import Numbers, Uncertain, to_array
+from torchrcc.model.layout import Layout
 from torchrcc.model.observations import Observations, observations
 from torchrcc.model.samples import (
     by_sample_name,
@@ -27,20 +29,7 @@ from torchrcc.model.samples import (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Samples:
-    """What the solver knows of a `SampleSet`. Each row is a flat scenario."""
-
-    rows: np.ndarray  # those that may shape a plan
-    held_out: np.ndarray  # none, if there is a radius
-    scale: np.ndarray
-    radius: float | None
-    confidence: float
-    ball_notes: tuple[str, ...]  # they matter only where the radius is above 0
-    test_notes: tuple[str, ...]  # they matter only where rows test a plan
-
-
-class SampleSet:
+class SampleSet(Uncertainty):
     """Every distribution on the support within a type-1 Wasserstein distance `radius` of the rows.
 
     Args:
@@ -70,8 +59,7 @@ class SampleSet:
         rows = table[:count]
         box, unstated = stated_box(observed, support or {}, lambda array: _widened(array[:count]))
         self.parameters = _declared(observed, box)
-        self._ranges = MomentSet(self.parameters)
-        self._layout = self._ranges._layout
+        self._layout = Layout("uncertain parameter", self.parameters, Uncertain)
         self._layout.axes = observed.axes
         mean = torch.from_numpy(rows.mean(0).clip(*box))
         self._mean = Range(mean, mean)
@@ -89,6 +77,9 @@ class SampleSet:
             tuple(likeness_notes(table - table.mean(0), names)),
         )
         self.scale = dict(self._layout.unpack(torch.from_numpy(self._samples.scale.copy())))
+
+    def _ambiguity_set(self) -> Ball:
+        return Ball(self._samples, Support.box(self._layout, self._mean.lower), self._notes)
 
 
 def _check_keywords(support: Any, scale: Any, confidence: Any) -> None:

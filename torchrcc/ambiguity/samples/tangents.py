@@ -6,52 +6,51 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrcc.ambiguity.cuts import Cut
+from torchrcc.ambiguity.cuts import Cut, evaluator
 from torchrcc.ambiguity.samples.ball import Loss
 from torchrcc.ambiguity.samples.quantile import ACCURACY, Tail
-from torchrcc.planning.master import Master
 
-_MOST_ATOMS = 48
+_MOST_ATOMS = 48  # each costs an evaluation at every step of a refinement
 
 
-class Tangent(NamedTuple):
-    """A cut that touches a loss's worst-case value at one plan. Only a mean's holds at every other."""
+class BallCut(NamedTuple):
+    """A cut that touches a loss's worst-case value at one plan, under one choice of rows to give up."""
 
     cut: Cut
-    name: str
+    name: str  # of the loss
     row: int | None = None  # of a cut that is one row as it stands
 
 
-def row_tangents(loss: Loss, rows: np.ndarray) -> list[Tangent]:
-    entries = loss.on_rows[rows].argmax(1)
-    return [
-        Tangent(
-            Cut(loss.table.rows[[row]], loss.first + entries[[at]], 1 / loss.units[entries[[at]]]),
-            loss.name,
-            row,
+def row_cuts(loss: Loss, rows: np.ndarray) -> list[BallCut]:
+    """Returns a cut for the highest entry in each of these rows."""
+    cuts = []
+    for row in rows.tolist():
+        entry = loss.on_rows[[row]].argmax(1)
+        cuts.append(
+            BallCut(Cut(loss.table.rows[[row]], loss.first + entry, 1 / loss.units[entry]), loss.name, row)
         )
-        for at, row in enumerate(rows.tolist())
-    ]
+    return cuts
 
 
-def tangent_of(master: Master, point: np.ndarray, loss: Loss, tail: Tail) -> Tangent:
+def tangent_of(loss: Loss, tail: Tail) -> BallCut:
+    """Returns the cut that has the worst case's value and gradient at the loss's plan."""
     table, moves = loss.table, tail.moves
     scenarios, entries = table.scenarios(moves.rows, moves.offsets), loss.first + moves.entries
     cut = Cut(scenarios, entries, tail.weights / loss.units[moves.entries])
     if not np.isfinite(tail.value):
-        return Tangent(Cut.at(scenarios[moves.values.argmax()], entries[moves.values.argmax()]), loss.name)
+        return BallCut(Cut.at(scenarios[moves.values.argmax()], entries[moves.values.argmax()]), loss.name)
     if loss.is_linear:
         cut = _averaged(cut._replace(scenarios=table.rows[moves.rows] + table.scale * moves.offsets))
         cut = cut._replace(scenarios=cut.scenarios.clip(table.lower, table.upper))
-    (value,), (slope,) = master.rows([cut], point)
+    (value,), (gradient,) = evaluator([cut], table.losses)(loss.plan)
     if len(cut.entries) > _MOST_ATOMS:
         cut = thinned(cut, _MOST_ATOMS)
-        (value,), (own,) = master.rows([cut], point)
-        tilt = (slope - own) / np.where(master.space.width > 0, master.space.width, 1.0)
+        (value,), (own,) = evaluator([cut], table.losses)(loss.plan)
+        tilt = gradient - own
         cut, value = cut._replace(tilt=tilt), value + tilt @ loss.plan.numpy()
     # A negligible offset is left out: above 0, it would forbid a plan at which the loss is identically 0.
     offset = tail.value - value if abs(tail.value - value) > 2 * ACCURACY * loss.spread else 0.0
-    return Tangent(cut._replace(offset=float(offset) if np.isfinite(offset) else 0.0), loss.name)
+    return BallCut(cut._replace(offset=float(offset) if np.isfinite(offset) else 0.0), loss.name)
 
 
 def _averaged(cut: Cut) -> Cut:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchrcc.ambiguity.moments.risks import UNDEFINED_NOTE
+from torchrcc.ambiguity.audit import notes_on_risk
 from torchrcc.ambiguity.samples.ball import Loss, Moves, Table, first_masses, least, lengths
 from torchrcc.ambiguity.samples.goals import DEPTH
 from torchrcc.ambiguity.samples.search import Search, safe_distances
@@ -120,8 +120,6 @@ def _risk(loss: Loss, level: float, transport: Transport, most_moved: float, del
     worst = _distribution(table, scenarios[order], weights[order])
     upper = min(float(fail.sum() + most_moved) / table.count, 1.0)
     lower = min(float(fail.sum() + transport.masses.sum()) / table.count, upper)
-    notes = [UNDEFINED_NOTE] * bool(np.isinf(np.r_[loss.highest, transport.moves.values]).any())
-    if upper - lower > 1e-3 * upper + 1e-6:
-        notes.append(f"The bounds on the risk did not meet: it lies between {lower:.6g} and {upper:.6g}.")
+    notes = notes_on_risk(lower, upper, meets_nan=np.isinf(np.r_[loss.highest, transport.moves.values]).any())
     flags = torch.from_numpy(failing[order])
-    return Risk(lower, upper, False, worst.atoms, worst.weights, flags, delta, notes=tuple(notes))
+    return Risk(lower, upper, False, worst.atoms, worst.weights, flags, delta, notes=notes)

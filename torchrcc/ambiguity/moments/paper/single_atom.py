@@ -11,14 +11,14 @@ from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Points, Ques
 from torchrcc.ambiguity.moments.subproblem.search import USUAL
 from torchrcc.ambiguity.moments.subproblem.single_atoms import SingleAtoms
 from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
-from torchrcc.ambiguity.moments.tracked import Branch
+from torchrcc.ambiguity.moments.tracked import Tracked
 
 _MOST_PRICINGS = 20
 _SAMPLE = 256
 _NEGATIVE = -1e-7  # a value of q that calls for another atom in the body
 
 
-def worst_single_atom(subproblem: Subproblem, at: AtPlan, worst: Branch) -> tuple[Points, bool]:
+def worst_single_atom(subproblem: Subproblem, at: AtPlan, worst: Tracked) -> tuple[Points, bool]:
     """The scenario (one row, or none), and whether the search settled. `worst` is the answer to (2.3)."""
     question, worst_case = worst.question, worst.worst_case
     single = SingleAtoms(subproblem, {worst.name: question.mass})

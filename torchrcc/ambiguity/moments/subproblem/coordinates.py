@@ -15,9 +15,8 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from torchrcc.ambiguity.moments.declaration import ROUNDING
 from torchrcc.ambiguity.moments.subproblem.separate_points import steps_in_support
-from torchrcc.ambiguity.moments.system import MomentSystem
+from torchrcc.ambiguity.moments.system import ROUNDING, MomentSystem
 from torchrcc.graph.memory import Fixed
 
 _SINGULAR = 1e-12

@@ -1,0 +1,195 @@
+"""From a local optimum to a safe plan, and on to the better ones that lie beyond any small step.
+
+A descent sees only the failures that the oracle has met, so its optimum may be unsafe. Audits and further descents
+mend that. Then come the optimum's neighbours: other allocations of the risk, and other values of the integers.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchrcc.ambiguity.cuts import Cut, owner
+from torchrcc.ambiguity.messages import Hope
+from torchrcc.planning.assignments import Assignment, Assignments
+from torchrcc.planning.descent import Optimum
+from torchrcc.planning.judging import considered
+from torchrcc.planning.master import Candidate
+from torchrcc.planning.rounding import without_room
+from torchrcc.planning.run import Run
+from torchrcc.planning.state import State
+
+
+@dataclass(frozen=True)
+class _Settings:
+    most_audits: int = 40  # of one optimum. Each adds a failure mode, and few losses have more than three.
+    same_plan: float = 1e-12  # in the unit box
+    # Of one optimum's neighbours, those with the best estimates get a descent. Any that wins brings as many again.
+    most_estimated: int = 3
+    most_refinements: int = 200  # in one search of neighbours, which bounds it by about ten descents' work
+    # On a rugged worst case so many random plans are neighbours too. Their distances are spread evenly over these
+    # powers of 10 of the decisions' sizes, since nothing says how wide a basin is.
+    random_neighbours: int = 2
+    random_distances: tuple[float, float] = (-2, 0)
+    most_assignments: int = 200  # from one optimum. Each adds a cut, and 50 binaries take some tens.
+
+
+_SETTINGS = _Settings()
+
+
+class _Lead(NamedTuple):
+    """Where to descend from, and how."""
+
+    start: Candidate
+    allocation: Any
+    is_estimate: bool  # whether the start's value is about what the descent will reach, or says nothing
+
+
+def descended(
+    run: Run, state: State, start: Candidate, allocation: Any, cutoff: float | None = None
+) -> tuple[Optimum, State]:
+    """Returns the end of a descent, which gives up at the `cutoff`: by default, the incumbent's."""
+    cutoff = state.cutoff if cutoff is None else cutoff
+    optimum, knowledge = run.descent(state).descend(start, state.knowledge, allocation, cutoff)
+    return optimum, run.journal.note(state.knowing(knowledge))
+
+
+def pursued(run: Run, state: State, optimum: Optimum) -> State:
+    """Makes a safe plan of an optimum, if it is new, and tries its neighbours if they may be better."""
+    before, is_new = state, state.is_new(optimum.candidate)
+    if is_new:
+        optimum, state = _made_safe(run, state.pursuing(optimum.candidate), optimum)
+    # An infeasible optimum may be so only under its own allocation.
+    hopeful = is_new and (state.has_improved_on(before) or not optimum.candidate.feasible)
+    if (hopeful or run.oracle.rugged) and not state.is_among(optimum.candidate, state.explored):
+        state = _explored(run, state, optimum)
+    return state
+
+
+def _made_safe(run: Run, state: State, optimum: Optimum) -> tuple[Optimum, State]:
+    """Audits and descends in turn, until an audit has nothing to teach or the plan can no longer win."""
+    previous, previous_point = None, optimum.candidate.point
+    for _ in range(_SETTINGS.most_audits):
+        candidate, knowledge = run.descent(state).backed_off(optimum, state.knowledge)
+        state = run.journal.note(replace(state, knowledge=knowledge, latest=candidate.point))
+        if previous is not None and np.abs(candidate.point - previous_point).max() < _SETTINGS.same_plan:
+            # The lesson has not moved the plan, so it is worth what a full audit of its objective says.
+            if not previous.complete and previous.loss < state.cutoff:
+                state = considered(run, state, candidate.point, Hope(), optimum).state
+            break
+        value = max(candidate.value, optimum.candidate.value)
+        hope = Hope(value, state.tolerance(value)) if candidate.feasible else Hope()
+        plan, state, taught = considered(run, state, candidate.point, hope, optimum)
+        if not taught or not candidate.feasible or without_room(run.master(state), plan.audit):
+            break
+        previous, previous_point = plan.audit, candidate.point
+        optimum, state = descended(run, state, optimum.candidate, optimum.allocation)
+        if not state.may_win(optimum.candidate):
+            break
+    return optimum, state
+
+
+def _explored(run: Run, state: State, best: Optimum) -> State:
+    """A local search over allocations, which moves to the first neighbour that is better."""
+    leads, spent = _leads(run, state, best)
+    explored = [best.candidate.rank]
+    while leads and spent < _SETTINGS.most_refinements:
+        lead, target = leads.pop(0), _target(run, state, best.candidate)
+        if lead.is_estimate and (not lead.start.value < target or state.is_among(lead.start, state.pursued)):
+            continue
+        other, state = descended(run, state, lead.start, lead.allocation, target)
+        spent += other.steps
+        if other.candidate.feasible and state.is_new(other.candidate):
+            other, state = _made_safe(run, state.pursuing(other.candidate), other)
+        if lead.is_estimate:
+            state = state.pursuing(lead.start)
+        is_better = other.candidate.feasible and other.candidate.value < target
+        if is_better and not state.is_among(other.candidate, [*state.explored, *explored]):
+            best, (further, refinements) = other, _leads(run, state, other)
+            leads, spent = further + [each for each in leads if each.is_estimate], spent + refinements
+            explored.append(best.candidate.rank)
+    return replace(state, explored=(*state.explored, *explored))
+
+
+def _target(run: Run, state: State, best: Candidate) -> float:
+    """Returns the value that a neighbour must beat. On rugged ground many small gains may lead past the incumbent."""
+    return best.value - state.tolerance(best.value) if run.oracle.rugged and best.feasible else state.cutoff
+
+
+def _leads(run: Run, state: State, optimum: Optimum) -> tuple[list[_Lead], int]:
+    """Returns the optimum's neighbours, the most hopeful first, and how many refinements that took."""
+    master, here = run.master(state), optimum.candidate
+    estimated, others = [], []
+    for allocation, cuts, nearby in run.oracle.neighbours(
+        run.descent(state).query(here, state.knowledge, optimum.allocation)
+    ):
+        if cuts is None:
+            others.append(_Lead(here, allocation, False))
+        else:
+            estimate = master.under(cuts).refine(here.point, proximal=optimum.proximal if nearby else None)
+            estimated.append(_Lead(estimate, allocation, True))
+    if run.oracle.rugged and not run.space.integer.all():
+        for _ in range(_SETTINGS.random_neighbours):
+            point = _random_point_near(run, here.point)
+            others.append(
+                _Lead(replace(here, point=point, plan=run.space.plan(point), binding=()), None, False)
+            )
+    feasible = sorted((lead for lead in estimated if lead.start.feasible), key=lambda lead: lead.start.value)
+    return feasible[: _SETTINGS.most_estimated] + others, len(estimated)
+
+
+def _random_point_near(run: Run, point: np.ndarray) -> np.ndarray:
+    random = run.engine.random
+    distance = 10 ** random.uniform(*_SETTINGS.random_distances)
+    step = distance * random.normal(size=len(point)) * run.space.usual_sizes(point)
+    return np.where(run.space.integer, point, (point + step).clip(0, 1))
+
+
+def reassigned(run: Run, state: State, first: Optimum) -> State:
+    """Tries other integers, for as long as the cuts from all those that were tried promise a better plan."""
+    tried: set[Assignment] = set()
+    touching: list[Cut] = []
+    candidate: Candidate | None = first.candidate
+    while candidate is not None and len(tried) < _SETTINGS.most_assignments:
+        tried.add(run.space.assignment(candidate.point))
+        optimum, state = descended(run, state, candidate, first.allocation)
+        if optimum.candidate.feasible and state.is_new(optimum.candidate):
+            state = pursued(run, state, optimum)
+            optimum, state = descended(
+                run, state, optimum.candidate, optimum.allocation
+            )  # with what that taught
+        touching += optimum.last.found.touching
+        candidate = _other_integers(run, state, optimum, touching, tried)
+    return state
+
+
+def _other_integers(
+    run: Run, state: State, optimum: Optimum, touching: list[Cut], tried: set[Assignment]
+) -> Candidate | None:
+    """Returns a plan with untried integers that may win under the `touching` cuts, or None.
+
+    Those cuts close in from outside. Raised by the last plan's violation, they lead to a safe plan early.
+    """
+    assert run.losses is not None
+    master, last = run.master(state), optimum.last
+    if not any(
+        map(master.is_objective, [*master.cuts, *touching])
+    ):  # then any local cut must stand in for it
+        master = master.under([*filter(master.is_objective, last.found.local)])
+    violations: dict[str, float] = {}
+    for cut, value in zip(
+        last.found.touching, master.cut_rows(last.found.touching, last.point)[0], strict=True
+    ):
+        if 0 < value < math.inf and not master.is_objective(cut):
+            name = owner(cut, run.losses)
+            violations[name] = max(value, violations.get(name, 0.0))
+    raised = [cut.raised(violations.get(owner(cut, run.losses), 0.0)) for cut in touching]
+    for cuts in [raised, touching] if violations else [touching]:
+        start = master.under(cuts).refine(optimum.candidate.point, thorough=False)
+        other = Assignments(master.under(cuts)).best(start, False, state.cutoff, tried)
+        if other is not None and other.feasible and state.may_win(other):
+            return other
+    return None
