@@ -63,6 +63,44 @@ def test_a_probability_matches_its_closed_form_and_is_reached(name):
     assert not risk.proved
 
 
+def random_event(kind, random):
+    """An event in three parameters, whose nearest failing points are found by the route that `kind` names."""
+    centre = torch.tensor(random.normal(size=3))
+    centre *= 3.5 / centre.norm()
+    axis, side = centre / 3.5, torch.linalg.cross(centre / 3.5, torch.tensor(random.normal(size=3)))
+    radius = random.uniform(0.3, 1.2)
+    return {
+        "plane": lambda w: (w - centre) @ axis,
+        "disc": lambda w: radius**2 - ((w - centre) ** 2).sum(),
+        "corner": lambda w: (radius - (w - centre).abs()).min(),
+        "wedge": lambda w: 0.3 * (w - centre) @ axis - ((w - centre) @ side).abs(),
+        "step": lambda w: torch.where((w - centre).norm() < radius + 1, 1.0, -1.0),
+        "sloping step": lambda w: torch.where((w - centre) @ axis > 0, 9.0, -9.0) + 0.1 * w @ side,
+        "NaN": lambda w: -1 - torch.sqrt((centre - w) @ axis),
+    }[kind]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["plane", "disc", "corner", "wedge", "step", "sloping step", "NaN"])
+def test_a_failing_atom_fails_by_more_than_rounding(kind, seed):
+    """Another way to evaluate the event errs as a tiny move of the atom would, so each such move must fail."""
+    random = np.random.default_rng(seed)
+    event, origin = random_event(kind, random), [0.0, 100.0, 1e6][seed]
+    rows = origin + random.normal(size=(40, 3))
+    uncertainty = ball(rows, 0.5, (origin - 10, origin + 10))
+    risk = worst_case_probability(lambda w: event(w["w"] - origin), uncertainty)
+    atoms, hair = risk.atoms["w"][risk.failing], 1e-10 + 2 * np.spacing(origin)
+    assert len(atoms) > 3 and risk.upper - risk.lower < 0.01 * risk.upper
+    for nudge in hair * torch.cat([torch.eye(3), -torch.eye(3)]).double():
+        assert not any(event(atom + nudge - origin) <= 0 for atom in atoms)
+
+
+def test_a_failure_only_at_the_end_of_the_support_is_reached():
+    uncertainty = ball(np.zeros(4), 0.1, (-1, 1))
+    risk = worst_case_probability(lambda w: torch.where(w["w"] >= 1, 1.0, -1.0), uncertainty)
+    assert (risk.lower, risk.upper) == pytest.approx((0.1, 0.1))
+
+
 def test_the_support_and_the_scale_lengthen_the_way():
     # The row (0, 0) would go to (2.4, 0.6), but u is at most 1, so it goes to (1, 2).
     rows = {"u": [0.0, -50.0], "v": [0.0, -50.0]}

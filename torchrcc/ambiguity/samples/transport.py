@@ -16,7 +16,9 @@ from torchrcc.results.result import Distribution, Risk
 
 _FIRST_COUNT = 32  # rows whose distances are sought, before it is known how many the budget moves
 _NO_MASS = 1e-12  # of one row's
-_DEEPENINGS = 6  # each goes 10 times as far into the failing set
+_MARGIN = DEPTH / 4  # inside the failing set. It is less than the searches aim for, so most moves have it.
+_UNSURE_UNITS = 16  # in the last place of a parameter: what a chain of operations on it may lose
+_DEPTHS = np.r_[0.0, DEPTH * 3.0 ** np.arange(13)]  # that are tried in turn, up to 0.005 standard units
 
 
 class Transport(NamedTuple):
@@ -101,15 +103,52 @@ def _nearest_moves(
 
 
 def _really_failing(loss: Loss, level: float, moves: Moves) -> Moves:
-    """A point that fails by a plane's arithmetic may not by the model's, where that cancels large terms."""
-    offsets = moves.offsets.copy()
-    for power in range(_DEEPENINGS + 1):
-        fails = loss.at_offsets(moves.rows, offsets).max(1) > level
-        if fails.all() or power == _DEEPENINGS:
+    """The moves, each taken so far into the failing set that it fails however the loss is rounded.
+
+    The searches keep the nearest point that fails at all, and the user's own function rounds differently from
+    our translation of it. A move that finds no room in the failing set is left out.
+    """
+    offsets, rays = moves.offsets.copy(), _directions(moves.offsets)
+    inwards, doubtful = np.zeros_like(rays), np.arange(len(moves.rows))
+    for depth in _DEPTHS:
+        rows = moves.rows[doubtful]
+        deeper = moves.offsets[doubtful] + depth * _directions(inwards[doubtful])
+        offsets[doubtful] = deeper.clip(*loss.table.room(rows))
+        trial = loss.moves(rows, offsets[doubtful])
+        too_low, at_jump = _too_low(loss, level, trial), _at_jump(loss, level, trial)
+        # The sum of the slopes met so far leads into a corner, where each alone leads out by another side.
+        inwards[doubtful] += rays[doubtful] * at_jump[:, None] + _directions(trial.slopes) * too_low[:, None]
+        doubtful = doubtful[too_low | at_jump]
+        if not len(doubtful):
             break
-        deeper = (offsets + 10.0**power * DEPTH * np.sign(moves.slopes)).clip(*loss.table.room(moves.rows))
-        offsets[~fails] = deeper[~fails]
-    return moves._replace(offsets=offsets).take(fails)
+    return moves._replace(offsets=offsets).take(np.delete(np.arange(len(offsets)), doubtful))
+
+
+def _too_low(loss: Loss, level: float, moves: Moves) -> np.ndarray:
+    """Which moves fail by less than the loss changes over the margin, or not at all."""
+    change = lengths(np.nan_to_num(moves.slopes) * _margins(loss.table, moves))
+    return np.isfinite(moves.values) & (moves.values <= level + change)
+
+
+def _at_jump(loss: Loss, level: float, moves: Moves) -> np.ndarray:
+    """Which moves would not fail if they were shorter by the margin. No slope shows a jump, or NaN's edge."""
+    low, high = loss.table.room(moves.rows)
+    # A coordinate at an end of the support is exact, and the loss may fail only there.
+    inside = (low < moves.offsets) & (moves.offsets < high)
+    shorter = moves.offsets - _margins(loss.table, moves) * _directions(moves.offsets * inside)
+    return loss.at_offsets(moves.rows, shorter).max(1) <= level
+
+
+def _margins(table: Table, moves: Moves) -> np.ndarray:
+    """How far rounding may seem to shift each coordinate, [moves, parameters], in standard units."""
+    last_digits = np.spacing(np.abs(table.scenarios(moves.rows, moves.offsets))) / table.scale
+    return _MARGIN + _UNSURE_UNITS * last_digits
+
+
+def _directions(vectors: np.ndarray) -> np.ndarray:
+    """The vectors at a length of 1. One that is 0, or not finite, gives 0."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(vectors / lengths(vectors)[:, None], posinf=0.0, neginf=0.0)
 
 
 def _risk(loss: Loss, level: float, transport: Transport, most_moved: float, delta: float | None) -> Risk:
