@@ -15,7 +15,7 @@ HOST_MODULES = (
     "scipy",
     "highspy",
     "torchrcc.solvers.refinement",
-    "torchrcc.solvers.linear_programme",
+    "torchrcc.solvers.highs",
     # Recording and translating.
     "torchrcc.model.recording",
     "torchrcc.graph.tracing",

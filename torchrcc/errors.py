@@ -1,4 +1,4 @@
-"""The errors that bad input raises."""
+"""The errors that bad input raises, and the exception that ends a run early."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class EmptyMomentSetError(InputError):
     """No distribution on the support has the stated moments."""
+
+
+class Interrupted(Exception):
+    """A limit or a signal has ended the run."""

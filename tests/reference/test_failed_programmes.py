@@ -5,12 +5,13 @@ import pytest
 import torchrcc
 from tests.reference.models import Formula, single, standard
 from torchrcc import InputError, Outcome, Variable
-from torchrcc.solvers.linear_programme import LinearProgramme
+from torchrcc.solvers.highs import LinearProgramme
+from torchrcc.solvers.programmes import Failure
 
 
 @pytest.fixture(autouse=True)
 def no_optimum(monkeypatch):
-    monkeypatch.setattr(LinearProgramme, "minimise", lambda self, cost: None)
+    monkeypatch.setattr(LinearProgramme, "minimise", lambda self, cost: Failure.NUMERICAL_TROUBLE)
 
 
 def test_a_set_is_not_called_empty():

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchrcc.diffusion.compiling import repays
 from torchrcc.diffusion.events import SwarmProgress
 from torchrcc.diffusion.team import Team
+from torchrcc.errors import Interrupted
 from torchrcc.graph.columns import Fallback
 from torchrcc.graph.scalars import NotCompilable, TooLarge
 
@@ -26,10 +27,6 @@ _STEPS_OF_A_SOLVE = 800
 # Once the model is translated, translating the whole step gains a fraction of what it otherwise would.
 _GAIN_OF_THE_MODEL_ALONE = 20
 _GPU_SWARM = 16  # times a CPU's
-
-
-class Interrupted(Exception):
-    """A limit or a signal has ended the run."""
 
 
 def usual_swarm(cost: int) -> int:

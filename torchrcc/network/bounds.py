@@ -10,6 +10,7 @@ from typing import NamedTuple
 from torchrcc.errors import InputError
 from torchrcc.network.plant import Arc, Network, Product
 from torchrcc.network.streams import Streams
+from torchrcc.solvers.programmes import Failure
 from torchrcc.tables.names import quoted
 
 # The least number that people type for "no limit".
@@ -115,7 +116,7 @@ def _most_made(upstream: Network, unit: float, no_limit: float) -> float:
     for column in used:
         streams.gains[column] = 1.0
     optimum = streams.maximise()
-    return math.inf if optimum is None else unit * float(optimum.point[used].sum())
+    return math.inf if isinstance(optimum, Failure) else unit * float(optimum.point[used].sum())
 
 
 def _most_worth_making(upstream: Network, product: Product) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from torchrcc.errors import InputError
 from torchrcc.network.plant import Arc, Network
 from torchrcc.network.streams import Streams, can_keep_apart
+from torchrcc.solvers.programmes import Failure
 from torchrcc.tables.names import listed, quoted
 
 
@@ -43,7 +44,7 @@ def _shortfalls(network: Network, with_qualities: bool) -> dict[str, float]:
     slacks = {name: streams.add_column(gain=-1.0) for name in least}
     for name, slack in slacks.items():
         streams.add_row([*streams.columns(network.arcs_at(name)), slack], -1.0, -least[name] / streams.unit)
-    if (optimum := streams.maximise()) is None:
+    if isinstance(optimum := streams.maximise(), Failure):
         return {}
     missed = {name: streams.unit * float(optimum.point[slack]) for name, slack in slacks.items()}
     return {name: amount for name, amount in missed.items() if amount > 1e-6 * least[name]}

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
 from torch import Tensor
 
 from torchrcc.ambiguity.samples.declaration import SampleSet
+from torchrcc.errors import Interrupted
 from torchrcc.formulation.problem import Hints
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.network.bounds import arc_bounds
 from torchrcc.network.incidence import constant
 from torchrcc.network.margins import Margins
 from torchrcc.network.plant import Arc, Network, Product, Value
+from torchrcc.network.programme import Optimum
 from torchrcc.network.relaxation import Parts, relaxation, with_fixed_shares, with_fixed_splits
 from torchrcc.network.streams import Streams, can_keep_apart
+from torchrcc.solvers.programmes import Failure
 
 OUTLETS_TRIED = 5  # two programmes each, which together cost about as much as the pq relaxation
 # Relative to its range, the room that a start leaves on an uncertain quality. At a limit, rounding fails it.
@@ -27,15 +31,22 @@ Flows = Mapping[Arc, float]
 
 
 def network_hints(network: Network, bounds: Flows, deltas: Mapping[str, float], measure: str) -> Hints:
-    """The starts are a feasible plan, if one is found, and the relaxation's own point, which is not one."""
+    """The starts are a feasible plan, if one is found, and the relaxation's own point, which is not one.
+
+    If the run's time is up, the hints are those that have been found by then.
+    """
     most, outlook = arc_bounds(network, bounds), _Outlook(network, deltas, measure)
-    relaxed = relaxation(network, most, outlook.bounding_rate, outlook.bounding_assay)
-    optimum = relaxed.maximise()
-    bound = optimum.bound if optimum is not None and _can_be_bounded(network) else None
-    if network.ranges:
-        relaxed = relaxation(network, most, outlook.safe_rate, outlook.safe_assay)
+    bound, guesses = None, []
+    with suppress(Interrupted):
+        relaxed = relaxation(network, most, outlook.bounding_rate, outlook.bounding_assay)
         optimum = relaxed.maximise()
-    guesses = [] if optimum is None else [relaxed.flows(optimum.point)]
+        if isinstance(optimum, Optimum) and _can_be_bounded(network):
+            bound = optimum.bound
+        if network.ranges:
+            relaxed = relaxation(network, most, outlook.safe_rate, outlook.safe_assay)
+            optimum = relaxed.maximise()
+        if isinstance(optimum, Optimum):
+            guesses.append(relaxed.flows(optimum.point))
     feasible = _feasible(network, most, outlook, guesses[0]) if guesses else None
     if feasible is None and not network.least_at:
         feasible = dict.fromkeys(network.arcs, 0.0)  # making nothing meets every other limit
@@ -64,21 +75,21 @@ def _feasible(network: Network, most: Flows, outlook: _Outlook, guess: Flows) ->
     main, needed = serving(0), {*network.least_at, *(network.pools if network.least_at else ())}
     kept = {arc: guess[arc] * (main[arc] or arc.target in needed) for arc in main}
     shares, flows = _parts(network, network.arcs_into, guess), None
-    for rank in range(OUTLETS_TRIED if can_keep_apart(network) else 1):
-        splits = _parts(network, network.arcs_from, flows or kept, serving(rank))
-        flows = (
-            _best(with_fixed_splits(network, most, outlook.safe_rate, outlook.safe_assay, splits)) or flows
-        )
-        shares = _parts(network, network.arcs_into, flows or guess, shares)
-        flows = (
-            _best(with_fixed_shares(network, most, outlook.safe_rate, outlook.safe_assay, shares)) or flows
-        )
+    safe = outlook.safe_rate, outlook.safe_assay
+    with suppress(Interrupted):
+        for rank in range(OUTLETS_TRIED if can_keep_apart(network) else 1):
+            splits = _parts(network, network.arcs_from, flows or kept, serving(rank))
+            flows = _best(with_fixed_splits(network, most, *safe, splits)) or flows
+            shares = _parts(network, network.arcs_into, flows or guess, shares)
+            flows = _best(with_fixed_shares(network, most, *safe, shares)) or flows
     return flows
 
 
 def _best(streams: Streams) -> Flows | None:
     best = streams.maximise()
-    return None if best is None else streams.flows(np.where(best.point > NEGLIGIBLE, best.point, 0.0))
+    if isinstance(best, Failure):
+        return None
+    return streams.flows(np.where(best.point > NEGLIGIBLE, best.point, 0.0))
 
 
 class _Outlook:

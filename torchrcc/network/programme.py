@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from torchrcc.solvers.programmes import Failure, Settings
+
 # From about this many entries, the interior-point method is quicker than the simplex method on networks.
 INTERIOR_FROM = 20_000
 # Seconds. The callers keep their programmes far smaller than this allows, and can do without an answer.
@@ -47,32 +49,29 @@ class Programme:
         """Σ v[left] = factor · Σ v[right]."""
         self.add_row([*left, *right], [1.0] * len(left) + [-factor] * len(right), 0.0, exact=True)
 
-    def maximise(self) -> Optimum | None:
-        """None unless HiGHS reports an optimum: the programme may be infeasible, unbounded or unsolved."""
-        from scipy.optimize import linprog
+    def maximise(self) -> Optimum | Failure:
+        """Return the optimum, or why there is none. In a run that is overdue it may raise `Interrupted`."""
         from scipy.sparse import csr_array
 
-        if not self.gains:
-            return None
+        from torchrcc.solvers import highs
+
         starts = np.cumsum([0, *map(len, self._columns)])
         columns = np.concatenate([np.zeros(0, dtype=np.int64), *self._columns])
         weights = np.concatenate([np.zeros(0), *self._weights])
         matrix = csr_array((weights, columns, starts), shape=(len(self._limits), len(self.gains)))
         limits, exact = np.array(self._limits), np.array(self._exact, dtype=bool)
         gains, upper = np.array(self.gains), np.array(self.upper)
-        scale = np.abs(gains).max() or 1.0
-        solution = linprog(
-            -gains / scale,
-            *(matrix[~exact], limits[~exact], matrix[exact], limits[exact]),
-            bounds=np.stack([np.zeros_like(upper), upper], 1),
-            method="highs-ipm" if matrix.nnz >= INTERIOR_FROM else "highs-ds",
-            options={"time_limit": TIME_LIMIT},
+        scale = np.abs(gains).max(initial=0.0) or 1.0
+        settings = Settings(
+            method="ipm" if matrix.nnz >= INTERIOR_FROM else "simplex", most_seconds=TIME_LIMIT
         )
-        if not solution.success:
-            return None
-        prices = np.zeros(len(limits))
-        prices[~exact] = scale * np.maximum(-solution.ineqlin.marginals, 0.0)
-        prices[exact] = -scale * solution.eqlin.marginals
+        matrix.sum_duplicates()
+        rows = np.where(exact, limits, -np.inf), limits
+        solution = highs.minimise(-gains / scale, matrix, rows, (np.zeros_like(upper), upper), settings)
+        if isinstance(solution, Failure):
+            return solution
+        prices = -scale * solution.row_duals
+        prices[~exact] = prices[~exact].clip(0)
         reduced = gains - prices @ matrix
         bound = prices @ limits + reduced[reduced > 0] @ upper[reduced > 0]
-        return Optimum(np.clip(solution.x, 0.0, upper), float(bound))
+        return Optimum(np.clip(solution.columns, 0.0, upper), float(bound))

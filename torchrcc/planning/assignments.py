@@ -15,7 +15,8 @@ import numpy as np
 import scipy.sparse
 
 from torchrcc.ambiguity.cuts import Cut
-from torchrcc.solvers.mixed_integer import minimise_mixed
+from torchrcc.solvers import highs
+from torchrcc.solvers.programmes import Failure, Settings
 
 if TYPE_CHECKING:
     from torchrcc.planning.master import Candidate, Master
@@ -26,6 +27,8 @@ _PATIENCE, _CONVEX_PATIENCE = 3, 15  # trials in a row with no gain, if planes h
 _PENALTY = 1e3  # on breaking the plane of a nonlinear row, with all slopes scaled to 1
 _NEAR = 0.05  # in the unit box: a row farther from binding gives a plane only at the centre
 _GAIN = 1e-7  # in the same units, the least that is worth a trial
+# Beyond the limit on nodes, the best assignment so far is proposed.
+_SETTINGS = Settings(smallest_entry=1e-12, integer_tolerance=1e-8, gap=1e-8, most_nodes=20_000)
 
 
 class _Sample(NamedTuple):
@@ -152,20 +155,20 @@ class Assignments:
         upper = scipy.sparse.vstack([planes, scipy.sparse.csr_array(cost[None])], "csr")
         upper.resize(upper.shape[0], others.shape[1])
         ceiling = (level - self.shift) / self.scales[0] - _GAIN
-        solution = minimise_mixed(
-            np.r_[cost, np.zeros(added)],
-            scipy.sparse.vstack([upper, others], "csr"),
-            (
-                np.r_[np.where(self.is_equality[owners], -offsets, -np.inf), -np.inf, least],
-                np.r_[-offsets, ceiling, least + np.inf],
-            ),
-            (
-                np.r_[low, -np.inf, np.zeros(slacks.shape[1] + added)],
-                np.r_[high, np.full(1 + slacks.shape[1], np.inf), np.ones(added)],
-            ),
-            np.r_[integer, np.zeros(1 + slacks.shape[1], dtype=bool), np.ones(added, dtype=bool)],
+        rows = (
+            np.r_[np.where(self.is_equality[owners], -offsets, -np.inf), -np.inf, least],
+            np.r_[-offsets, ceiling, least + np.inf],
         )
-        return None if solution is None else space.rounded((solution[: space.size] / units).clip(0, 1))
+        columns = (
+            np.r_[low, -np.inf, np.zeros(slacks.shape[1] + added)],
+            np.r_[high, np.full(1 + slacks.shape[1], np.inf), np.ones(added)],
+        )
+        is_integer = np.r_[integer, np.zeros(1 + slacks.shape[1], dtype=bool), np.ones(added, dtype=bool)]
+        matrix = scipy.sparse.vstack([upper, others], "csr")
+        solution = highs.minimise(np.r_[cost, np.zeros(added)], matrix, rows, columns, _SETTINGS, is_integer)
+        if isinstance(solution, Failure):  # as a rule it is infeasible: the planes allow no better plan
+            return None
+        return space.rounded((solution.columns[: space.size] / units).clip(0, 1))
 
 
 def _exclusions(

@@ -11,11 +11,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 import scipy.sparse
 
 from torchrcc.ambiguity.cuts import Cut
 from torchrcc.planning.master import Master
+from torchrcc.solvers import highs
+from torchrcc.solvers.programmes import Failure, Settings
 
 _REGION = 1e-3  # of each decision's size. It is far wider than a solve's error, and curvature hardly shows.
 _SMALLEST = 1e-2  # of its range: the size of a decision that is near 0
@@ -124,17 +125,11 @@ class _Programme(NamedTuple):
         matrix = scipy.sparse.hstack([scaled, scipy.sparse.csr_array(-1.0 * piece[:, None])], "csr")
         limits = loosening[self.rows] * ~piece - self.heights
         wider = loosening[count:]
-        outcome = scipy.optimize.linprog(
-            np.r_[0 * self.low, 1.0],
-            matrix[~equal],
-            limits[~equal],
-            matrix[equal],
-            0 * limits[equal],
-            np.c_[np.r_[-self.low - wider, -np.inf], np.r_[self.high + wider, np.inf]],
-        )
-        if outcome.status != 0:
+        rows = np.where(equal, 0.0, -np.inf), np.where(equal, 0.0, limits)
+        columns = np.r_[-self.low - wider, -np.inf], np.r_[self.high + wider, np.inf]
+        solution = highs.minimise(np.r_[0 * self.low, 1.0], matrix, rows, columns, Settings())
+        if isinstance(solution, Failure):
             return None
-        duals = np.zeros(len(self.rows))
-        duals[~equal], duals[equal] = outcome.ineqlin.marginals, outcome.eqlin.marginals
         unit = self.scales[self.is_piece][0]
-        return outcome.x[:-1], -duals * unit / self.scales[self.rows], unit * outcome.upper.marginals[:-1]
+        multipliers = -solution.row_duals * unit / self.scales[self.rows]
+        return solution.columns[:-1], multipliers, unit * solution.column_duals[:-1].clip(max=0)

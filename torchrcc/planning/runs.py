@@ -26,6 +26,7 @@ from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.parts import Parts
 from torchrcc.planning.verifying import verify_answer
 from torchrcc.results.result import Result, Risk, Round, Status
+from torchrcc.solvers import highs
 
 Answer = TypeVar("Answer", Result, Risk)
 
@@ -71,7 +72,8 @@ def run(
                 hooks.listen(event)
 
         try:
-            answer = work(Parts(problem, options, replace(hooks, listen=listen), engine))
+            with highs.watching(engine.overdue):
+                answer = work(Parts(problem, options, replace(hooks, listen=listen), engine))
             answer = with_remarks(problem, verify_answer(problem, answer))
         except InputError as error:
             team.tell(("refusal", error))

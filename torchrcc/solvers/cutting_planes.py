@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrcc.solvers.linear_programme import LinearProgramme
+from torchrcc.solvers.highs import LinearProgramme
 from torchrcc.solvers.local_problem import FEASIBLE, LocalProblem, Refined, Rows, restored
+from torchrcc.solvers.programmes import Failure
 
 
 class _Planes(NamedTuple):
@@ -100,7 +101,7 @@ def _linear_step(
             np.r_[np.minimum((1 - point) / radius, 1), np.full(1 + slack_count, np.inf)],
         ),
     ).minimise(np.r_[np.zeros(size), 1.0, np.full(slack_count, penalty)])
-    if solution is None:
+    if isinstance(solution, Failure):
         return None
     move = radius * solution.columns[:size]
     predicted = np.full(count, -np.inf)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchrcc.solvers.linear_programme import LinearProgramme
+from torchrcc.solvers.highs import LinearProgramme
 from torchrcc.solvers.local_problem import LocalProblem, Refined
+from torchrcc.solvers.programmes import Failure
 
 _PLANES_A_VARIABLE = 30  # enough for a corner of Σ|z| ≤ Γ in 24 dimensions
 _CLOSED = 1e-12
@@ -27,7 +28,7 @@ def kelley(problem: LocalProblem, best: Refined) -> Refined:
         broken = (rows.values > np.where(is_piece, level, 0)) | (point is best.point)
         limits = rows.jacobian @ point - rows.values
         programme.add_rows(np.c_[rows.jacobian, -1.0 * is_piece][broken], limits[broken])
-        if (solution := programme.minimise(np.r_[np.zeros(size), 1.0])) is None:
+        if isinstance(solution := programme.minimise(np.r_[np.zeros(size), 1.0]), Failure):
             break
         point, level = solution.columns[:size].clip(0, 1), solution.columns[size]
         rows = problem(point)

@@ -10,8 +10,9 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from torchrcc.graph.tape import Kinks
-from torchrcc.solvers.linear_programme import SparseProgrammes
+from torchrcc.solvers.highs import SparseProgrammes
 from torchrcc.solvers.local_problem import Rows
+from torchrcc.solvers.programmes import Failure
 
 _WORK_OF_A_STEP = 1_000_000  # what evaluating and passing a programme cost, in iterations times non-zeros
 _FAR = 1e6  # in lengths of the move: a row with so much room cannot bind
@@ -28,7 +29,8 @@ class LinearSteps:
     each kink's rise. A `linear` constraint may be broken no more than it is."""
 
     def __init__(self, like: Rows, linear: np.ndarray, check: Callable[[], None]) -> None:
-        self._linear, self._programmes, self._count = linear, SparseProgrammes(check), 0
+        self._linear, self._check = linear, check
+        self._programmes, self._count = SparseProgrammes(), 0
         pieces, count = like.pieces, len(like.values)
         elastic = scipy.sparse.eye_array(count, count - pieces, k=-pieces, format="csr")
         level = csr_array(-1.0 * (np.arange(count) < pieces)[:, None])
@@ -62,6 +64,7 @@ class LinearSteps:
             np.zeros(len(room) - len(rows.values)),
         )
         low, high = (np.minimum(side, limits)[free] / unit for side in (point, 1 - point))
+        self._check()
         self._count += 1
         solution = self._programmes.minimise(
             np.concatenate([0 * low, [1.0], penalties, penalties[:equalities], rising]),
@@ -72,7 +75,7 @@ class LinearSteps:
                 np.concatenate([high, [np.inf], most, most[:equalities], rising + np.inf]),
             ),
         )
-        if solution is None:
+        if isinstance(solution, Failure):
             return None
         move = np.zeros(len(point))
         move[free] = unit * solution.columns[: len(free)]

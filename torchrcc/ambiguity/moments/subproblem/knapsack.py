@@ -7,23 +7,19 @@ scenarios almost tie, and a descent finds the best of them only by luck.
 
 from __future__ import annotations
 
-import highspy
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 
 from torchrcc.ambiguity.moments.subproblem.goal import Goal, Role
 from torchrcc.ambiguity.moments.subproblem.lattice import LatticeSearch
 from torchrcc.ambiguity.moments.subproblem.local_search import Starts
 from torchrcc.ambiguity.moments.subproblem.questions import Sample
-from torchrcc.solvers.linear_programme import configure
+from torchrcc.solvers import highs
+from torchrcc.solvers.programmes import Failure, Settings
 
-_SETTINGS: dict[str, bool | int | float] = {
-    "output_flag": False,
-    "mip_feasibility_tolerance": 1e-9,
-    "mip_rel_gap": 0.0,
-    "mip_abs_gap": 1e-7,
-    "mip_max_nodes": 2000,  # counted, and not timed, so that a seed repeats
-}
+# A choice that the limit on nodes cuts short is a start like any other.
+_SETTINGS = Settings(integer_tolerance=1e-9, gap=1e-7, most_nodes=2000)
 _STRICT = 1e-7  # in the loss's scale: HiGHS's tolerance must not pass a scenario that only reaches the level
 _LARGEST = 1e6  # a move that changes a row by more is left to the descent
 _NEIGHBOURS = 8
@@ -58,7 +54,7 @@ def exchanges(goal: Goal, found: Sample, search: LatticeSearch) -> list[Starts]:
 def _best_jump(
     search: LatticeSearch, role: Role, here: np.ndarray, changes: np.ndarray, jumps: np.ndarray
 ) -> np.ndarray:
-    """A continuous coordinate may mix its moves. No jump at all, if HiGHS finds no choice."""
+    """Return the sum of the best moves, or 0 if none is found. A continuous coordinate may mix its moves."""
     (usable,) = np.nonzero(jumps.any(1) & (np.abs(changes).max(1) < _LARGEST))
     axes, count = search.moves.axes.cpu().numpy()[usable], len(usable)
     if not count:
@@ -66,19 +62,9 @@ def _best_jump(
     matrix = np.vstack([changes[usable, 1:].T, np.unique(axes)[:, None] == axes])
     limits = np.r_[-here[1:], np.ones(len(matrix) - len(here) + 1)]
     limits[0] -= _STRICT * (role == Role.LEAST_Q_FAILING)
-    model, (column, row) = highspy.HighsLp(), np.nonzero(matrix.T)
-    model.num_row_, model.num_col_ = matrix.shape
-    model.col_cost_, model.col_lower_, model.col_upper_ = changes[usable, 0], np.zeros(count), np.ones(count)
-    model.row_lower_, model.row_upper_ = np.full(len(limits), -np.inf), limits
-    model.a_matrix_.start_ = np.searchsorted(column, np.arange(count + 1))
-    model.a_matrix_.index_, model.a_matrix_.value_ = row, matrix[row, column]
-    kinds, stepped = highspy.HighsVarType, usable < search.moves.stepped
-    model.integrality_ = [kinds.kInteger if each else kinds.kContinuous for each in stepped]
-    highs = highspy.Highs()
-    configure(highs, _SETTINGS)
-    if highs.passModel(model) == highspy.HighsStatus.kError:
+    rows, columns = (np.full(len(limits), -np.inf), limits), (np.zeros(count), np.ones(count))
+    stepped = usable < search.moves.stepped
+    choice = highs.minimise(changes[usable, 0], csr_array(matrix), rows, columns, _SETTINGS, stepped)
+    if isinstance(choice, Failure):
         return 0 * jumps[0]
-    # A choice that the limit on nodes cut short is a start like any other.
-    if highs.run() == highspy.HighsStatus.kError or not (solution := highs.getSolution()).value_valid:
-        return 0 * jumps[0]
-    return np.where(stepped, np.round(solution.col_value), solution.col_value) @ jumps[usable]
+    return np.where(stepped, choice.columns.round(), choice.columns) @ jumps[usable]

@@ -12,7 +12,8 @@ from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Points, Wors
 from torchrcc.ambiguity.moments.subproblem.search import USUAL, Search
 from torchrcc.ambiguity.moments.subproblem.space import ScenarioSpace, conflict
 from torchrcc.errors import InputError
-from torchrcc.solvers.linear_programme import LinearProgramme
+from torchrcc.solvers.highs import LinearProgramme
+from torchrcc.solvers.programmes import Failure
 
 _INSIDE = 1e-7  # a set this deep needs no special care
 _EDGE_WIDTH = 2e-9
@@ -100,7 +101,7 @@ class MemberSearch:
                 (space.lower[rows], space.upper[rows]),
                 (np.r_[np.zeros(count), -np.inf], np.full(count + 1, np.inf)),
             ).minimise(np.r_[np.zeros(count), -1e3])
-            if solution is None:
+            if isinstance(solution, Failure):
                 break
             depth, dual = solution.columns[-1], np.zeros(len(spread))
             dual[rows] = -solution.row_duals / 1e3

@@ -16,7 +16,8 @@ from torchrcc.ambiguity.moments.subproblem.moving_atoms import Kind
 from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Question, WorstCase
 from torchrcc.ambiguity.moments.subproblem.space import ScenarioSpace
 from torchrcc.graph.structure import name_of
-from torchrcc.solvers.linear_programme import LinearProgramme, LinearSolution
+from torchrcc.solvers.highs import LinearProgramme
+from torchrcc.solvers.programmes import Failure, Solution
 
 _KINKS = {
     "abs",
@@ -69,7 +70,7 @@ class Polyhedron:
 
     def minimise(
         self, cost: np.ndarray, matrix: np.ndarray, lower: np.ndarray, upper: np.ndarray
-    ) -> LinearSolution | None:
+    ) -> Solution | None:
         """The columns are (p, y) for each atom in turn. None unless all the atoms end inside the support."""
         width = 1 + self.space.size
         atoms, floor = np.eye(len(cost) // width), np.resize(np.r_[0, np.full(width - 1, -np.inf)], len(cost))
@@ -78,7 +79,7 @@ class Polyhedron:
         for _ in range(_MOST_PASSES):
             self._check()
             programme.add_rows(np.kron(atoms, new), np.zeros(len(atoms) * len(new)))
-            if (solution := programme.minimise(cost)) is None:
+            if isinstance(solution := programme.minimise(cost), Failure):
                 return None
             columns = solution.columns.reshape(-1, width)
             columns = columns[columns[:, 0] > _WEIGHTLESS]

@@ -6,7 +6,8 @@ import numpy as np
 
 from torchrcc.ambiguity.moments.subproblem.questions import UNDEFINED, Points, WorstCase
 from torchrcc.ambiguity.moments.subproblem.space import ScenarioSpace
-from torchrcc.solvers.linear_programme import LinearProgramme
+from torchrcc.solvers.highs import LinearProgramme
+from torchrcc.solvers.programmes import Failure
 
 _MISFIT = 1e-7
 _GAIN = 1e3  # multiplies the gains, so that a small probability is not lost in HiGHS's tolerance
@@ -28,7 +29,7 @@ class WeightProgramme:
         """The weights, and a dual with dual · features ≥ gains. None unless the weights fit the moments."""
         factor = _GAIN / max(np.abs(gains).max(), 1.0) ** 0.5
         solution = self._programme.minimise(-factor * gains / self._sizes)
-        if solution is None:
+        if isinstance(solution, Failure):
             return None
         weights = solution.columns.clip(0) / self._sizes
         moments = weights @ self._features
