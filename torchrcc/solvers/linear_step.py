@@ -1,4 +1,8 @@
-"""The best move of a sparse problem's piecewise linear model, with each broken row at its own penalty."""
+"""The step of `successive.py`: the best move of a sparse problem's piecewise linear model.
+
+Each violated row costs its own penalty. The programme keeps its shape from one step to the next, even where
+rows cannot bind, so that HiGHS can start from the last basis.
+"""
 
 from __future__ import annotations
 
@@ -25,58 +29,52 @@ class Step(NamedTuple):
 
 
 class LinearSteps:
-    """The columns are the move, the objective's level, each row's excess, each equality's shortfall, and
-    each kink's rise. A `linear` constraint may be broken no more than it is."""
+    """The programmes for the steps of one problem.
+
+    The columns are the move, the objective's level, each constraint's excess, each equality's shortfall, and
+    each kink's rise. The rows are the problem's, and then one for each kink.
+    """
 
     def __init__(self, like: Rows, linear: np.ndarray, check: Callable[[], None]) -> None:
+        """A `linear` constraint's violation may not grow. `check` may end the work, by raising."""
         self._linear, self._check = linear, check
         self._programmes, self._count = SparseProgrammes(), 0
         pieces, count = like.pieces, len(like.values)
         elastic = scipy.sparse.eye_array(count, count - pieces, k=-pieces, format="csr")
-        level = csr_array(-1.0 * (np.arange(count) < pieces)[:, None])
+        level = csr_array(-1.0 * like.is_piece[:, None])
         self._slacks = scipy.sparse.hstack([level, -elastic, elastic[:, : like.equalities]], "csr")
-        self._equal = (pieces <= np.arange(count)) & (np.arange(count) < pieces + like.equalities)
+        self._is_equality = like.is_equality
 
     @property
     def work(self) -> int:
+        """The work so far, in simplex iterations times non-zeros."""
         return self._programmes.work + self._count * _WORK_OF_A_STEP
 
-    def best(self, point: np.ndarray, rows: Rows, limits: np.ndarray, penalties: np.ndarray) -> Step | None:
-        """No coordinate moves by more than its limit. None if HiGHS finds no optimum."""
-        free, equalities = np.flatnonzero(limits), rows.equalities
-        # In units of the longest move, the programme's tolerances stay relative as the limits shrink.
-        unit = limits.max(initial=0.0) or 1.0
-        jacobian = rows.jacobian if len(free) == len(point) else rows.jacobian[:, free]
-        matrix, room = scipy.sparse.hstack([jacobian, self._slacks], "csr"), -rows.values
-        room[: rows.pieces] += rows.objective
-        kinks = rows.kinks and self._convex(rows.kinks)
-        if kinks:
-            gaps = kinks.slopes[:, free]
-            gaps.resize(len(kinks.gaps), matrix.shape[1])
-            rises = -scipy.sparse.eye_array(len(kinks.gaps), format="csr")
-            matrix = scipy.sparse.block_array([[matrix, kinks.weights], [gaps, rises]], format="csr")
-            room = np.concatenate([room, -kinks.gaps])
-        upper, lower = (room / unit).clip(max=_FAR), np.full(len(room), -np.inf)
-        lower[np.flatnonzero(self._equal)] = room[np.flatnonzero(self._equal)] / unit
-        upper = np.maximum(upper, lower)
-        most, rising = (
-            np.where(self._linear, rows.breaches / unit, np.inf),
-            np.zeros(len(room) - len(rows.values)),
-        )
-        low, high = (np.minimum(side, limits)[free] / unit for side in (point, 1 - point))
+    def best(
+        self, point: np.ndarray, rows: Rows, limits: np.ndarray, penalties: np.ndarray
+    ) -> Step | Failure:
+        """Return the best step in which no coordinate moves by more than its limit."""
         self._check()
         self._count += 1
-        solution = self._programmes.minimise(
-            np.concatenate([0 * low, [1.0], penalties, penalties[:equalities], rising]),
-            matrix,
-            (lower, upper),
-            (
-                np.concatenate([-low, [-np.inf], np.zeros(len(most) + equalities), rising]),
-                np.concatenate([high, [np.inf], most, most[:equalities], rising + np.inf]),
-            ),
-        )
+        free, equalities = np.flatnonzero(limits), rows.equalities
+        kinks = self._convex(rows.kinks) if rows.kinks else None
+        matrix, room = self._constraints(rows, kinks, free)
+
+        # In units of the longest move, the programme's tolerances stay relative as the limits shrink.
+        unit = limits.max(initial=0.0) or 1.0
+        floors, equal = np.full(len(room), -np.inf), np.flatnonzero(self._is_equality)
+        floors[equal] = room[equal] / unit
+        ceilings = np.maximum((room / unit).clip(max=_FAR), floors)
+        down, up = (np.minimum(side, limits)[free] / unit for side in (point, 1 - point))
+        most_excess = np.where(self._linear, rows.breaches / unit, np.inf)
+        rises = np.zeros(len(room) - len(rows.values))
+        cost = np.concatenate([np.zeros(len(free)), [1.0], penalties, penalties[:equalities], rises])
+        lower = np.concatenate([-down, [-np.inf], np.zeros(len(most_excess) + equalities), rises])
+        upper = np.concatenate([up, [np.inf], most_excess, most_excess[:equalities], rises + np.inf])
+        solution = self._programmes.minimise(cost, matrix, (floors, ceilings), (lower, upper))
         if isinstance(solution, Failure):
-            return None
+            return solution
+
         move = np.zeros(len(point))
         move[free] = unit * solution.columns[: len(free)]
         values = rows.values + rows.jacobian @ move
@@ -84,8 +82,21 @@ class LinearSteps:
             values += kinks.weights @ (kinks.gaps + kinks.slopes @ move).clip(0)
         return Step(move, rows._replace(values=values), -solution.row_duals[: len(values)])
 
+    def _constraints(self, rows: Rows, kinks: Kinks | None, free: np.ndarray) -> tuple[csr_array, np.ndarray]:
+        """Return the programme's matrix, and the room that each of its rows has before the move."""
+        jacobian = rows.jacobian if len(free) == rows.jacobian.shape[1] else rows.jacobian[:, free]
+        matrix, room = scipy.sparse.hstack([jacobian, self._slacks], "csr"), -rows.values
+        room[: rows.pieces] += rows.objective
+        if not kinks:
+            return matrix, room
+        gaps = kinks.slopes[:, free]
+        gaps.resize(len(kinks.gaps), matrix.shape[1])
+        rises = -scipy.sparse.eye_array(len(kinks.gaps), format="csr")
+        matrix = scipy.sparse.block_array([[matrix, kinks.weights], [gaps, rises]], format="csr")
+        return matrix, np.concatenate([room, -kinks.gaps])
+
     def _convex(self, kinks: Kinks) -> Kinks:
-        """Where a kink bends a row downwards, its tangent errs on the safe side, and stays as it is."""
+        """Return the kinks that bend a row upwards. Past any other, the tangent errs on the safe side."""
         weights = kinks.weights.copy()
-        weights.data *= (weights.data > 0) & np.repeat(~self._equal, np.diff(weights.indptr))
+        weights.data *= (weights.data > 0) & np.repeat(~self._is_equality, np.diff(weights.indptr))
         return kinks._replace(gaps=np.nan_to_num(kinks.gaps, nan=-np.inf), weights=weights)

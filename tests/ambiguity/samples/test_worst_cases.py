@@ -83,7 +83,7 @@ def random_event(kind, random):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", ["plane", "disc", "corner", "wedge", "step", "sloping step", "NaN"])
 def test_a_failing_atom_fails_by_more_than_rounding(kind, seed):
-    """Another way to evaluate the event errs as a tiny move of the atom would, so each such move must fail."""
+    """Another way to evaluate the event errs as a tiny move of the atom would, so every such move fails."""
     random = np.random.default_rng(seed)
     event, origin = random_event(kind, random), [0.0, 100.0, 1e6][seed]
     rows = origin + random.normal(size=(40, 3))
