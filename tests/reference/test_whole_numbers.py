@@ -102,7 +102,15 @@ def test_a_range_with_no_whole_number_is_refused():
         Formula(lambda x, w: Outcome(x["n"]), {"n": Variable(0.2, 0.8, integer=True)})
 
 
-def test_backing_off_from_a_kink_keeps_the_basin():
-    """The optimum is SCIP's. With this seed, the safety margin once cost 0.3%."""
-    result = solve(valve_points().problem(), seed=2, max_rounds=1, prove=False)
+@pytest.mark.parametrize("seed", range(3))
+def test_backing_off_from_a_kink_keeps_the_basin(seed):
+    """SCIP's optimum has three generators at kinks of their ripples, and a fourth that meets the load.
+
+    One round searches globally only under the mean load, so the run is given a start in that basin.
+    """
+    power = np.array([0, 0, 0, 0, 3, 5, 0, 5]) * np.pi / 0.06
+    power[2] = 800 + 15 * cantelli(0.05) - power.sum()
+    power -= 1e-3 * np.random.default_rng(seed).random(8) * (power > 0)  # so that the start itself is unsafe
+    start = {"on": 1.0 * (power > 0), "power": power}
+    result = solve(valve_points().problem(), x0=start, seed=seed, max_rounds=1, prove=False)
     assert result.objective == approx(8950.008, rel=1e-5)
