@@ -22,6 +22,7 @@ from scipy.sparse import csr_array
 from torchrcc.errors import Interrupted
 from torchrcc.solvers.programmes import Bounds, Failure, Settings, Solution
 
+_DEFAULTS = Settings()
 # Probabilities and violations of 1e-9 matter to the callers, so these are as tight as HiGHS allows.
 _EXACT = Settings(
     method="simplex", presolve=False, primal_tolerance=1e-10, dual_tolerance=1e-9, smallest_entry=1e-12
@@ -72,8 +73,7 @@ def minimise(
 
     If a limit ends an integer programme, its best feasible point so far counts as the solution.
     """
-    highs = highspy.Highs()
-    _configure(highs, settings)
+    highs = _solver(settings)
     if not _load(highs, cost, matrix, rows, columns, integer):
         return Failure.REFUSED
     _run_aside(highs)
@@ -87,19 +87,17 @@ class LinearProgramme:
     """A small, dense programme with bounds on matrix · v and on v. Each solve starts from the last basis."""
 
     def __init__(self, matrix: np.ndarray, rows: Bounds, columns: Bounds) -> None:
-        self._highs = highs = highspy.Highs()
-        _configure(highs, _EXACT)
+        self._highs = highs = _solver(_EXACT)
         count = matrix.shape[1]
         self._indices = np.arange(count, dtype=np.int32)
         # The columns are compressed here, since making a SciPy matrix takes as long as a small solve.
         column, row = np.nonzero(matrix.T)
         starts = np.searchsorted(column, self._indices).astype(np.int32)
-        entries = len(row), starts, row.astype(np.int32), matrix[row, column]
-        no_entries = 0, self._indices[:0], self._indices[:0], np.zeros(0)
+        row, no_index, costs = row.astype(np.int32), self._indices[:0], np.zeros(count)
         self._accepted = (
             _finite(matrix)
-            and _taken(highs.addRows(len(matrix), *rows, *no_entries))
-            and _taken(highs.addCols(count, np.zeros(count), *columns, *entries))
+            and _taken(highs.addRows(len(matrix), *rows, 0, no_index, no_index, np.zeros(0)))
+            and _taken(highs.addCols(count, costs, *columns, len(row), starts, row, matrix[row, column]))
         )
 
     def add_rows(self, matrix: np.ndarray, limits: np.ndarray) -> None:
@@ -120,19 +118,15 @@ class LinearProgramme:
         if outcome is not Failure.NUMERICAL_TROUBLE:
             return outcome
         highs.clearSolver()
-        _configure(highs, _AFTER_TROUBLE)
-        try:
+        with _changed(highs, _EXACT, _AFTER_TROUBLE):
             return _simplex(highs)[0]
-        finally:
-            _configure(highs, _EXACT)
 
 
 class SparseProgrammes:
     """Large programmes that the caller has scaled. Each starts from the basis of the last of its shape."""
 
     def __init__(self) -> None:
-        self._highs = highspy.Highs()
-        _configure(self._highs, _FROM_A_BASIS)
+        self._highs = _solver(_FROM_A_BASIS)
         self._bases: dict[tuple[int, int], highspy.HighsBasis] = {}
         self.work = 0  # iterations times non-zeros
 
@@ -145,40 +139,44 @@ class SparseProgrammes:
             return Failure.REFUSED
         outcome = None
         if basis is not None and _taken(highs.setBasis(basis)):
-            outcome = self._solved(_FROM_A_BASIS)
+            outcome = self._solved()
         if outcome is None or outcome is Failure.NUMERICAL_TROUBLE:
             highs.clearSolver()
-            outcome = self._solved(_FROM_NO_BASIS)
+            with _changed(highs, _FROM_A_BASIS, _FROM_NO_BASIS):
+                outcome = self._solved()
         if isinstance(outcome, Solution):
             self._bases[matrix.shape] = highs.getBasis()
         return outcome
 
-    def _solved(self, settings: Settings) -> Solution | Failure:
-        _configure(self._highs, settings)
+    def _solved(self) -> Solution | Failure:
         outcome, work = _simplex(self._highs)
         self.work += work
         return outcome
 
 
-def _configure(highs: highspy.Highs, settings: Settings) -> None:
-    options: dict[str, bool | str | float] = {
-        "output_flag": False,
-        "threads": 1,  # Workers do not survive a fork, and the child would wait for them for ever.
-        "solver": settings.method,
-        "presolve": "choose" if settings.presolve else "off",
-        "simplex_scale_strategy": 2 if settings.equilibrate else 0,
-        "simplex_dual_edge_weight_strategy": 1 if settings.devex else -1,
-        "primal_feasibility_tolerance": settings.primal_tolerance,
-        "dual_feasibility_tolerance": settings.dual_tolerance,
-        "small_matrix_value": settings.smallest_entry,
-        "mip_feasibility_tolerance": settings.integer_tolerance,
-        "mip_abs_gap": settings.gap,
-        "mip_rel_gap": 0.0,
-        "mip_max_nodes": settings.most_nodes,
-        "time_limit": float(settings.most_seconds),
-    }
-    for name, value in options.items():
-        _set(highs, name, value)
+def _solver(settings: Settings) -> highspy.Highs:
+    highs = highspy.Highs()
+    _set(highs, "output_flag", False)
+    _set(highs, "threads", 1)  # Workers do not survive a fork, and the child would wait for them for ever.
+    _set(highs, "mip_rel_gap", 0.0)
+    _change(highs, _DEFAULTS, settings)
+    return highs
+
+
+@contextmanager
+def _changed(highs: highspy.Highs, usual: Settings, meanwhile: Settings) -> Iterator[None]:
+    _change(highs, usual, meanwhile)
+    try:
+        yield
+    finally:
+        _change(highs, meanwhile, usual)
+
+
+def _change(highs: highspy.Highs, old: Settings, new: Settings) -> None:
+    """Set only the options that differ, since setting all takes as long as a small solve."""
+    for name, value in new.options.items():
+        if value != old.options[name]:
+            _set(highs, name, value)
 
 
 def _set(highs: highspy.Highs, name: str, value: bool | str | float) -> None:
@@ -242,7 +240,7 @@ def _simplex(highs: highspy.Highs) -> tuple[Solution | Failure, int]:
     iterations = 0
     while True:
         _run(highs)
-        iterations += max(highs.getInfoValue("simplex_iteration_count")[1], 1)
+        iterations += max(int(highs.getInfoValue("simplex_iteration_count")[1]), 1)
         if iterations >= most or highs.getModelStatus() != _Status.kIterationLimit:
             return _outcome(highs), iterations * entries
         _check()

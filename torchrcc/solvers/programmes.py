@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ class Failure(Enum):
 
 @dataclass(frozen=True)
 class Settings:
-    """How a programme is solved. The defaults are HiGHS's own, except that no relative gap is left."""
+    """How a programme is solved. The defaults are HiGHS's own."""
 
     # The interior-point method is the quicker on large networks, but it cannot start from a basis.
     method: Literal["choose", "simplex", "ipm"] = "choose"
@@ -50,9 +51,26 @@ class Settings:
     smallest_entry: float = 1e-9
     # The violation that counts as none in an integer programme, in a row or in being an integer.
     integer_tolerance: float = 1e-6
-    # Branch and bound ends this near to its bound. Callers scale their costs, so the gap is absolute.
+    # Branch and bound ends this near to its bound. Callers scale their costs, so no relative gap is allowed.
     gap: float = 1e-6
     # Branch and bound is limited by counted work, so that a seed repeats. The default is no limit.
     most_nodes: int = 2**31 - 1
     # Only for a programme that may be solved outside a run, where nothing else would end it.
     most_seconds: float = math.inf
+
+    @cached_property
+    def options(self) -> dict[str, str | float]:
+        """The settings in HiGHS's own names and codes."""
+        return {
+            "solver": self.method,
+            "presolve": "choose" if self.presolve else "off",
+            "simplex_scale_strategy": 2 if self.equilibrate else 0,
+            "simplex_dual_edge_weight_strategy": 1 if self.devex else -1,
+            "primal_feasibility_tolerance": self.primal_tolerance,
+            "dual_feasibility_tolerance": self.dual_tolerance,
+            "small_matrix_value": self.smallest_entry,
+            "mip_feasibility_tolerance": self.integer_tolerance,
+            "mip_abs_gap": self.gap,
+            "mip_max_nodes": self.most_nodes,
+            "time_limit": float(self.most_seconds),
+        }
