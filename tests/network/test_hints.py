@@ -1,5 +1,6 @@
 """The bound and the starts, against published relaxations, known optima and the network's own rules."""
 
+import itertools
 import random
 
 import numpy as np
@@ -12,7 +13,9 @@ from benchmarks.suites.series_networks import equivalent, series_network, uncert
 from tests.network.test_problem import by_the_rules, random_flows, random_network
 from tests.reference.cases import NETWORKS, PLANS
 from torchrcc import InputError, NetworkProblem, Outcome
+from torchrcc.errors import Interrupted
 from torchrcc.network.margins import Margins
+from torchrcc.solvers import highs
 
 # Published values. Ours can be less, since the envelopes use the least bound on each arc.
 PQ_RELAXATIONS = {"haverly1": 500, "haverly2": 1000, "haverly3": 800, "bental4": 550, "foulds2": 1100}
@@ -129,3 +132,18 @@ def test_there_is_no_bound_where_the_relaxation_would_not_hold(load, haverly):
     assert Subsidised("haverly1").solver_hints().bound is None
     haverly["products"][0] |= {"demand": 10, "quadratic_storage_cost": -1}
     assert load(haverly).solver_hints().bound is None
+
+
+@pytest.mark.parametrize("solved", range(4))
+def test_a_run_that_is_out_of_time_keeps_the_hints_found_so_far(load, haverly, monkeypatch, solved):
+    problem, minimise, count = load(haverly), highs.minimise, itertools.count()
+
+    def until_overdue(*programme):
+        if next(count) >= solved:
+            raise Interrupted
+        return minimise(*programme)
+
+    monkeypatch.setattr(highs, "minimise", until_overdue)
+    hints = problem.solver_hints()
+    assert (hints.bound is not None) == (solved > 0)
+    assert Blending(haverly).breach(by_ends(problem.flows(hints.starts[0]))) < 1e-9
