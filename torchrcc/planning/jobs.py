@@ -23,6 +23,7 @@ from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.run import Run
 from torchrcc.planning.verifying import verify_answer
 from torchrcc.results.result import Result, Risk, Round, Status
+from torchrcc.solvers import highs
 
 Answer = TypeVar("Answer", Result, Risk)
 
@@ -67,7 +68,8 @@ def perform(
                 hooks.listen(event)
 
         try:
-            answer = work(Run.of(problem, options, replace(hooks, listen=listen), engine))
+            with highs.watching(engine.overdue):
+                answer = work(Run.of(problem, options, replace(hooks, listen=listen), engine))
             answer = verify_answer(problem, answer)
         except InputError as error:
             team.tell(("refusal", error))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchrcc.ambiguity.audit import Audit
 from torchrcc.ambiguity.messages import Audited, Hope, Knowledge, Proof
-from torchrcc.diffusion.engine import Interrupted
+from torchrcc.errors import Interrupted
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.planning.descent import Optimum
 from torchrcc.planning.incumbent import Incumbent

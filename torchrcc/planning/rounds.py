@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from torchrcc.diffusion.engine import Interrupted
+from torchrcc.errors import Interrupted
 from torchrcc.planning import loop
 from torchrcc.planning.incumbent import Incumbent
 from torchrcc.planning.judging import audited, with_final_plan
@@ -27,10 +27,10 @@ class Method(NamedTuple):
 
 def solve(run: Run, method: Method) -> Result:
     method.check(run)
-    with run.engine.finishing(math.inf):  # without these there is no answer at all
-        run.oracle.check()
+    run.oracle.check()
+    with run.engine.finishing():  # a run that is stopped at once may have no other plan than a hint
         run = replace(run, starts=Starts.of(run.space))
-        state = run.journal.note(_first_state(run))
+    state = run.journal.note(_first_state(run))
     try:
         while len(state.rounds) < run.options.max_rounds:
             run.engine.reseed(len(state.rounds) + 1)

@@ -18,7 +18,7 @@ from torchrcc.ambiguity.samples.swarm import MoveSwarm
 from torchrcc.ambiguity.samples.tail_mean import row_tail_mean, tail_mean
 from torchrcc.ambiguity.samples.transport import Transport, counted_risk, worst_risk
 from torchrcc.ambiguity.undefined import UNDEFINED
-from torchrcc.diffusion.engine import Interrupted
+from torchrcc.errors import Interrupted
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.result import Risk
 

@@ -15,11 +15,11 @@ from torchrcc.ambiguity.samples.auditor import BallAuditor
 from torchrcc.ambiguity.samples.ball import Loss
 from torchrcc.ambiguity.samples.cones import ConeDual, Cones
 from torchrcc.ambiguity.samples.transport import reach_of_rows
-from torchrcc.diffusion.engine import Interrupted
 from torchrcc.enclosure.bounding import Bounder, Region, Subject
 from torchrcc.enclosure.budget import LEAST_WORK, Budget, Limits
 from torchrcc.enclosure.pointwise import UncoveredError
 from torchrcc.enclosure.search import MOST_COUNTEREXAMPLES, Domain, minimise
+from torchrcc.errors import Interrupted
 from torchrcc.model.declarations import OBJECTIVE
 
 _NO_PROOF = "Not proved: above a radius of 0, the bounds rest on searches and on rounded arithmetic."
