@@ -1,4 +1,4 @@
-"""A kind of ambiguity set that the package knows nothing of: a short list of distributions on a few scenarios."""
+"""A kind of set that the package knows nothing of: a short list of discrete distributions."""
 
 from dataclasses import replace
 
@@ -53,7 +53,7 @@ class ShortlistOracle(Oracle):
         return values.max(0), own.start + values.argmax(0)
 
     def _worst(self, plan, name):
-        """The loss's worst-case value, a valid cut that has it at this plan, and the distribution to blame."""
+        """The loss's worst-case value, a valid cut that has it here, and the distribution to blame."""
         (values, entries), share, found = self._highest(plan, name), self.losses.share(name), []
         order = np.argsort(-values)
         for weights in self.weights:

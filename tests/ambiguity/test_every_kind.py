@@ -1,7 +1,7 @@
 """Every kind of set, crossed with every feature of a model and every measure.
 
-Each model must cover one uncertain demand, and pays for the demand too. So its optimum follows from two figures
-of the set: the demand's worst quantile, and its worst value under the measure.
+Each model must cover one uncertain demand, and pays for the demand too. So its optimum follows from two
+figures of the set: the demand's worst quantile, and its worst value under the measure.
 """
 
 import math
@@ -26,8 +26,8 @@ def ball(radius):
     return SampleSet({"d": ROWS}, {"d": (0, 100)}, radius, {"d": 1})
 
 
-# Each set, and the demand's worst value at risk, CVaR and mean: by Cantelli's inequality, by moving the worst rows,
-# and by reading off the list.
+# Each set, and the demand's worst value at risk, CVaR and mean: by Cantelli's inequality, by moving the worst
+# rows, and by reading off the list.
 KINDS = {
     "moments": (MomentSet({"d": Uncertain(0, 40, mean=10, std=2.1)}), 16.3, 16.3, 10),
     "rows": (ball(0), TOP[4], TOP[:4].mean(), ROWS.mean()),

@@ -69,7 +69,7 @@ def values_of(cuts: Sequence[Cut], losses: Losses, plan: Tensor) -> np.ndarray:
 
 
 def size_of_terms(cuts: Sequence[Cut], losses: Losses, plan: Tensor) -> np.ndarray:
-    """Returns, for each entry, the most that one of its cuts changes as each decision changes by its own size.
+    """Returns, by entry, the most that one of its cuts changes as each decision changes by its own size.
 
     Rounding and the solvers' tolerances are relative to that.
     """

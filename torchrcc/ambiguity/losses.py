@@ -49,7 +49,10 @@ class Losses:
         return self.deltas.get(name, 1.0)
 
     def is_mean(self, name: str) -> bool:
-        """Returns whether a loss is judged by a mean. A CVaR at δ = 0 is the greatest value, and is not one."""
+        """Returns whether a loss is judged by a mean.
+
+        A CVaR at δ = 0 is the greatest value, and is not one.
+        """
         return name == OBJECTIVE and self.measure != "var" and self.share(name) > 0
 
     def slopes(self, plans: Tensor, scenarios: Tensor, entries: Tensor) -> Sequence[Tensor]:

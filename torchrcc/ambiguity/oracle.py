@@ -56,7 +56,7 @@ def by_name(columns: np.ndarray, shapes: Mapping[str, tuple[int, ...]]) -> dict[
 class Oracle(ABC):
     losses: Losses
     # Whether the worst case has many local optima in the plan even where the model is convex. The planner
-    # then searches for longer, and looks for neighbours of every optimum and not only of the best.
+    # then searches for longer, and tries the neighbours of each round's best optimum, even a poor one.
     rugged = False
     has_derivatives = False  # whether the multipliers of its cuts are those of the true optimum
     calibration: Calibration | None = None  # if a solve is to choose the set's size by a test
@@ -92,7 +92,10 @@ class Oracle(ABC):
         """Raises an InputError if the set is empty. It is the only call if no loss is at risk."""
 
     def risk(self, plan: Tensor, name: str, level: float, knowledge: Knowledge) -> Risk:
-        """Returns the risk that one loss is above `level`, which is 0 for a chance constraint. It has no δ."""
+        """Returns the risk that one loss is above `level`, which is 0 for a chance constraint.
+
+        It has no δ.
+        """
         audit = self.audit(plan, knowledge, level if name == OBJECTIVE else None).audit
         return replace(audit.risks[name], delta=None)
 
@@ -131,7 +134,7 @@ class Oracle(ABC):
         return [None]
 
     def safe_allocation(self) -> Any:
-        """Returns an allocation that gives a safe plan in a few steps, at some cost, or None if there is none."""
+        """Returns an allocation that gives a safe plan in a few steps, at some cost, if there is one."""
         return None
 
     def settle(self, query: Query) -> tuple[Knowledge, Any]:
@@ -178,7 +181,7 @@ class Trial(NamedTuple):
 
 
 class Calibration(ABC):
-    """A family of sets that was fixed in advance, and a test of their plans on data that shaped none of them."""
+    """Sets that were fixed in advance, and a test of their plans on data that shaped none of them."""
 
     oracles: Sequence[Oracle]  # the most cautious first
     roughness: float  # how many times the usual tolerance suffices for a plan that is to be tested
@@ -194,8 +197,14 @@ class Calibration(ABC):
 
     @abstractmethod
     def chosen(self, audit: Audit, trial: Trial, knowledge: Knowledge, budget: ProofBudget | None) -> Audit:
-        """Returns the chosen plan's audit, for the loss that its trial shows. With no `budget`, nothing is proved."""
+        """Returns the chosen plan's audit, for the loss that its trial shows.
+
+        With no `budget`, nothing is proved.
+        """
 
     @abstractmethod
     def explained(self, result: Result, index: int, trial: Trial | None) -> Result:
-        """Returns the result with the test's figures. With no `trial`, its plan is for set `index`, untested."""
+        """Returns the result with the test's figures.
+
+        With no `trial`, its plan is for set `index`, untested.
+        """

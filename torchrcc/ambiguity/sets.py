@@ -119,14 +119,17 @@ class AmbiguitySet(ABC):
         seconds: float,
         device: torch.device,
     ) -> Audit:
-        """Returns a stored audit with each claim on `losses` proved afresh from its certificate, if it can be."""
+        """Returns a stored audit with each claim on `losses` proved afresh, as far as it can be."""
         raise InputError(
             "A plan made for this set has no certificate to check. Use audit= to judge it again."
         )
 
 
 class Uncertainty(ABC):
-    """The base of what a user gives as a problem's `uncertainty`. Users see it, so its members are private."""
+    """The base of what a user gives as a problem's `uncertainty`.
+
+    Users see it, so its members are private.
+    """
 
     _layout: Layout  # the parameters, with the ranges that were stated
     _mean: Range

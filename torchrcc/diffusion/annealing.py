@@ -60,7 +60,8 @@ def anneal(diffuser: Diffuser, data: Sequence[Tensor], cost: int, stages: int, w
         swarm = jumped(diffuser, swarm, hottest * fraction * heated, judge, cost, data)
         merit = judge(swarm)
         swarm = _with_lost_reborn(diffuser, swarm, is_free & merit.isinf())
-        # Until late the free particles, the warm among them, have no offspring: each search finds its own way.
+        # Until late the free particles, the warm among them, have no offspring: each search finds its own
+        # way.
         barren = is_free & (stage < 0.6 * stages)
         better = torch.where(barren, torch.inf, merit).argsort(stable=True)[: 2 * births]
         offspring, base = _offspring(diffuser, swarm.position, better, births)

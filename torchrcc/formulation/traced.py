@@ -146,7 +146,7 @@ def ambiguity_set_of(uncertainty: Uncertainty) -> AmbiguitySet:
 
 
 def trace_event_problem(event: ScenarioFunction, uncertainty: Uncertainty) -> TracedProblem:
-    """A problem with no variables and no objective: only the chance constraint `EVENT`, whose δ plays no part."""
+    """A problem with no variables and no objective, but a chance constraint `EVENT` whose δ plays no part."""
     ambiguity = ambiguity_set_of(uncertainty)
     graph, verify = trace_verified_event(event, ambiguity.support.layout, ambiguity.support.constraints)
     return TracedProblem(

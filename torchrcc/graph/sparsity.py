@@ -11,7 +11,10 @@ from torchrcc.graph.tape import KINDS, Tape
 
 
 class Sparsity:
-    """All of it holds in every scenario. Where the operations leave a doubt, an output counts as nonlinear."""
+    """All of it holds in every scenario.
+
+    Where the operations leave a doubt, an output counts as nonlinear.
+    """
 
     def __init__(self, tape: Tape) -> None:
         self.tape = tape

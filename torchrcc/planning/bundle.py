@@ -21,7 +21,7 @@ _PENALTY = (
 
 
 class Bundle(NamedTuple):
-    """A plan, what the oracle found there, and tangents from earlier plans, which show the far side of a kink."""
+    """A plan, what the oracle found there, and earlier plans' tangents, which show the far side of a kink."""
 
     point: np.ndarray
     found: Separation
@@ -53,8 +53,8 @@ def _values(master: Master, cuts: Sequence[Cut], point: np.ndarray) -> np.ndarra
 def joined(master: Master, centre: Bundle, other: Bundle) -> Bundle:
     """Returns the centre with the other plan's tangents among its earlier ones.
 
-    The worst case need not be convex, so a tangent that passes above it at the centre is mirrored below it. One
-    from beyond a jump says nothing here, and neither do those before it.
+    The worst case need not be convex, so a tangent that passes above it at the centre is mirrored below it.
+    One from beyond a jump says nothing here, and neither do those before it.
     """
     earlier = []
     for name, here in centre.found.tangents.items():
@@ -72,7 +72,7 @@ def joined(master: Master, centre: Bundle, other: Bundle) -> Bundle:
 
 
 def unused_room(master: Master, centre: Bundle, trial: Bundle, candidate: Candidate) -> float:
-    """Returns what a step might still have gained, where the centre's tangents were too cautious at its end."""
+    """Returns what a step might still have gained, where the centre's tangents proved too high."""
     tilted = [any(cut.tilt is not None for cut in each.tangents) for each in (centre, trial)]
     if tilted == [False, True]:
         return math.inf  # the step may have ended on a kink that only the centre's tangent has
@@ -93,7 +93,10 @@ def violation(master: Master, at: Bundle) -> float:
 
 
 def merit(master: Master, at: Bundle, candidate: Candidate) -> float:
-    """Returns an exact penalty function at the bundle's plan, with the candidate's multipliers. Less is better."""
+    """Returns an exact penalty function at the bundle's plan, with the candidate's multipliers.
+
+    Less is better.
+    """
     scales = at.found.scales
 
     def unit(cut: Cut) -> float:
@@ -126,7 +129,7 @@ def change_of_gradient(master: Master, centre: Bundle, trial: Bundle, candidate:
 
 
 def _before_and_after(master: Master, cut: Cut, centre: Bundle, trial: Bundle) -> tuple[Cut, Cut] | None:
-    """Returns a binding cut as it is at the centre and at the trial plan, if it moves smoothly between them."""
+    """Returns a binding cut at the centre and at the trial plan, if it moves smoothly between them."""
     name, entry = _name(master, cut), int(cut.entries[0])
     before, after = centre.found.tangents.get(name), trial.found.tangents.get(name)
     if before is not None and (before.valid or centre.has_tangent(cut)):

@@ -13,7 +13,7 @@ from torchrcc.planning.judging import (
     with_final_plan,
     with_incumbent_proved,
 )
-from torchrcc.planning.loop import as_candidate, one_round, recorded, taken_up
+from torchrcc.planning.loop import one_round, recorded, started_from
 from torchrcc.planning.rounds import Method
 from torchrcc.planning.run import Run
 from torchrcc.planning.state import Choice, State
@@ -50,14 +50,13 @@ def _step(run: Run, state: State) -> State:
 
 
 def _planned(run: Run, state: State) -> State:
-    """Returns the state with a plan for the run's set as its incumbent, from the last set's plan and a search."""
+    """Returns the state with an incumbent for the run's set, from the last set's plan and a search."""
     while True:
         previous, state = state.incumbent, replace(state.afresh(), incumbent=None)
         if previous is None:
             state = one_round(run, state, first=True)[1]
         else:
-            start = as_candidate(run, state, run.space.point(previous.audit.plan))
-            state = taken_up(run, state, start, first=False, guided=True)[1]
+            state = started_from(run, state, run.space.point(previous.audit.plan), first=False)[1]
         state = with_final_plan(run, one_round(run, state, first=False)[1])
         run.engine.check()  # an audit that was cut short must not pass for one that failed
         if not state.has_safe_plan:

@@ -1,11 +1,11 @@
 """The descent from a candidate to a local optimum against the worst case: a proximal bundle method.
 
-Each step refines the plan under the cuts, and asks the oracle to separate the result. That ends when the oracle
-finds nothing violated and no step promises a gain.
+Each step refines the plan under the cuts, and asks the oracle to separate the result. That ends when the
+oracle finds nothing violated and no step promises a gain.
 
 A cut holds its atoms still, so it lacks the curvature that comes from their moving with the plan. Where the
-oracle gives tangents, a proximal term learns that curvature by BFGS, and a step that does no good is not taken.
-Where it gives none, the term stays 0 and every step is taken, which is Kelley's cutting-plane method.
+oracle gives tangents, a proximal term learns that curvature by BFGS, and a step that does no good is not
+taken. Where it gives none, the term stays 0 and every step is taken, which is Kelley's cutting-plane method.
 """
 
 from __future__ import annotations
@@ -81,7 +81,10 @@ class Optimum(NamedTuple):
 
 @dataclass(frozen=True)
 class Descent:
-    """Every method takes the knowledge, and returns it with what was learnt. The master's own cuts are not used."""
+    """Every method takes the knowledge, and returns it with what was learnt.
+
+    The master's own cuts are not used.
+    """
 
     master: Master
     oracle: Oracle
@@ -117,7 +120,7 @@ class Descent:
         return best._replace(steps=steps), knowledge
 
     def _is_hopeful(self, new: Candidate, old: Candidate, cutoff: float) -> bool:
-        """Returns whether a change of allocation has gained so much that further ones may reach the cutoff."""
+        """Returns whether a change of allocation has gained so much that more may reach the cutoff."""
         if not old.feasible or not new.feasible:
             return new.rank[0] < NEARER * old.rank[0]
         gain = old.value - new.value
@@ -214,7 +217,7 @@ class Descent:
         return candidate if candidate.feasible else optimum.candidate, knowledge
 
     def safe_plan_near(self, start: Candidate, knowledge: Knowledge) -> tuple[Candidate | None, Knowledge]:
-        """Returns a plan that the oracle expects to be safe, in a few rough steps, or None if it has no such way."""
+        """Returns a plan that the oracle expects to be safe, if it knows a way there in a few steps."""
         allocation = self.oracle.safe_allocation()
         if allocation is None:
             return None, knowledge

@@ -1,4 +1,4 @@
-"""The global search of the master problem: by the diffusion or, for a large sparse model, by basin hopping."""
+"""The global search of the master problem: by the diffusion or, if it is large and sparse, by hopping."""
 
 from __future__ import annotations
 
@@ -19,12 +19,13 @@ from torchrcc.planning.master import Candidate, Master, by_rank
 
 @dataclass(frozen=True)
 class _Settings:
-    # Every particle evaluates every cut, so the swarm carries those nearest to binding at the best few points:
-    # some beside one for each variable, up to a limit.
+    # Every particle evaluates every cut, so the swarm carries those nearest to binding at the best few
+    # points: some beside one for each variable, up to a limit.
     spare_cuts: int = 4
     most_cuts: int = 24
     reference_points: int = 4
-    # The stages of a search grow with the root of its size, as the distance that a particle must diffuse does.
+    # The stages of a search grow with the root of its size, as the distance that a particle must diffuse
+    # does.
     least_stages: float = 6
     stages_a_root: float = 1.5
     most_work: int = 200_000_000  # to which a search may be lengthened: numbers in a step, times stages
@@ -57,7 +58,8 @@ class Survey(NamedTuple):
 def surveys(master: Master, swarm: PlanSwarm, effort: float, floor: float) -> Iterator[np.ndarray | Survey]:
     """Searches globally, and yields the `Survey` last. `effort` lengthens the search, and is 1 as a rule.
 
-    Basin hopping may take minutes, so it first yields each better feasible point. It stops at the loss `floor`.
+    Basin hopping may take minutes, so it first yields each better feasible point. It stops at the loss
+    `floor`.
     """
     if master.space.hops:
         yield from _hopped(master, effort, floor)

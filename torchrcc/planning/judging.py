@@ -43,7 +43,10 @@ def audited(
 def considered(
     run: Run, state: State, point: np.ndarray, hope: Hope | None = None, source: Optimum | None = None
 ) -> Judged:
-    """Audits a plan, and makes it the incumbent if it is the best. `source` is the optimum that it came from."""
+    """Audits a plan, and makes it the incumbent if it is the best.
+
+    `source` is the optimum that it came from.
+    """
     audit, knowledge, taught = audited(run, run.space.plan(point), state.knowledge, hope=hope)
     plan = Incumbent.of(audit, run.space, run.options.feasibility_tolerance)
     if source is not None:
@@ -102,8 +105,8 @@ def proved(
 ) -> Proof:
     """Returns the audit with what can be proved of it.
 
-    A counter-example may show only that a certificate was rough. So the plan is audited again with it, and the
-    proof goes on if the plan still `stands`. If not, the new audit is returned as refuted.
+    A counter-example may show only that a certificate was rough. So the plan is audited again with it, and
+    the proof goes on if the plan still `stands`. If not, the new audit is returned as refuted.
     """
     while run.proofs is not None:
         audit, knowledge, refuted = run.oracle.prove(audit, knowledge, run.proofs, level)
@@ -123,7 +126,10 @@ def with_certain_objective_proved(run: Run, audit: Audit) -> Audit:
 
 
 def with_incumbent_proved(run: Run, state: State) -> State:
-    """Returns the state with its safe incumbent proved, and its status. If it is refuted, there is no status."""
+    """Returns the state with its safe incumbent proved, and its status.
+
+    If it is refuted, there is no status.
+    """
     best = state.incumbent
     assert best is not None
 

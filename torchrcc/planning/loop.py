@@ -1,15 +1,16 @@
-"""The outer loop, section 3 of the paper: the master problem proposes plans, and the oracle answers with cuts.
+"""The outer loop, section 3 of the paper: the master proposes plans, and the oracle answers with cuts.
 
 One round is a function from a `State` to the next:
 
-1. Search the master problem D_k globally, under the valid cuts. Where the oracle has too few of those to shape a
-   plan, it lends *guides*, which steer the search and bound nothing.
+1. Search the master problem D_k globally, under the valid cuts. Where the oracle has too few of those to
+   shape a plan, it lends *guides*, which steer the search and bound nothing.
 2. From each candidate that may beat the incumbent, descend: refine the plan and separate it, in turn. That is
    the paper's own loop, run locally.
-3. Pursue each new optimum: audit it, which is M_k in full, and descend again with what that teaches. A plan that
-   passes its audit and is the best becomes the incumbent.
+3. Pursue each new optimum: audit it, which is M_k in full, and descend again with what that teaches. A plan
+   that passes its audit and is the best becomes the incumbent.
 
-The search has converged when a round finds nothing new. Then the incumbent is proved, and that may yet refute it.
+The search has converged when a round finds nothing new. Then the incumbent is proved, and that may yet refute
+it.
 """
 
 from __future__ import annotations
@@ -26,8 +27,8 @@ from torchrcc.ambiguity.messages import Hope, Separation
 from torchrcc.planning.descent import Optimum
 from torchrcc.planning.global_search import Survey, surveys
 from torchrcc.planning.judging import considered, with_final_plan, with_incumbent_proved
-from torchrcc.planning.master import Candidate, by_rank
-from torchrcc.planning.pursuit import descended, pursued, reassigned
+from torchrcc.planning.master import Candidate
+from torchrcc.planning.pursuit import descended, explored, pursued, reassigned
 from torchrcc.planning.rounding import refusal, without_room
 from torchrcc.planning.run import Run
 from torchrcc.planning.state import State
@@ -38,12 +39,12 @@ from torchrcc.results.result import Risk, Round, Status
 class _Settings:
     first_effort: float = 0.3  # the first search knows only the mean scenario, and serves as a start
     most_effort: int = 8  # it doubles while the particles disagree
-    # Rounds that must find nothing new, where one search may well miss the optimum: as many as it took to find the
-    # incumbent, within these limits.
+    # Rounds that must find nothing new, where one search may well miss the optimum: as many as it took to
+    # find the incumbent, within these limits.
     least_confirmations: int = 3
     most_confirmations: int = 6
-    # A guided search cannot tell which of its candidates are worth a descent, so only a few get one, and only if
-    # they are this far from every earlier start and end, as a share of the decisions' sizes.
+    # A guided search cannot tell which of its candidates are worth a descent, so only a few get one, and only
+    # if they are this far from every earlier start and end, as a share of the decisions' sizes.
     most_guided: int = 3
     same_start: float = 0.05
 
@@ -76,27 +77,37 @@ def one_round(run: Run, state: State, first: bool) -> tuple[Outcome, State]:
     effort = _SETTINGS.first_effort if first and run.losses else state.effort
     survey, state = surveyed(run, state, guides, effort)
 
-    relaxed = []
+    optima = []
     for candidate in _candidates(run, state, survey, guided=bool(guides)):
+        optimum = Optimum.without_descent(candidate, Separation(state.knowledge))
         # After a quiet round the guides are drawn afresh, so a candidate's value says nothing of its promise.
         if state.is_new(candidate) or (guides and state.quiet):
-            candidate, state = taken_up(run, state, candidate, first, guided=bool(guides))
-        relaxed.append(candidate)
+            optimum, state = taken_up(run, state, candidate, first)
+        optima.append(optimum)
     if first and not run.space.hops:  # hopping itself begins from the starts
         for point in run.starts.points:
-            candidate, state = _with_start_taken_up(run, state, point, guided=bool(guides))
-            relaxed.append(candidate)
+            optimum, state = started_from(run, state, point, first)
+            optima.append(optimum)
+    descents = [optimum for optimum in optima if optimum.steps]
+    if run.oracle.rugged and descents:  # there even a poor optimum may have a neighbour that wins
+        state = explored(run, state, min(descents, key=_by_rank))
 
-    is_relaxation = run.losses is not None and not guides
     # A good hint must not save the search that confirms the first.
     found_more = first or state.has_improved_on(before)
-    if is_relaxation:  # new cuts have changed the master problem, whose optimum may now lie elsewhere
-        has_cut_off_the_best = not state.is_among(survey.candidates[0], [relaxed[0].rank])
+    optimistic = survey.candidates[0]
+    is_relaxation = run.losses is not None and not guides and all(optimum.is_relaxed for optimum in optima)
+    if is_relaxation:
+        # New cuts have changed the master problem, whose optimum may now lie elsewhere.
         newly_pursued = state.pursued[len(before.pursued) :]
-        found_more |= has_cut_off_the_best or any(state.is_among(each, newly_pursued) for each in relaxed)
-    # A descent holds the integers, so its end is not the relaxation's optimum.
-    optimistic = survey.candidates[0] if guides or run.space.integer.any() else min(relaxed, key=by_rank)
+        found_more |= not state.is_among(optimistic, [optima[0].candidate.rank])
+        found_more |= any(state.is_among(optimum.candidate, newly_pursued) for optimum in optima)
+        if not run.space.integer.any():  # a descent holds the integers, so its end would bound nothing
+            optimistic = min(optima, key=_by_rank).candidate
     return Outcome(optimistic, is_relaxation and optimistic.feasible, found_more, survey.agreed), state
+
+
+def _by_rank(optimum: Optimum) -> tuple[float, float]:
+    return optimum.candidate.rank
 
 
 def _with_hints_audited(run: Run, state: State) -> State:
@@ -152,42 +163,34 @@ def _is_near(run: Run, point: np.ndarray, others: Sequence[np.ndarray]) -> bool:
     return any((np.abs(other - point) / sizes).max() <= _SETTINGS.same_start for other in others)
 
 
-def _with_start_taken_up(run: Run, state: State, point: np.ndarray, guided: bool) -> tuple[Candidate, State]:
-    """Guides would pull a given plan to their own optimum, so under those it is taken as it stands."""
-    if guided:
-        return taken_up(run, state, as_candidate(run, state, point), first=True, guided=True)
-    candidate = run.master(state).refine(point)
-    if not state.is_new(candidate):
-        return candidate, state
-    return taken_up(run, state, candidate, first=True, guided=False)
+def started_from(run: Run, state: State, point: np.ndarray, first: bool) -> tuple[Optimum, State]:
+    """Takes up a given plan.
 
-
-def as_candidate(run: Run, state: State, point: np.ndarray) -> Candidate:
-    return run.master(state).under(_guides(run, state)).assessed(point)
-
-
-def taken_up(
-    run: Run, state: State, candidate: Candidate, first: bool, guided: bool
-) -> tuple[Candidate, State]:
-    """Descends from a candidate, and pursues the optimum.
-
-    Returns that optimum if it is the relaxation's, and otherwise the candidate itself.
+    Guides would pull it to their own optimum, so under those it is not refined first.
     """
+    master, guides = run.master(state), _guides(run, state)
+    candidate = master.under(guides).assessed(point) if guides else master.refine(point)
+    if guides or state.is_new(candidate):
+        return taken_up(run, state, candidate, first)
+    return Optimum.without_descent(candidate, Separation(state.knowledge)), state
+
+
+def taken_up(run: Run, state: State, candidate: Candidate, first: bool) -> tuple[Optimum, State]:
+    """Descends from a candidate, and pursues the optimum. Returns that optimum as it was before any audit."""
     if run.losses is None:
-        return candidate, pursued(run, state, Optimum.without_descent(candidate, Separation(state.knowledge)))
+        optimum = Optimum.without_descent(candidate, Separation(state.knowledge))
+        return optimum, pursued(run, state, optimum)
     optima = []
     for allocation in run.oracle.allocations(first):
         optimum, state = descended(run, state, candidate, allocation)
         optima.append(optimum)
-    optimum = min(optima, key=lambda each: each.candidate.rank)
-    if guided:
+    optimum = min(optima, key=_by_rank)
+    if not optimum.is_relaxed:
         state = replace(state, visited=(*state.visited, candidate.point, optimum.candidate.point))
     if run.space.hops and state.may_win(optimum.candidate):
         state = _with_early_safe_plan(run, state, optimum.candidate)
     state = pursued(run, state, optimum)
-    if run.space.integer.any():
-        state = reassigned(run, state, optimum)
-    return optimum.candidate if optimum.is_relaxed else candidate, state
+    return optimum, reassigned(run, state, optimum) if run.space.integer.any() else state
 
 
 def _with_early_safe_plan(run: Run, state: State, near: Candidate) -> State:
@@ -212,7 +215,10 @@ def _with_outcome(run: Run, state: State, outcome: Outcome) -> State:
 def recorded(
     run: Run, state: State, model_loss: float, risks: Mapping[str, Risk], loss: float | None = None
 ) -> State:
-    """Returns the state with one more round on record. `loss` is what is guaranteed: by default, the incumbent's."""
+    """Returns the state with one more round on record.
+
+    `loss` is what is guaranteed: by default, the incumbent's.
+    """
     if loss is None:
         loss = state.incumbent.audit.loss if state.incumbent and state.has_safe_plan else math.inf
     sign, bounds = run.problem.sign, {name: (risk.lower, risk.upper) for name, risk in risks.items()}

@@ -183,13 +183,13 @@ class Master:
         return rows
 
     def _order(self) -> tuple[np.ndarray, int]:
-        """Returns the order that puts the pieces first among the certain rows and the cuts, and their number."""
+        """Returns the order that puts the pieces first among the certain rows and cuts, and their number."""
         certain = np.arange(self.space.certain_count) < self.space.objective_rows
         is_piece = np.r_[certain, [*map(self.is_objective, self.cuts)]].astype(bool)
         return np.argsort(~is_piece, kind="stable"), int(is_piece.sum())
 
     def linearised(self) -> tuple[Callable[[np.ndarray], Linearised], int]:
-        """Returns the function from a point to all the rows, with a dense Jacobian, and the number of pieces."""
+        """Returns all the rows as a function of a point, with a dense Jacobian, and the number of pieces."""
         sparse = self.space.sparse is not None
         unscaled = self._unscaled(None, None, sparse)
 
@@ -200,7 +200,10 @@ class Master:
         return rows, self._order()[1]
 
     def _unscaled(self, margins: np.ndarray | None, near: np.ndarray | None, sparse: bool) -> Unscaled:
-        """Returns all the rows as a function, in the user's units. Linear cuts are evaluated once, at `near`."""
+        """Returns all the rows as a function, in the user's units.
+
+        Linear cuts are evaluated once, at `near`.
+        """
         space, order = self.space, self._order()[0]
         if space.sparse and sparse:
             at_plan = space.sparse.rows(self.cuts, margins, order)

@@ -194,7 +194,7 @@ class PlanSpace:
         return plan.abs().numpy() / np.where(self.width > 0, self.width, 1)
 
     def usual_sizes(self, point: np.ndarray) -> np.ndarray:
-        """Returns a length for each decision that is never 0, since a range may be far wider than any plan."""
+        """Returns a length above 0 for each decision, since a range may be far wider than any plan."""
         sizes = self.sizes(self.plan(point)).clip(max=1)
         return np.maximum(sizes, sizes.mean() or 1.0)
 

@@ -1,7 +1,8 @@
 """From a local optimum to a safe plan, and on to the better ones that lie beyond any small step.
 
-A descent sees only the failures that the oracle has met, so its optimum may be unsafe. Audits and further descents
-mend that. Then come the optimum's neighbours: other allocations of the risk, and other values of the integers.
+A descent sees only the failures that the oracle has met, so its optimum may be unsafe. Audits and further
+descents mend that. Then come the optimum's neighbours: other allocations of the risk, and other values of the
+integers.
 """
 
 from __future__ import annotations
@@ -27,11 +28,12 @@ from torchrcc.planning.state import State
 class _Settings:
     most_audits: int = 40  # of one optimum. Each adds a failure mode, and few losses have more than three.
     same_plan: float = 1e-12  # in the unit box
-    # Of one optimum's neighbours, those with the best estimates get a descent. Any that wins brings as many again.
+    # Of one optimum's neighbours, those with the best estimates get a descent. Any that wins brings as many
+    # again.
     most_estimated: int = 3
     most_refinements: int = 200  # in one search of neighbours, which bounds it by about ten descents' work
-    # On a rugged worst case so many random plans are neighbours too. Their distances are spread evenly over these
-    # powers of 10 of the decisions' sizes, since nothing says how wide a basin is.
+    # On a rugged worst case so many random plans are neighbours too. Their distances are spread evenly over
+    # these powers of 10 of the decisions' sizes, since nothing says how wide a basin is.
     random_neighbours: int = 2
     random_distances: tuple[float, float] = (-2, 0)
     most_assignments: int = 200  # from one optimum. Each adds a cut, and 50 binaries take some tens.
@@ -59,14 +61,14 @@ def descended(
 
 def pursued(run: Run, state: State, optimum: Optimum) -> State:
     """Makes a safe plan of an optimum, if it is new, and tries its neighbours if they may be better."""
-    before, is_new = state, state.is_new(optimum.candidate)
-    if is_new:
-        optimum, state = _made_safe(run, state.pursuing(optimum.candidate), optimum)
-    # An infeasible optimum may be so only under its own allocation.
-    hopeful = is_new and (state.has_improved_on(before) or not optimum.candidate.feasible)
-    if (hopeful or run.oracle.rugged) and not state.is_among(optimum.candidate, state.explored):
-        state = _explored(run, state, optimum)
-    return state
+    if not state.is_new(optimum.candidate):
+        return state
+    before = state
+    optimum, state = _made_safe(run, state.pursuing(optimum.candidate), optimum)
+    # An infeasible optimum may be so only under its own allocation. On rugged ground the neighbours are so
+    # many that the loop tries them only once a round.
+    is_hopeful = state.has_improved_on(before) or not optimum.candidate.feasible
+    return explored(run, state, optimum) if is_hopeful and not run.oracle.rugged else state
 
 
 def _made_safe(run: Run, state: State, optimum: Optimum) -> tuple[Optimum, State]:
@@ -92,10 +94,12 @@ def _made_safe(run: Run, state: State, optimum: Optimum) -> tuple[Optimum, State
     return optimum, state
 
 
-def _explored(run: Run, state: State, best: Optimum) -> State:
+def explored(run: Run, state: State, best: Optimum) -> State:
     """A local search over allocations, which moves to the first neighbour that is better."""
+    if state.is_among(best.candidate, state.explored):
+        return state
     leads, spent = _leads(run, state, best)
-    explored = [best.candidate.rank]
+    state = replace(state, explored=(*state.explored, best.candidate.rank))
     while leads and spent < _SETTINGS.most_refinements:
         lead, target = leads.pop(0), _target(run, state, best.candidate)
         if lead.is_estimate and (not lead.start.value < target or state.is_among(lead.start, state.pursued)):
@@ -106,16 +110,23 @@ def _explored(run: Run, state: State, best: Optimum) -> State:
             other, state = _made_safe(run, state.pursuing(other.candidate), other)
         if lead.is_estimate:
             state = state.pursuing(lead.start)
-        is_better = other.candidate.feasible and other.candidate.value < target
-        if is_better and not state.is_among(other.candidate, [*state.explored, *explored]):
-            best, (further, refinements) = other, _leads(run, state, other)
-            leads, spent = further + [each for each in leads if each.is_estimate], spent + refinements
-            explored.append(best.candidate.rank)
-    return replace(state, explored=(*state.explored, *explored))
+        if not (other.candidate.feasible and other.candidate.value < target):
+            continue
+        # The leads that are left were neighbours of a worse optimum. Those with an estimate cost little to
+        # rule out.
+        best, leads = other, [each for each in leads if each.is_estimate]
+        if not state.is_among(best.candidate, state.explored):
+            further, refinements = _leads(run, state, best)
+            leads, spent = further + leads, spent + refinements
+            state = replace(state, explored=(*state.explored, best.candidate.rank))
+    return state
 
 
 def _target(run: Run, state: State, best: Candidate) -> float:
-    """Returns the value that a neighbour must beat. On rugged ground many small gains may lead past the incumbent."""
+    """Returns the value that a neighbour must beat.
+
+    On rugged ground many small gains may lead past the incumbent.
+    """
     return best.value - state.tolerance(best.value) if run.oracle.rugged and best.feasible else state.cutoff
 
 

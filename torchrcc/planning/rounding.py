@@ -17,7 +17,7 @@ _ROOM = 1e-5  # of an entry's terms: far above the tolerances of the local solve
 
 
 def without_room(master: Master, audit: Audit) -> list[str]:
-    """Returns the constraints that the plan fails by a hair, and that no plan near it meets with room to spare."""
+    """Returns the constraints that the plan fails by a hair, and that no plan near it meets with room."""
     names, losses = [], master.losses
     for name in audit.hairline:
         assert losses is not None

@@ -23,7 +23,7 @@ from torchrcc.results.result import BestPlan, Estimate
 
 
 class Journal:
-    """Keeps the newest state, for a run that is interrupted in the middle of a step, and tells the listeners."""
+    """Keeps the newest state, in case a step is interrupted, and tells the listeners what is new in it."""
 
     def __init__(self, problem: TracedProblem, listen: Callable[[Event], None] | None) -> None:
         self._problem, self._listen = problem, listen or (lambda event: None)

@@ -1,4 +1,4 @@
-"""How the best objective changes with each limit and, through the oracle, with each δ and figure of the set."""
+"""How the best objective changes with each limit and, through the oracle, with each figure of the set."""
 
 from __future__ import annotations
 

@@ -44,7 +44,7 @@ class State:
     # What need not be done again. Optima are told apart by their ranks, since a flat one has many plans.
     pursued: tuple[Rank, ...] = ()  # those that were made safe, or shown not to be worth it
     explored: tuple[Rank, ...] = ()  # those whose neighbours were tried
-    visited: tuple[np.ndarray, ...] = ()  # the starts and the ends of descents from guided searches
+    visited: tuple[np.ndarray, ...] = ()  # the starts and the ends of descents under local cuts
     choice: Choice | None = None
 
     # A checkpoint does not hold these.
@@ -74,7 +74,7 @@ class State:
         return not self.has_safe_plan or (candidate.feasible and candidate.value < self.cutoff)
 
     def is_promising(self, candidate: Candidate) -> bool:
-        """Returns whether the candidate may win and, if it is infeasible, violates less than any before it."""
+        """Returns whether the candidate may win and, if infeasible, violates less than any before it."""
         least = min((violation for violation, _ in self.pursued), default=math.inf)
         comes_nearer = self.incumbent is None or candidate.violation < NEARER * least
         return self.may_win(candidate) and (candidate.feasible or comes_nearer)

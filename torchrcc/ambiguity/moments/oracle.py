@@ -134,7 +134,10 @@ class MomentOracle(Oracle):
         return {name: np.vstack([memory.counterexamples, *own]) for name, own in highest.items()}
 
     def _learnt(self, knowledge: Knowledge, finding: Finding) -> Knowledge:
-        """A finding that Newton's method can move is tracked. Any other, and any with one atom, is a valid cut."""
+        """A finding that Newton's method can move is tracked.
+
+        Any other, and any with one atom, is a valid cut.
+        """
         memory: Memory = knowledge.memory
         tracked, single = finding.tracked, self.separator.single
         name, question = tracked.name, tracked.question

@@ -1,8 +1,8 @@
 """Other ways to divide a loss's risk among its failure modes.
 
 The value at risk is often concave in that division, and it jumps where a failure mode leaves the support. So
-other local optima lie at the extremes: where one mode cannot fail at all, or only one can. No local step leads
-there, and the relaxation cannot see them.
+other local optima lie at the extremes: where one mode cannot fail at all, or only one can. No local step
+leads there, and the relaxation cannot see them.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from torchrcc.ambiguity.moments.tracked import Tracked, distinct_peaks
 
 
 def reallocations(subproblem: Subproblem, query: Query) -> list[Neighbour]:
-    """Returns allocations with more robust cuts where a tangent binds, and without a robust cut that binds."""
+    """Returns allocations with more robust cuts where a tangent binds, and with a binding one dropped."""
     allocation: Allocation = query.allocation
     valid = set(map(id, query.knowledge.cuts))
     local = [cut for cut, _ in query.proposal.binding if id(cut) not in valid]
@@ -42,7 +42,7 @@ def reallocations(subproblem: Subproblem, query: Query) -> list[Neighbour]:
 
 
 def _extremes(subproblem: Subproblem, query: Query, tracked: Tracked) -> Iterator[tuple[Cut, list[Cut]]]:
-    """Yields robust cuts on one failure mode, or on all but one, each after a rough tangent for the others."""
+    """Yields robust cuts on one failure mode, or on all but one, after a rough tangent for the rest."""
     scales, (z, entries, masses) = query.knowledge.memory.scales, tracked.tail()
     tops, losses = subproblem.peaks(subproblem.at(query.proposal.plan), z, entries)
     peaks, modes = distinct_peaks(subproblem, tops, entries, losses / scales[entries])

@@ -65,7 +65,7 @@ class Separator:
         return query.knowledge.with_cuts(cuts)._replace(memory=replace(memory, tracked=tracked))
 
     def _started(self, query: Query, at: AtPlan) -> Separation:
-        """With no allocation this is the paper's loop, which solves a relaxation: only valid cuts are made."""
+        """With no allocation only valid cuts are made, so the descent solves the relaxation."""
         relaxed, knowledge = query.allocation is None, query.knowledge
         if relaxed and len(self.single.entries):
             atoms = self.single.search(at, knowledge.memory.atoms)
@@ -85,7 +85,7 @@ class Separator:
         return separation._replace(tangents=tangents)
 
     def _checked(self, query: Query, at: AtPlan) -> Separation:
-        """Where a loss is flat in the scenario, even the move to a margin can make another corner the worst."""
+        """Where a loss is flat in the scenario, even so small a move can make another corner the worst."""
         knowledge, excluded = query.knowledge, False
         if self.losses.linear_in_scenario:
             knowledge, _, excluded = self._climbed(query, at)
@@ -102,7 +102,10 @@ class Separator:
         return moved.with_cuts(self._atom_cuts(atoms, chosen))
 
     def _climbed(self, query: Query, at: AtPlan) -> tuple[Knowledge, dict[int, Cut], bool]:
-        """Moves each single atom uphill. Returns the knowledge, those that slide, and whether any is a new cut."""
+        """Moves each single atom uphill.
+
+        Returns the knowledge, those that slide, and whether any is a new cut.
+        """
         if query.knowledge.memory.atoms is None:
             return query.knowledge, {}, False
         atoms, slides = self.single.climb(at, query.knowledge.memory.atoms)
@@ -154,7 +157,7 @@ class Separator:
         )
 
     def _objective_levels(self, query: Query) -> tuple[float, float]:
-        """Returns where the objective's tracked distribution starts, and the floor that its valid cuts set."""
+        """Returns where the objective's tracked distribution starts, and its valid cuts' floor."""
         value, distributions = query.proposal.value, query.allocation.followed
         if OBJECTIVE not in distributions:
             return value, value
@@ -183,7 +186,7 @@ class Separator:
         return False
 
     def _bend(self, tangent: Cut, query: Query) -> np.ndarray:
-        """Returns the curvature of tails whose risks add: Φ = Σ 1 / (1 + kⱼ²), for atoms kⱼ deviations out."""
+        """Returns the bend of tails whose risks add: Φ = Σ 1 / (1 + kⱼ²), for atoms kⱼ deviations out."""
         assert tangent.weights is not None
         plan, mean = query.proposal.plan, self.losses.example[1].numpy()
         values, gradients = evaluator([*map(Cut.at, tangent.scenarios, tangent.entries)], self.losses)(plan)

@@ -1,8 +1,8 @@
 """Tracked distributions: a loss's worst distribution, with atoms that follow the plan.
 
 It has an atom for each failure mode that the audits have met. It is a member of the set at every plan, so it
-never overstates the risk. Its tangent is the cut Σ wⱼ loss(x, uⱼ), where wⱼ is the atom's probability times its
-multiplier. That holds at one plan alone, so it is made anew at each. The risk jumps where a failure mode
+never overstates the risk. Its tangent is the cut Σ wⱼ loss(x, uⱼ), where wⱼ is the atom's probability times
+its multiplier. That holds at one plan alone, so it is made anew at each. The risk jumps where a failure mode
 leaves the support; such an atom waits, with no weight.
 """
 
@@ -98,7 +98,10 @@ class Followed(NamedTuple):
 
     @property
     def piece(self) -> frozenset[int]:
-        """The entries with an atom out of reach. No jump lies between two plans at which they are the same."""
+        """The entries with an atom out of reach.
+
+        No jump lies between two plans at which they are the same.
+        """
         return frozenset(int(cut.entries[0]) for cut in self.out_of_reach)
 
 

@@ -49,7 +49,7 @@ def _spans(lower: Tensor, upper: Tensor) -> list[str]:
 
 
 def notes_on_the_ranges(system: MomentSystem, result: Result) -> list[str]:
-    """Where the moments came from data, returns a note on the claims that the ranges alone would have given."""
+    """Returns a note on the claims that the ranges alone would give, if the moments came from data."""
     if not were_estimated(system.notes) or result.status not in (Status.SOLVED, Status.UNPROVED):
         return []
     sure = {

@@ -1,7 +1,7 @@
 """Which rows a plan gives up.
 
-Under a value at risk, fewer than δN rows may simply fail. Which they are is a choice among very many, and once
-it is made a linear model is convex. So a descent holds the choice fixed, and changes it only when it has
+Under a value at risk, fewer than δN rows may simply fail. Which they are is a choice among very many, and
+once it is made a linear model is convex. So a descent holds the choice fixed, and changes it only when it has
 settled: to the rows that fail at its plan, which can only help.
 """
 
@@ -118,7 +118,10 @@ class RowChoice:
             yield more & (rows != mildest)
 
     def _neighbour(self, allocation: Allocation, name: str, mask: np.ndarray) -> Neighbour:
-        """A loss's cuts of many rows rest on its choice. Its cuts of one row stay, unless that is given up."""
+        """A loss's cuts of many rows rest on its choice.
+
+        Its cuts of one row stay, unless that is given up.
+        """
         kept = [
             each
             for each in allocation.cuts

@@ -34,7 +34,7 @@ def above_rounding(level: float, loss: Loss) -> float:
 
 
 def finite_level(level: float) -> float:
-    """Returns the level or, for an infinite one, a level that only a loss which is NaN or infinite is above."""
+    """Returns the level or, for an infinite one, a level that only NaN and infinity are above."""
     return min(level, UNDEFINED)
 
 
@@ -44,7 +44,10 @@ class Memory(NamedTuple):
 
 
 class BallAuditor:
-    """Serves one call of the oracle. Its searches write to copies of the trails, which `memory` then gives."""
+    """Serves one call of the oracle.
+
+    Its searches write to copies of the trails, which `memory` then gives.
+    """
 
     def __init__(self, swarm: MoveSwarm, radius: float, memory: Memory) -> None:
         self.swarm, self.table, self.losses, self.radius = swarm, swarm.table, swarm.table.losses, radius

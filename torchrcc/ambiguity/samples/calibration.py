@@ -1,4 +1,4 @@
-"""The radius chosen by a test: plans are made for smaller and smaller balls, until one fails on held-out rows.
+"""The radius chosen by a test: plans are made for ever smaller balls, until one fails on held-out rows.
 
 The radii are fixed in advance, and no plan depends on a held-out row. So a false pass needs the first unsafe
 plan to pass its own test, and the tests need no correction for their number. The objective's level is chosen

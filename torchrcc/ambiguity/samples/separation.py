@@ -1,7 +1,7 @@
 """Cuts against a plan in a ball, with the rows that are given up held fixed.
 
-The worst case is then a maximum of very many pieces, with no curvature to learn. So every cut is kept, and the
-descent is Kelley's cutting-plane method.
+The worst case is then a maximum of very many pieces, with no curvature to learn. So every cut is kept, and
+the descent is Kelley's cutting-plane method.
 """
 
 from __future__ import annotations
@@ -42,7 +42,10 @@ _SETTINGS = _Settings()
 
 
 class Separator:
-    """Answers one query. `exact` says that a plan's last steps, to safety, must keep the solve's tolerance."""
+    """Answers one query.
+
+    `exact` says that a plan's last steps, to safety, must keep the solve's tolerance.
+    """
 
     def __init__(
         self,
@@ -109,7 +112,8 @@ class Separator:
             if self._is_violated(each.loss, each.tail.value, allocation.steps)
         }
         new = self._cuts(worst, allocation.given_up)
-        # The cuts of a loss that holds would only slow the next step. The last step keeps them for the margins.
+        # The cuts of a loss that holds would only slow the next step. The last step keeps them for the
+        # margins.
         kept = [each for each in new if each.name in violated or not violated]
         allocation = allocation._replace(cuts=_without_repeats([*allocation.cuts, *kept]), worst=worst)
         unsafe = [
@@ -135,7 +139,7 @@ class Separator:
         )
 
     def reallocated(self) -> Allocation | None:
-        """Returns the choice of the rows that fail at this plan, unless that leaves every binding cut as it is."""
+        """Returns the choice of the rows that fail at this plan, unless it would release no binding cut."""
         before: Allocation = self.query.allocation
         held = self._worst(self.plan, before.given_up, before.worst)
         # Where just the rows that were given up fail, holding them fixed has made no difference.

@@ -17,8 +17,8 @@ def assumption_notes(method: str, failures: Mapping[str, int]) -> Iterator[str]:
     """`failures` gives, for each loss, the first round in which the assumption was seen to fail."""
     for name, index in failures.items():
         yield (
-            f"Assumption 2.1 fails for {loss_in_words(name)} in round {index}: several failing scenarios together "
-            f"can carry a probability of δ where no single one can. {_REMEDIES[method]}"
+            f"Assumption 2.1 fails for {loss_in_words(name)} in round {index}: several failing scenarios "
+            f"together can carry a probability of δ where no single one can. {_REMEDIES[method]}"
         )
 
 
@@ -31,6 +31,6 @@ def sample_note(count: int) -> str:
 
 def unsettled_note(name: str) -> str:
     return (
-        f"The search for a single failing scenario of {loss_in_words(name)} did not settle, so whether Assumption "
-        "2.1 holds is unknown."
+        f"The search for a single failing scenario of {loss_in_words(name)} did not settle, so whether "
+        "Assumption 2.1 holds is unknown."
     )

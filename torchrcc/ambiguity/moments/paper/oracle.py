@@ -81,7 +81,7 @@ class PaperOracle(MomentOracle):
     def _answered(
         self, knowledge: Knowledge, finding: Finding, plan: Tensor, hope: Hope
     ) -> tuple[Knowledge, bool]:
-        """Returns the knowledge with the method's answer to one worst distribution, and whether D_k has changed."""
+        """Returns the knowledge with the answer to one worst distribution, and whether D_k has changed."""
         worst, memory = finding.tracked, knowledge.memory
         question, reached = worst.question, worst.worst_case.value
         level, tolerance = 0.0, self.demands.tolerance
@@ -102,7 +102,7 @@ class PaperOracle(MomentOracle):
     def _cuts(
         self, worst: Tracked, plan: Tensor, memory: PaperMemory, level: float, tolerance: float
     ) -> tuple[list[Cut], PaperMemory]:
-        """Returns the cuts for a worst distribution that fails at `level`: none, if the method is blind to it."""
+        """Returns the cuts for a worst distribution that fails at `level`, if the method can see it."""
         subproblem, method, name = self.subproblem, self.demands.method, worst.name
         entries, indicator = self.losses.entries[name], worst.valid_cut(subproblem)
         every_atom = plain_cuts(indicator.scenarios, entries)
@@ -123,7 +123,7 @@ class PaperOracle(MomentOracle):
         return {"one_atom": [], "all_atoms": every_atom, "indicator": [indicator]}[method], memory
 
     def margins(self, query: Query) -> np.ndarray | None:
-        """A constraint that is identically 0, as for a product that is not made, has no spread and no margin."""
+        """A constraint that is identically 0, as for a product not made, has no spread and so no margin."""
         if not query.knowledge.memory.margins:
             return None
         shares = np.zeros(self.losses.count)
@@ -132,7 +132,10 @@ class PaperOracle(MomentOracle):
         return shares * self.subproblem.at(query.proposal.plan).statistics[1]
 
     def risk(self, plan: Tensor, name: str, level: float, knowledge: Knowledge) -> Risk:
-        """It is asked of D_k's claim. The loss is often flat there, so rounding must not count as missing it."""
+        """It is asked of D_k's claim.
+
+        The loss is often flat there, so rounding must not count as missing it.
+        """
         spread = self.subproblem.at(plan).statistics[1, self.losses.entries[name][0]]
         room = _CLAIM_ROOM[0] * spread + _CLAIM_ROOM[1] * abs(level)
         return super().risk(plan, name, level + room, knowledge)

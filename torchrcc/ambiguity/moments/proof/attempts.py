@@ -37,7 +37,10 @@ def close_bound(searched: float, share: float = _RISK_ROOM) -> float:
 
 
 class Prover:
-    """One attempt on one audit. A proof that is only tried, and does not close, leaves only counter-examples."""
+    """One attempt on one audit.
+
+    A proof that is only tried, and does not close, leaves only counter-examples.
+    """
 
     def __init__(self, subproblem: Subproblem, budget: ProofBudget, known: np.ndarray) -> None:
         self.subproblem, self.losses, self.system = subproblem, subproblem.losses, subproblem.functions.system
