@@ -15,6 +15,7 @@ import numpy as np
 
 from torchrcc.ambiguity.cuts import Cut, straightened
 from torchrcc.ambiguity.moments.subproblem.arrangement import TWINS, merged
+from torchrcc.ambiguity.moments.subproblem.failure import Failure
 from torchrcc.ambiguity.moments.subproblem.moving_atoms import Kind
 from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Question, WorstCase
 from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
@@ -132,7 +133,7 @@ def _at_level(subproblem: Subproblem, at: AtPlan, branches: Sequence[Branch], le
         _taken(each.worst_case, ~far)._replace(value=each.question.mass)
         for each, far in zip(branches, away, strict=True)
     ]
-    ends: dict[int, WorstCase | None] = {}
+    ends: dict[int, WorstCase | Failure] = {}
     for is_mean, kind in enumerate((Kind.PROBABILITY, Kind.MEAN)):
         rows = [
             row for row, each in enumerate(branches) if each.is_mean == is_mean and starts[row].tail.any()
@@ -144,7 +145,7 @@ def _at_level(subproblem: Subproblem, at: AtPlan, branches: Sequence[Branch], le
     results = []
     for row, branch in enumerate(branches):
         tangent = None
-        if end := ends.get(row):
+        if (end := ends.get(row)) is not None and not isinstance(end, Failure):
             tangent = branch._replace(worst_case=end).tangent(subproblem)
             if tangent and not branch.is_mean:
                 tangent = straightened(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from torchrcc.ambiguity.moments.subproblem.failure import Failure
 from torchrcc.ambiguity.moments.subproblem.goal import Goal, Role
 from torchrcc.ambiguity.moments.subproblem.moving_atoms import Kind
 from torchrcc.ambiguity.moments.subproblem.programme import WeightProgramme, likeliest
@@ -53,11 +54,12 @@ def _too_heavy(subproblem: Subproblem, at: AtPlan, question: Question) -> bool:
 
 def _deepest(subproblem: Subproblem, at: AtPlan, question: Question, start: WorstCase) -> WorstCase | None:
     """Column generation on the body alone."""
-    space, batch, end = subproblem.space, at.batch([question]), None
+    space, batch, deepest = subproblem.space, at.batch([question]), None
     for _ in range(_MOST_PRICINGS):
         (end,) = subproblem.improved(at, Kind.LEVEL, [question], [start])
-        if end is None:
+        if isinstance(end, Failure):
             return None
+        deepest = end
         goal = Goal.on_support(space, batch, end.dual[None], (Role.LEAST_Q,))
         known = [at.cloud(batch), at.sample(batch, space.tensor(end.atoms.z[None]))]
         (found,) = subproblem.search.run(at, goal, known, USUAL).on_host()
@@ -69,4 +71,4 @@ def _deepest(subproblem: Subproblem, at: AtPlan, question: Question, start: Wors
             end.atoms.excess[end.tail].min(),
         )
         start = WorstCase(atoms, np.r_[end.weights, question.mass], np.r_[end.tail, False], level, end.dual)
-    return end
+    return deepest

@@ -39,7 +39,6 @@ class Bounds(ABC):
         self.gaps: list[float] = []  # after each pricing
         self.outdated = 0  # so many of them were measured without points that a thorough search then found
         self.by_newton = False  # how the latest dual was found
-        self.slipped = False  # whether Newton's method has ended lower than it began
         self.hints = seeds.z
 
     @abstractmethod

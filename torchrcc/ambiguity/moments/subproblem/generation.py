@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from torchrcc.ambiguity.moments.subproblem.bounds import Bounds
+from torchrcc.ambiguity.moments.subproblem.failure import Failure
 from torchrcc.ambiguity.moments.subproblem.goal import Goal
 from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Points, Question, stacked
 from torchrcc.ambiguity.moments.subproblem.search import LOCAL, THOROUGH, Effort
@@ -112,11 +113,13 @@ def _weigh(subproblem: Subproblem, at: AtPlan, cases: Sequence[Bounds]) -> None:
     starts = {case: start for case in cases if _newtons_turn(case) and (start := case.next_start())}
     moving = list(starts)
     questions = [case.question for case in moving]
-    near = any(case.slipped or min(case.gaps, default=np.inf) < _NEAR * abs(case.lower) for case in moving)
+    near = any(min(case.gaps, default=np.inf) < _NEAR * abs(case.lower) for case in moving)
     ends = subproblem.improved(at, cases[0].kind, questions, [*starts.values()], near)
-    moved = {case for case, end in zip(moving, ends, strict=True) if case.accept(end)}
-    for case, end in zip(moving, ends, strict=True):
-        case.slipped = end is not None and (case.slipped or case not in moved)
+    moved = {
+        case
+        for case, end in zip(moving, ends, strict=True)
+        if not isinstance(end, Failure) and case.accept(end)
+    }
     for case in cases:
         case.by_newton = case in moved
         if case not in moved and np.isfinite(case.gains(case.pool)).any():

@@ -24,8 +24,9 @@ from torch.nn.functional import pad
 
 from torchrcc.ambiguity.moments.subproblem.arrangement import TWINS, arranged, boxes
 from torchrcc.ambiguity.moments.subproblem.body import ConicBody, Matrices
+from torchrcc.ambiguity.moments.subproblem.failure import Failure
 from torchrcc.ambiguity.moments.subproblem.newton import KEPT, Aim, Atoms, Newton, Prices, dot, snapped, times
-from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Question, WorstCase
+from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Points, Question, WorstCase
 from torchrcc.graph.capture import Captured
 
 _PATIENCE = 20  # steps in which the error must halve
@@ -69,6 +70,17 @@ class State(NamedTuple):
     error: Tensor  # as a share of that allowed
 
 
+class _Draft(NamedTuple):
+    """A distribution at which the steps have converged, before it is checked against the set."""
+
+    z: np.ndarray
+    weights: np.ndarray
+    tail: np.ndarray
+    places: np.ndarray
+    slopes: np.ndarray
+    dual: np.ndarray
+
+
 class MovingAtoms:
     """The body is a moment matrix if `conic`, and otherwise atoms that move like those of the tail."""
 
@@ -86,7 +98,16 @@ class MovingAtoms:
         self._body = ConicBody(self.space, self._features) if conic else None
         self._step = Captured(self._stepped)
 
-    def begin(
+    def solve(
+        self, at: AtPlan, kind: Kind, questions: Sequence[Question], starts: Sequence[WorstCase], near: bool
+    ) -> list[WorstCase | Failure]:
+        """For each start, the local optimum that it leads to, or the reason why it leads to none."""
+        if not starts:
+            return []
+        task, state = self._begin(at, kind, questions, starts, near)
+        return self._ends(at, questions, task, self._run(task, state))
+
+    def _begin(
         self, at: AtPlan, kind: Kind, questions: Sequence[Question], starts: Sequence[WorstCase], near: bool
     ) -> tuple[Task, State]:
         """A start need not fit the moments. Its value is the mass, or the level, that it hopes for.
@@ -144,7 +165,7 @@ class MovingAtoms:
         )
         return State(atoms, weights, product / weights, body, prices, gap, gap + torch.inf)
 
-    def run(self, task: Task, state: State) -> State:
+    def _run(self, task: Task, state: State) -> State:
         errors = []
         for _ in range(_MOST_STEPS):
             self._check()
@@ -157,42 +178,63 @@ class MovingAtoms:
                 break
         return state
 
-    def worst_cases(
+    def _ends(
         self, at: AtPlan, questions: Sequence[Question], task: Task, state: State
-    ) -> list[WorstCase | None]:
+    ) -> list[WorstCase | Failure]:
         """The distribution of each question that has converged, once it is seen to be in the set."""
+        drafts = self._drafts(questions, task, state)
+        converged = {row: draft for row, draft in enumerate(drafts) if isinstance(draft, _Draft)}
+        atoms: dict[int, Points] = {}
+        if converged:
+            points = at.points([questions[row] for row in converged], [each.z for each in converged.values()])
+            atoms = dict(zip(converged, points, strict=True))
+        return [
+            draft if isinstance(draft, Failure) else self._checked(draft, atoms[row])
+            for row, draft in enumerate(drafts)
+        ]
+
+    def _drafts(self, questions: Sequence[Question], task: Task, state: State) -> list[_Draft | Failure]:
+        """What the last step holds for each question, on the host, with a conic body turned into atoms."""
         aim, count = task.aim, task.aim.entries.shape[1]
-        z, weights, entries, masses, duals, errors, moments, multipliers = (
-            part.cpu().numpy()
-            for part in (
-                *(snapped(aim, state.atoms.local.z), state.weights[:, :count], aim.entries, task.mass),
-                *(self._duals(state.prices) * _dual_unit(task), state.error, (*state.body, state.error)[0]),
-                state.atoms.multipliers[..., 0],
+        z = snapped(aim, state.atoms.local.z).cpu().numpy()
+        weights = state.weights[:, :count].cpu().numpy()
+        multipliers = state.atoms.multipliers[..., 0].cpu().numpy()
+        duals = (self._duals(state.prices) * _dual_unit(task)).cpu().numpy()
+        entries, masses, errors = (part.cpu().numpy() for part in (aim.entries, task.mass, state.error))
+        moments = state.body.moments.cpu().numpy() if state.body else np.zeros(0)
+
+        def draft(row: int) -> _Draft | Failure:
+            if not np.isfinite(errors[row]):
+                return Failure.NOT_FINITE
+            if errors[row] >= 1:
+                return Failure.STALLED
+            body = self._body.atoms(moments[row]) if self._body else (z[row, :0], weights[row, :0])
+            if body is None:
+                return Failure.NO_BODY_ATOMS
+            body_z, body_weights = body
+            every_z, every_weight = np.vstack([body_z, z[row]]), np.r_[body_weights, weights[row]]
+            blanks = np.zeros(len(body_z), dtype=int)
+            places = np.r_[blanks, (entries[row, :, None] == questions[row].entries).argmax(1)]
+            tail = np.arange(len(every_z)) >= len(body_z) + aim.bodies
+            slopes = every_weight * tail * np.r_[blanks, multipliers[row]] * masses[row]
+            # Atoms of the tail are kept with no weight too, for they may have some at another plan.
+            kept = tail | (every_weight * (1 + (every_z**2).sum(1)) > _NEGLIGIBLE)
+            return _Draft(
+                every_z[kept], every_weight[kept], tail[kept], places[kept], slopes[kept], duals[row]
             )
+
+        return [draft(row) for row in range(len(questions))]
+
+    def _checked(self, draft: _Draft, atoms: Points) -> WorstCase | Failure:
+        """The draft as a worst case, if it is a member of the set. `atoms` are its points in the support."""
+        if len(atoms.z) < len(draft.z):
+            return Failure.LEAVES_SUPPORT
+        if not self.space.misfit(atoms.features, draft.weights) <= _MISFIT:
+            return Failure.MISSES_MOMENTS
+        atoms = atoms._replace(places=np.where(draft.tail, draft.places, atoms.places))
+        return WorstCase(
+            atoms, draft.weights, draft.tail, 0.0, self.space.admissible(draft.dual), draft.slopes
         )
-        found = {}
-        for row in np.flatnonzero(errors < 1).tolist():
-            if body := self._body.atoms(moments[row]) if self._body else (z[row, :0], weights[row, :0]):
-                every, own = np.vstack([body[0], z[row]]), np.r_[body[1], weights[row]]
-                places = np.r_[
-                    0 * body[1], (entries[row, :, None] == questions[row].entries).argmax(1)
-                ].astype(int)
-                tail = np.arange(len(own)) >= len(body[1]) + aim.bodies
-                slopes = own * tail * np.r_[0 * body[1], multipliers[row]] * masses[row]
-                # Atoms of the tail are kept with no weight too, for they may have some at another plan.
-                kept = tail | (own * (1 + (every**2).sum(1)) > _NEGLIGIBLE)
-                found[row] = every[kept], own[kept], tail[kept], places[kept], slopes[kept]
-        ends: list[WorstCase | None] = [None] * len(questions)
-        evaluated = (
-            at.points([questions[row] for row in found], [each[0] for each in found.values()])
-            if found
-            else []
-        )
-        for (row, (_, own, tail, places, slopes)), atoms in zip(found.items(), evaluated, strict=True):
-            if len(atoms.z) == len(own) and self.space.misfit(atoms.features, own) <= _MISFIT:
-                atoms = atoms._replace(places=np.where(tail, places, atoms.places))
-                ends[row] = WorstCase(atoms, own, tail, 0.0, self.space.admissible(duals[row]), slopes)
-        return ends
 
     def _duals(self, prices: Tensor) -> Tensor:
         duals = prices.new_zeros(len(prices), len(self.space.lower))

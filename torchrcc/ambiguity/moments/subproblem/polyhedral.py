@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from torchrcc.ambiguity.moments.subproblem.failure import Failure
 from torchrcc.ambiguity.moments.subproblem.moving_atoms import Kind
 from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Question, WorstCase
 from torchrcc.ambiguity.moments.subproblem.space import ScenarioSpace
@@ -126,22 +127,24 @@ class LinearAtoms:
             for table in (self.space.features(z)[0].cpu().numpy(), excess)
         )
 
-    def best(self, kind: Kind, start: WorstCase) -> WorstCase | None:
+    def best(self, kind: Kind, start: WorstCase) -> WorstCase | Failure:
         """As from `MovingAtoms`. A probability is that of the entries which fail in the `start`."""
         if not np.isfinite(self.excess).all():
-            return None
+            return Failure.NOT_FINITE
         if kind is Kind.LEVEL:
             return self._highest_level()
         places, firsts = np.unique(start.atoms.places[start.tail], return_index=True)
         found = self._solved(places, None if kind is Kind.MEAN else 3 * self.question.margin)
-        return found and self._worst_case(places, *found, start.atoms.z[start.tail][firsts])
+        if found is None:
+            return Failure.NO_LINEAR_OPTIMUM
+        return self._checked(places, *found, start.atoms.z[start.tail][firsts])
 
-    def _highest_level(self) -> WorstCase | None:
+    def _highest_level(self) -> WorstCase | Failure:
         """One entry alone reaches the level of its mean over the mass. Several may reach a higher one."""
         mass, space, places = self.question.mass, self.space, np.arange(len(self.excess))
         alone = [(place, found) for place in places if (found := self._solved(np.r_[place], None))]
         if not alone:
-            return None
+            return Failure.NO_LINEAR_OPTIMUM
         levels = [self.excess[place] @ found[0][1] / mass for place, found in alone]
         place, best = alone[int(np.argmax(levels))]
         chosen, smooth, low = np.r_[place], False, max(levels)
@@ -157,12 +160,10 @@ class LinearAtoms:
             level = (low + high) / 2
         used = np.r_[True, best[0][1:, 0] > _WEIGHTLESS]
         columns, multipliers = best[0][used], best[2][used]
-        worst_case = self._worst_case(chosen[used[1:]], columns, best[1], multipliers, 0 * columns[1:, 1:])
-        return (
-            worst_case
-            if smooth or not worst_case
-            else worst_case._replace(dual=0 * worst_case.dual, slopes=None)
-        )
+        worst_case = self._checked(chosen[used[1:]], columns, best[1], multipliers, 0 * columns[1:, 1:])
+        if smooth or isinstance(worst_case, Failure):
+            return worst_case
+        return worst_case._replace(dual=0 * worst_case.dual, slopes=None)
 
     def _solved(
         self, places: np.ndarray, rise: float | None
@@ -188,23 +189,25 @@ class LinearAtoms:
         dual, multipliers = np.split(solution.row_duals[: len(matrix)] / _GAIN, [len(space.lower)])
         return solution.columns.reshape(1 + len(places), -1), -dual, np.r_[0, multipliers]
 
-    def _worst_case(
+    def _checked(
         self,
         places: np.ndarray,
         columns: np.ndarray,
         dual: np.ndarray,
         multipliers: np.ndarray,
         idle: np.ndarray,
-    ) -> WorstCase | None:
-        """An atom of the tail that gets no weight waits where it is `idle`."""
+    ) -> WorstCase | Failure:
+        """The solution as a worst case, if it is in the set. A tail atom with no weight stays at `idle`."""
         space, weights = self.space, np.where(columns[:, 0] > _WEIGHTLESS, columns[:, 0], 0.0)
         z = columns[:, 1:] / np.maximum(columns[:, :1], _WEIGHTLESS)
         z = np.where(weights[:, None] > 0, z, np.r_[0 * idle[:1], idle]).clip(space.low, space.high)
         tail = np.arange(len(z)) > 0
         kept = tail | (weights > 0)
         (atoms,) = self.at.points([self.question], [z[kept]])
-        if len(atoms.z) < kept.sum() or space.misfit(atoms.features, weights[kept]) > 10 * _WEIGHTLESS:
-            return None
+        if len(atoms.z) < kept.sum():
+            return Failure.LEAVES_SUPPORT
+        if space.misfit(atoms.features, weights[kept]) > 10 * _WEIGHTLESS:
+            return Failure.MISSES_MOMENTS
         atoms = atoms._replace(places=np.r_[0, places][kept])
         return WorstCase(
             atoms, weights[kept], tail[kept], 0.0, space.admissible(dual), (weights * multipliers)[kept]

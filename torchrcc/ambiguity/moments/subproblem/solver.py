@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrcc.ambiguity.moments.subproblem.body import has_conic_body
+from torchrcc.ambiguity.moments.subproblem.failure import Failure
 from torchrcc.ambiguity.moments.subproblem.goal import Goal, Role
 from torchrcc.ambiguity.moments.subproblem.landscape import ScenarioSwarm
 from torchrcc.ambiguity.moments.subproblem.lattice import LatticeSearch
@@ -32,10 +33,11 @@ class Subproblem:
         local = (LatticeSearch if self.functions.strides.any() else LocalSearch)(newton, self.engine.check)
         self.search = Search(swarm, local, self.engine)
         self.member = MemberSearch(self.at(any_plan), self.search).find()
-        kinds: tuple[bool, ...] = (True, False) if has_conic_body(self.space) else (False,)
-        if not self.functions.movable.any():  # the linear programme is then exact
-            kinds = ()
-        self._solvers = {conic: MovingAtoms(newton, self.engine.check, conic) for conic in kinds}
+        self._can_move = bool(self.functions.movable.any())
+        self._body_as_atoms = MovingAtoms(newton, self.engine.check, conic=False)
+        self._body_as_matrix = (
+            MovingAtoms(newton, self.engine.check, conic=True) if has_conic_body(self.space) else None
+        )
 
     def improved(
         self,
@@ -44,28 +46,31 @@ class Subproblem:
         questions: Sequence[Question],
         starts: Sequence[WorstCase],
         near: bool = False,
-    ) -> list[WorstCase | None]:
-        """A local optimum of (2.3) near each start, if one is reached. Values are left at 0.
+    ) -> list[WorstCase | Failure]:
+        """For each start, a local optimum of (2.3) near it, or the reason why none was reached.
 
-        The body is sought as a moment matrix where the set allows, and as atoms where that leads to none.
+        A worst case's `value` is left at 0. `near` says that the atoms are nearly where they will end.
         """
-        if self.search.polyhedral and not self.functions.system.pairs.numel() and not self.space.on_edge:
+        if self.space.on_edge:
+            return [Failure.DEGENERATE_SET] * len(starts)
+        if self.search.polyhedral and not self.functions.system.pairs.numel():
             polyhedron = Polyhedron(self.space, self.engine.check)
             pairs = zip(questions, starts, strict=True)
             return [LinearAtoms(at, question, polyhedron).best(kind, start) for question, start in pairs]
-        ends: list[WorstCase | None] = [None] * len(starts)
-        for conic, solver in self._solvers.items():
-            rows = [
-                row for row, end in enumerate(ends) if end is None and not (conic and starts[row].tail.all())
-            ]
-            if rows and not self.space.on_edge:
-                asked = [questions[row] for row in rows]
-                task, state = solver.begin(at, kind, asked, [starts[row] for row in rows], near)
-                for row, end in zip(
-                    rows, solver.worst_cases(at, asked, task, solver.run(task, state)), strict=True
-                ):
-                    ends[row] = end
-        return ends
+        if not self._can_move:
+            return [Failure.NOTHING_MOVES] * len(starts)
+
+        def solved(solver: MovingAtoms, rows: list[int]) -> dict[int, WorstCase | Failure]:
+            asked, begun = [questions[row] for row in rows], [starts[row] for row in rows]
+            return dict(zip(rows, solver.solve(at, kind, asked, begun, near), strict=True))
+
+        every_row = range(len(starts))
+        ends: dict[int, WorstCase | Failure] = {}
+        if self._body_as_matrix is not None:
+            ends = solved(self._body_as_matrix, [row for row in every_row if not starts[row].tail.all()])
+        left = [row for row in every_row if row not in ends or isinstance(ends[row], Failure)]
+        ends |= solved(self._body_as_atoms, left)
+        return [ends[row] for row in every_row]
 
     def peaks(self, at: AtPlan, z: np.ndarray, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The local maximum on the support that each row of `z` leads its entry to, and the loss there."""

@@ -45,12 +45,12 @@ def deepened(subproblem: Subproblem, at: AtPlan, cases: Sequence[Probability]) -
     moving = {case: start for case, start in starts.items() if start is not None}
     ends = {}
     with suppress(Interrupted):
-        near = any(case.slipped or 0 < case.lower / case.question.mass - 1 < _NEAR for case in moving)
+        near = any(0 < case.lower / case.question.mass - 1 < _NEAR for case in moving)
         found = subproblem.improved(at, Kind.LEVEL, [c.question for c in moving], [*moving.values()], near)
         ends = dict(zip(moving, found, strict=True))
     depths = []
     for case in cases:
-        end = at_level(moved, case.question.mass) if (moved := ends.get(case)) else None
+        end = at_level(moved, case.question.mass) if isinstance(moved := ends.get(case), WorstCase) else None
         known = (
             case.best.atoms.excess[weighty(case.best, case.lower)].min()
             if case.lower >= case.question.mass > 0
