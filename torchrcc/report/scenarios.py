@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchrcc.ambiguity.undefined import UNDEFINED
 from torchrcc.formulation.problem import Problem
 from torchrcc.formulation.traced import TracedProblem
 from torchrcc.model.declarations import OBJECTIVE
@@ -23,7 +24,6 @@ MOST_SCENARIOS = 5  # more would not fit a printed page
 OPEN_RISKS = 4
 # A value is marked if it does this share of the harm of the scenario's worst value.
 NOTABLE = 0.1
-UNDEFINED_LOSS = 1e300
 
 _WORST = "These scenarios belong to the distribution that hurts the plan most. They are not a forecast."
 _TESTED = "These are the rows in which the plan failed its test."
@@ -63,7 +63,7 @@ def _harms(problem: TracedProblem, risk: str, plan: Tensor, scenario: Tensor, me
     """How much the loss falls when each parameter alone returns to its mean, as a share of the most."""
     resets = torch.eye(len(mean) + 1, len(mean), dtype=torch.bool, device="cpu")  # the last row resets none
     losses = largest_entries(problem.losses[risk], plan, torch.where(resets, mean, scenario))
-    losses = losses.nan_to_num(UNDEFINED_LOSS, UNDEFINED_LOSS, -UNDEFINED_LOSS)
+    losses = losses.nan_to_num(UNDEFINED, UNDEFINED, -UNDEFINED)
     harms = (losses[-1] - losses[:-1] - 1e-9 * losses[-1].abs()).clamp(min=0)
     return (harms / harms.max()).nan_to_num(0)
 

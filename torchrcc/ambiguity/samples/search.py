@@ -16,6 +16,7 @@ from torchrcc.ambiguity.samples.jumps import border
 from torchrcc.ambiguity.samples.local_search import improved
 from torchrcc.ambiguity.samples.steps import at_price, onto_plane
 from torchrcc.ambiguity.samples.swarm import MoveSwarm
+from torchrcc.ambiguity.undefined import UNDEFINED
 from torchrcc.diffusion.selection import distinct_best
 
 _LANDMARKS = 48  # points that are kept for later searches, and that one search offers to every row
@@ -75,7 +76,7 @@ class Search:
         loss, table = self.loss, self.table
         points = np.vstack([self.known, points, table.points[least(-loss.highest, 2 * count)]])
         values = loss.at_points(points)
-        picks = [distinct_best(points, -own.clip(max=1e300), count, _UNLIKE) for own in values.T]
+        picks = [distinct_best(points, -own.clip(max=UNDEFINED), count, _UNLIKE) for own in values.T]
         entries = np.arange(loss.width).repeat([*map(len, picks)])
         # Distance is free here, so any row will do. One for each start keeps their answers apart.
         starts = loss.towards(np.arange(len(entries)) % table.count, points[np.concatenate(picks)], entries)
@@ -279,7 +280,7 @@ class Search:
             hits.append(loss.moves(rows[hit], offsets[hit]))
 
         for offset in moved.offsets[
-            distinct_best(moved.offsets, goal.costs(moved).clip(-1e300), _PROBES, _UNLIKE)
+            distinct_best(moved.offsets, goal.costs(moved).clip(-UNDEFINED), _PROBES, _UNLIKE)
         ]:
             offer(offset.clip(low, high))
         for axis in table.engine.random.permutation(table.size)[:_MOST_AXES]:
@@ -291,7 +292,7 @@ class Search:
         self, goal: Priced, rows: np.ndarray, points: np.ndarray, heights: np.ndarray, thorough: bool
     ) -> Moves:
         """Each row at the best of `points` for it."""
-        heights = heights.clip(max=1e200)
+        heights = heights.clip(max=UNDEFINED)
         scores = goal.price * lengths(points) - heights
         chosen = np.union1d(least(scores, _LANDMARKS * (1 + 3 * thorough)), least(-heights, _LANDMARKS // 4))
         bonuses = (heights[chosen] - heights.max()) / max(goal.price, DEPTH * (goal.spread or 1.0))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrcc.ambiguity.samples.ball import Loss, Table
 from torchrcc.ambiguity.samples.goals import Failing, Goal
+from torchrcc.ambiguity.undefined import stand_in
 from torchrcc.diffusion.landscape import Landscape
 from torchrcc.diffusion.schedules import cooling
 from torchrcc.diffusion.swarm import Diffuser, Swarm
@@ -17,7 +18,6 @@ from torchrcc.diffusion.swarm import Diffuser, Swarm
 _PARTICLES, _PARTICLES_AN_ENTRY = 512, 32
 _CLIMBERS = 4  # one particle in this many ignores the distance, and so finds narrow peaks
 _STAGES, _STEPS_PER_STAGE, _QUENCH_STEPS = 3, 4, 8  # the local search does the rest
-_FAR = 1e6  # the excess of NaN, in single precision too
 
 
 class MoveLandscape(Landscape):
@@ -40,18 +40,21 @@ class MoveLandscape(Landscape):
     def outputs(self, points: Tensor, *data: Tensor) -> Sequence[Tensor]:
         plan, origins, entries, levels, units, prices, rewards = data
         loss = self.losses.function.mapped(*self._columns(plan, points)).gather(0, entries[None])[0]
-        excess = ((loss - levels) / units).nan_to_num(_FAR, _FAR, _FAR)
+        excess = _excess(loss, levels, units)
         return [_rows(_distances(points - origins), excess, prices, rewards)]
 
     def linearise(self, points: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
         plan, origins, entries, levels, units, prices, rewards = data
         loss, _, slope = self.losses.slopes(*self._columns(plan, points), entries)
-        excess, distances = (
-            ((loss - levels) / units).nan_to_num(_FAR, _FAR, _FAR),
-            _distances(points - origins),
-        )
+        excess, distances = _excess(loss, levels, units), _distances(points - origins)
         slopes = (points - origins) / distances, slope * self.scale * (loss.isfinite() / units)
         return _rows(distances, excess, prices, rewards), _rows(*slopes, prices, rewards)
+
+
+def _excess(loss: Tensor, levels: Tensor, units: Tensor) -> Tensor:
+    """How far each loss is above its level. As in `Loss`, every value that is not finite fails."""
+    far = stand_in(loss.dtype)
+    return ((loss - levels) / units).nan_to_num(far, far, far)
 
 
 def _distances(offsets: Tensor) -> Tensor:
