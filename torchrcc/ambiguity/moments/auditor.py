@@ -14,10 +14,11 @@ from torchrcc.ambiguity.moments.risks import distribution_of, mean_certificate, 
 from torchrcc.ambiguity.moments.subproblem.bounds import Probability, TailMean
 from torchrcc.ambiguity.moments.subproblem.generation import close_gaps, opened
 from torchrcc.ambiguity.moments.subproblem.programme import likeliest
-from torchrcc.ambiguity.moments.subproblem.questions import UNDEFINED, AtPlan, Question
+from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Question
 from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
 from torchrcc.ambiguity.moments.subproblem.value_at_risk import Depth, deepened, value_at_risk, weighty
 from torchrcc.ambiguity.moments.tracked import Branch
+from torchrcc.ambiguity.undefined import UNDEFINED
 from torchrcc.formulation.traced import TracedProblem
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.result import Certificate, Distribution, Risk

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchrcc.ambiguity.losses import Losses
 from torchrcc.ambiguity.moments.subproblem.bounds import Probability, TailMean
-from torchrcc.ambiguity.moments.subproblem.questions import UNDEFINED, WorstCase
+from torchrcc.ambiguity.moments.subproblem.questions import WorstCase
 from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
+from torchrcc.ambiguity.undefined import UNDEFINED
 from torchrcc.results.result import Certificate, Distribution, Risk
 
 UNDEFINED_NOTE = "The model is NaN or infinite for some scenarios inside the support; they count as failures."

@@ -17,19 +17,8 @@ from torch import Tensor
 
 from torchrcc.ambiguity.moments.subproblem.space import ScenarioSpace
 
-_LENGTHS = (
-    1.0,
-    0.95,
-    0.85,
-    0.7,
-    0.5,
-    0.3,
-    0.15,
-    0.05,
-    0.01,
-    1e-3,
-    1e-4,
-)  # that are tried; eigenvalues would wait for the host
+# The step lengths that are tried. Finding the longest from eigenvalues would wait for the host.
+_LENGTHS = (1.0, 0.95, 0.85, 0.7, 0.5, 0.3, 0.15, 0.05, 0.01, 1e-3, 1e-4)
 _INSIDE = 1.02  # a step must stay in the cone if it is this much longer
 _ROTATIONS = 32  # of the points that stand for a covariance, until all lie in the support
 
@@ -40,13 +29,13 @@ class Matrices(NamedTuple):
 
 
 class Linearised(NamedTuple):
-    """The rows' values at X; and their change, which is `drift` − `schur` · (the change in the prices)."""
+    """The rows' values at X; and their change, which is `drift` − `schur` · (their multipliers' change)."""
 
     rows: Tensor
     drift: Tensor
     schur: Tensor
     inverse: Tensor  # of S
-    misfit: Tensor  # the prices' form, less S
+    misfit: Tensor  # the multipliers' form, less S
 
 
 def has_conic_body(space: ScenarioSpace) -> bool:
@@ -91,22 +80,25 @@ class ConicBody:
         moments = self.space.tensor(root @ root.T + 1e-6 * np.eye(self.size)) * mass[..., None]
         return Matrices(moments, torch.linalg.inv_ex(moments).inverse * product[..., None])
 
-    def prices(self, form: Tensor) -> Tensor:
-        """Those whose form is nearest to a given one."""
+    def multipliers(self, form: Tensor) -> Tensor:
+        """The multipliers of the rows whose form is nearest to a given one."""
         return form.flatten(1) @ self._fit
 
     def rows(self, matrix: Tensor) -> Tensor:
         return matrix[:, self.first, self.second] @ self._rows.T
 
-    def _form(self, prices: Tensor) -> Tensor:
-        flat = prices.new_zeros(len(prices), self.size**2).index_add(
-            1, self.first * self.size + self.second, prices @ self._rows
+    def _form(self, multipliers: Tensor) -> Tensor:
+        flat = multipliers.new_zeros(len(multipliers), self.size**2).index_add(
+            1, self.first * self.size + self.second, multipliers @ self._rows
         )
         return _symmetric(flat.reshape(-1, self.size, self.size))
 
-    def linearised(self, body: Matrices, prices: Tensor, product: Tensor) -> Linearised:
+    def linearised(self, body: Matrices, multipliers: Tensor, product: Tensor) -> Linearised:
         """For a Newton step towards X S = `product` · I, in the Helmberg–Kojima–Monteiro direction."""
-        inverse, misfit = _symmetric(torch.linalg.inv_ex(body.form).inverse), self._form(prices) - body.form
+        inverse, misfit = (
+            _symmetric(torch.linalg.inv_ex(body.form).inverse),
+            self._form(multipliers) - body.form,
+        )
         ends = self.first, self.second
         moments, inverses = ([matrix[:, end] for end in ends] for matrix in (body.moments, inverse))
         crossed = sum(

@@ -1,6 +1,18 @@
-"""Bounds on one worst case: from below by a distribution, and from above by any dual function q.
+"""A lower and an upper bound on one worst case: a probability of failure, or a mean over the tail.
 
-An upper bound holds if the extremes of q are among the points that were looked at.
+The worst case is a linear programme, (2.3), with a column for each scenario of the support. `Bounds` keeps a
+*pool* of the scenarios that have been found so far, and draws both bounds from it.
+
+From below: any distribution on the pool that has the moments of the set reaches its own value. Its *tail* is
+the atoms that count towards that value, and its *body* is the rest, which only makes the moments fit.
+
+From above: a *dual* is a function q, a linear combination of the moment functions, so the moments bound E[q].
+If q is at least what each scenario adds to the value, no distribution of the set does better than E[q]. Any
+q can be shifted and scaled until that holds on the pool. It then holds on the whole support if the pool
+has the points at which q has the least to spare. So a dual gives the upper bound only once it is
+*certified*, that is, once a global search has looked for those points.
+
+generation.py has the loop that brings the two bounds together.
 """
 
 from __future__ import annotations
@@ -12,48 +24,51 @@ import numpy as np
 from torchrcc.ambiguity.moments.subproblem.goal import Role
 from torchrcc.ambiguity.moments.subproblem.moving_atoms import Kind
 from torchrcc.ambiguity.moments.subproblem.programme import evenly_split, highest_mean, likeliest
-from torchrcc.ambiguity.moments.subproblem.questions import UNDEFINED, Points, Question, WorstCase
+from torchrcc.ambiguity.moments.subproblem.questions import Points, Question, WorstCase
+from torchrcc.ambiguity.moments.subproblem.settings import GENERATION
 from torchrcc.ambiguity.moments.subproblem.space import ScenarioSpace
-from torchrcc.diffusion.selection import distinct_best
-
-_PADDING = 1e-7  # covers what a refined extreme of q can still be short of the true one
-_NEW_COLUMNS = 6  # of each kind in a round, beside one for each entry
-_NEW_WEIGHT = 0.05  # the share of the tail, or of the body, that they start with
-_DISTINCT = 0.05  # in z
+from torchrcc.ambiguity.moments.subproblem.starts import (
+    cheapest_apart,
+    cheapest_of_each_entry,
+    tail_candidates,
+    with_new_atoms,
+)
+from torchrcc.ambiguity.undefined import UNDEFINED
 
 
 class Bounds(ABC):
-    """The state of column generation on one question."""
+    """What is known about one question: the pool, the best distribution, and the best certified dual."""
 
-    kind: Kind
-    roles: tuple[Role, ...]
+    kind: Kind  # what Newton's method maximises
+    roles: tuple[Role, ...]  # what pricing searches for
 
     def __init__(self, space: ScenarioSpace, question: Question, member: WorstCase, seeds: Points) -> None:
-        """`member` has the question's excesses. `seeds` are scenarios that may matter."""
-        self.space, self.question, self.member = space, question, member
+        """`member` is any distribution of the set, with this question's excesses. `seeds` begin the pool."""
+        self.space, self.question, self.member, self.seeds = space, question, member, seeds
         self.pool = Points.joined(member.atoms, seeds)
         self.best = self.valued(member)
-        self.latest = self.best  # its dual is the one to price
-        self.tightest = self.best  # its dual gives the least bound on the pool
-        self.certified: np.ndarray | None = None  # the best dual whose extremes a thorough search has sought
-        self.gaps: list[float] = []  # after each pricing
-        self.outdated = 0  # so many of them were measured without points that a thorough search then found
-        self.by_newton = False  # how the latest dual was found
-        self.hints = seeds.z
-
-    @abstractmethod
-    def valued(self, worst_case: WorstCase) -> WorstCase: ...
-
-    @abstractmethod
-    def weighed(self, pool: Points) -> WorstCase | None:
-        """The best distribution on the pool."""
-
-    @abstractmethod
-    def bound(self, dual: np.ndarray) -> float: ...
+        self.certified: np.ndarray | None = None
+        self._bounds_on_pool: dict[bytes, float] = {}  # by dual, until the pool grows
 
     @abstractmethod
     def gains(self, points: Points) -> np.ndarray:
-        """What a unit of the tail's mass earns at each point."""
+        """What a unit of the tail's mass earns at each point: −∞ where the point cannot be in the tail."""
+
+    @abstractmethod
+    def valued(self, worst_case: WorstCase) -> WorstCase:
+        """The same distribution, with its tail and its value for this question."""
+
+    @abstractmethod
+    def reweighted(self) -> WorstCase | None:
+        """The best distribution on `columns` and its dual, or None if the linear programme finds none."""
+
+    @abstractmethod
+    def first_start(self) -> WorstCase | None:
+        """A start for Newton's method that needs no dual, or None if the pool offers none."""
+
+    @abstractmethod
+    def _bound(self, dual: np.ndarray) -> float:
+        """`bound`, computed afresh."""
 
     @property
     @abstractmethod
@@ -61,21 +76,12 @@ class Bounds(ABC):
         """The gap at which the two bounds count as met."""
 
     @property
-    @abstractmethod
-    def first_start(self) -> WorstCase | None:
-        """For Newton's method, before there is a dual."""
-
-    @property
-    def priced_dual(self) -> np.ndarray:
-        return self.latest.dual
-
-    @property
     def lower(self) -> float:
         return self.best.value
 
     @property
     def upper_in_box(self) -> float:
-        """If no mass lay beyond the box that is searched."""
+        """The upper bound if no mass lay beyond the box that is searched. It is ∞ with no certified dual."""
         return np.inf if self.certified is None else max(self.bound(self.certified), self.lower)
 
     @property
@@ -83,197 +89,225 @@ class Bounds(ABC):
         return self.upper_in_box
 
     @property
-    def leans_on_nan(self) -> bool:
-        """Newton's method cannot move an atom at which the loss is undefined."""
+    def have_met(self) -> bool:
+        return self.upper_in_box - self.lower <= self.tolerance
+
+    @property
+    def has_undefined_atom(self) -> bool:
+        """Whether the loss is NaN at an atom of the best distribution. Newton's method cannot move that."""
         return bool(self.best.atoms.excess.max() >= UNDEFINED)
 
     def refutes(self, limit: float) -> bool:
+        """Whether the worst case is known to be above `limit`."""
         return self.lower > limit
 
-    def record_gap(self) -> None:
-        bound = self.bound(self.latest.dual)
-        if bound <= self.bound(self.tightest.dual):
-            self.tightest = self.latest
-        self.gaps.append(min(bound, self.upper_in_box) - self.lower)
+    def bound(self, dual: np.ndarray) -> float:
+        """The upper bound that `dual` gives over the distributions on the pool as it is now."""
+        key = dual.tobytes()
+        if key not in self._bounds_on_pool:
+            self._bounds_on_pool[key] = self._bound(dual)
+        return self._bounds_on_pool[key]
 
-    def certify(self) -> None:
-        if self.bound(self.latest.dual) <= self.upper_in_box:
-            self.certified = self.latest.dual
+    def add(self, points: Points) -> None:
+        """Put the points in the pool."""
+        self.pool = Points.joined(self.pool, points)
+        self._bounds_on_pool.clear()
 
-    def accept(self, worst_case: WorstCase | None) -> bool:
-        if worst_case is None or (worst_case := self.valued(worst_case)).value < self.lower - self.tolerance:
+    def accept(self, worst_case: WorstCase) -> bool:
+        """Keep the atoms of a member of the set, and the member itself if it is the best so far.
+
+        Returns False, and keeps nothing, if it is worse than the best by more than the tolerance.
+        """
+        worst_case = self.valued(worst_case)
+        if worst_case.value < self.lower - self.tolerance:
             return False
-        self.latest, self.best = worst_case, max(worst_case, self.best, key=lambda each: each.value)
-        self.pool = Points.joined(self.pool, worst_case.atoms)
+        if worst_case.value >= self.lower:
+            self.best = worst_case
+        self.add(worst_case.atoms)
         return True
 
-    def columns(self) -> Points:
-        """For the restricted master problem: the best atoms so far, and the newest points."""
-        newest = self.pool.take(slice(-300 - 4 * len(self.space.lower), None))
-        return Points.joined(
-            self.member.atoms,
-            self.best.atoms,
-            self.pool.take(self.pool.excess.argmax(0, keepdims=True)),
-            newest,
-        )
+    def certify(self, dual: np.ndarray) -> None:
+        """Take the upper bound from `dual`, unless it has a better one. It must have been priced globally."""
+        if self.bound(dual) <= self.upper_in_box:
+            self.certified = dual
 
-    def next_start(self) -> WorstCase | None:
-        """The best distribution, joined by the points whose reduced costs are the most negative."""
-        best, pool, dual = self.best, self.pool, self.latest.dual
-        if self.leans_on_nan:
+    def for_pricing(self, dual: np.ndarray) -> np.ndarray:
+        """The q that the searches of `roles` are given for this dual."""
+        return dual
+
+    def columns(self) -> Points:
+        """The part of the pool that the linear programme gets. With the member's atoms, it is feasible."""
+        count = GENERATION.newest_columns + GENERATION.columns_per_moment * len(self.space.lower)
+        worst = self.pool.take(self.pool.excess.argmax(0, keepdims=True))
+        return Points.joined(self.member.atoms, self.best.atoms, worst, self.pool.take(slice(-count, None)))
+
+    def next_start(self, dual: np.ndarray) -> WorstCase | None:
+        """A start for Newton's method: the best distribution, and the points that violate `dual` the most.
+
+        It is None if there is no start that Newton's method could move.
+        """
+        if self.has_undefined_atom:
             return None
-        if not dual.any() or not best.tail.any() or best.tail.all() != (self.question.mass == 1):
-            return self.first_start
-        q, own = pool.features @ dual, best.atoms.features @ dual
-        costs, usual = q - self.gains(pool), (own - self.gains(best.atoms))[best.tail].min()
-        tail = self._distinct(np.where(costs < usual - self.tolerance, costs, np.inf))
-        body = distinct_best(pool.z, np.where(q < -self.tolerance / 4, q, np.inf), _NEW_COLUMNS, _DISTINCT)
-        return self._joined(best, body[:0] if best.tail.all() else body, tail, self._hoped_mass(), dual)
+        best, pool = self.best, self.pool
+        has_body, needs_body = not best.tail.all(), self.question.mass != 1
+        if not dual.any() or not best.tail.any() or has_body != needs_body:
+            return self.first_start()
+
+        # A point would improve the tail if its reduced cost is below that of the tail's own atoms.
+        q = pool.features @ dual
+        costs = q - self.gains(pool)
+        own_costs = best.atoms.features @ dual - self.gains(best.atoms)
+        improves_tail = costs < own_costs[best.tail].min() - self.tolerance
+        tail = tail_candidates(pool, np.where(improves_tail, costs, np.inf))
+
+        # The body earns nothing, so there the reduced cost is q itself.
+        improves_body = has_body & (q < -GENERATION.body_violation * self.tolerance)
+        body = pool.take(cheapest_apart(pool, np.where(improves_body, q, np.inf)))
+        return with_new_atoms(best, self._hoped_mass(), tail, body)
 
     def _hoped_mass(self) -> float:
+        """The mass that the tail of a start is expected to end with."""
         return self.question.mass
 
-    def _distinct(self, costs: np.ndarray) -> np.ndarray:
-        order = np.argsort(costs, kind="stable")[: np.isfinite(costs).sum()]
-        of_entries = order[np.unique(self.pool.places[order], return_index=True)[1]]
-        return np.union1d(distinct_best(self.pool.z, costs, _NEW_COLUMNS, _DISTINCT), of_entries).astype(int)
-
-    def _joined(
-        self, old: WorstCase, body: np.ndarray, tail: np.ndarray, mass: float, dual: np.ndarray
-    ) -> WorstCase:
-        share = _NEW_WEIGHT if old.tail.any() else 1.0
-        weights = np.r_[
-            old.weights,
-            np.full(len(body), _NEW_WEIGHT * mass),
-            np.full(len(tail), share * mass / max(len(tail), 1)),
-        ]
-        tails = np.r_[old.tail, np.zeros(len(body), dtype=bool), np.ones(len(tail), dtype=bool)]
-        return WorstCase(
-            Points.joined(old.atoms, self.pool.take(np.r_[body, tail])),
-            weights / weights.sum(),
-            tails,
-            mass,
-            dual,
-        )
-
     def _distances(self) -> np.ndarray:
+        """The squared distance of each point of the pool from the mean, in standard deviations."""
         return self.space.functions.distances(self.pool.z)
 
 
 class Probability(Bounds):
-    """The most mass that can fail. Equality is not failure."""
+    """The most mass that can fail. A loss that equals its level does not fail.
+
+    A dual needs q ≥ 0 on the support, and q ≥ 1 where the plan fails.
+    """
 
     kind = Kind.PROBABILITY
     roles = Role.LEAST_Q, Role.LEAST_Q_FAILING, Role.LEAST_Q_FAILING, Role.GREATEST_LOSS
-    precision = 3e-6
-
-    def gains(self, points: Points) -> np.ndarray:
-        return np.where(points.excess > self.question.margin, 1.0, -np.inf)
-
-    def valued(self, worst_case: WorstCase) -> WorstCase:
-        failing = self.gains(worst_case.atoms) > 0
-        return worst_case._replace(tail=failing, value=float(worst_case.weights @ failing))
-
-    def weighed(self, pool: Points) -> WorstCase | None:
-        return likeliest(self.space, pool, self.gains(pool) > 0)
 
     @property
-    def priced_dual(self) -> np.ndarray:
-        return np.r_[self.latest.dual[0] - 1, self.latest.dual[1:]]
+    def tolerance(self) -> float:
+        return GENERATION.probability_precision * self.lower + GENERATION.probability_floor
 
     @property
     def upper(self) -> float:
+        """The upper bound, with what the mass beyond the box may add where a range is unbounded."""
         tails, upper = self.space.functions.system.tails, self.upper_in_box
         if tails is None or self.certified is None:
             return upper
         constant, *coefficients = self.space.declared(self.tight(self.certified))
         return min(upper + tails.mass + tails.spill(constant, np.array(coefficients)), 1.0)
 
-    @property
-    def first_start(self) -> WorstCase | None:
-        distances = np.where(self.gains(self.pool) > 0, self._distances(), np.inf)
-        if not np.isfinite(distances.min()) or self.best.tail.all():
-            return None
-        mass = self._hoped_mass()
-        nearest = self._distinct(np.where(distances < 4 * (1 + distances.min()), distances, np.inf))
-        return self._joined(self.member, nearest[:0], nearest, mass, self.member.dual)
-
-    def with_every_entry(self) -> WorstCase:
-        """The best distribution, with the cheapest known failure of each entry that it lacks."""
-        best, pool = self.best, self.pool
-        order = np.argsort(pool.features @ best.dual, kind="stable")
-        order = order[
-            (self.gains(pool)[order] > 0) & ~np.isin(pool.places[order], best.atoms.places[best.tail])
-        ]
-        new = order[np.unique(pool.places[order], return_index=True)[1]]
-        return self._joined(best, new[:0], new, self.lower, best.dual)
-
-    def _hoped_mass(self) -> float:
-        """What Cantelli's inequality allows the nearest failure, if no more has been reached."""
-        return max(min(1 / (1 + self._distances()[self.gains(self.pool) > 0].min()), 0.5), self.lower)
-
     def refutes(self, limit: float) -> bool:
-        """At δ = 0 any failure does, even one at which no distribution can have mass."""
-        return super().refutes(limit) or (not limit and self.pool.excess.max() > 0)
+        """At a limit of 0 any failing scenario is enough, even one at which no distribution can have mass."""
+        return super().refutes(limit) or (limit == 0 and self.pool.excess.max() > 0)
+
+    def gains(self, points: Points) -> np.ndarray:
+        return np.where(self._fails(points), 1.0, -np.inf)
+
+    def valued(self, worst_case: WorstCase) -> WorstCase:
+        failing = self._fails(worst_case.atoms)
+        return worst_case._replace(tail=failing, value=float(worst_case.weights @ failing))
+
+    def reweighted(self) -> WorstCase | None:
+        columns = self.columns()
+        return likeliest(self.space, columns, self._fails(columns))
+
+    def for_pricing(self, dual: np.ndarray) -> np.ndarray:
+        """q − 1. The greatest loss is sought where that is at most 0, for a failure there violates q ≥ 1."""
+        return np.r_[dual[0] - 1, dual[1:]]
 
     def tight(self, dual: np.ndarray) -> np.ndarray:
-        """`dual`, shifted and scaled so that the least q is 0 on the support and 1 where the plan fails."""
+        """`dual`, shifted and scaled so that the least q is 0 on the pool, and 1 on its failing points.
+
+        It is the constant 0 if nothing fails, and the constant 1 if `dual` can show nothing better.
+        """
+        # An atom needs a margin to count as failing, but an upper bound must cover every failure.
         q, failing = self.pool.features @ dual, self.pool.excess > 0
         if not failing.any():
             return 0 * dual
-        floor, height = q.min(), q[failing].min() - q.min()
-        if height <= max(self.space.expectation(dual) - floor, 1e-9 * np.abs(dual).max()):
+        floor = q.min()
+        rise = q[failing].min() - floor
+        no_better_than_one = rise <= self.space.expectation(dual) - floor
+        only_rounding = rise <= GENERATION.least_rise * np.abs(dual).max()
+        if no_better_than_one or only_rounding:
             return np.r_[1.0, 0 * dual[1:]]
-        return np.r_[dual[0] - floor, dual[1:]] / height
+        return np.r_[dual[0] - floor, dual[1:]] / rise
 
-    def bound(self, dual: np.ndarray) -> float:
-        return min(max(self.space.expectation(self.tight(dual)), 0.0) * (1 + _PADDING), 1.0)
+    def first_start(self) -> WorstCase | None:
+        """The member, with the failing points that are nearest to the mean as its tail."""
+        distances = np.where(self._fails(self.pool), self._distances(), np.inf)
+        if not np.isfinite(distances.min()) or self.best.tail.all():
+            return None
+        is_near = distances < GENERATION.first_start_range * (1 + distances.min())
+        tail = tail_candidates(self.pool, np.where(is_near, distances, np.inf))
+        return with_new_atoms(self.member, self._hoped_mass(), tail)
 
-    @property
-    def tolerance(self) -> float:
-        return self.precision * self.lower + 1e-11
+    def with_every_entry(self) -> WorstCase:
+        """The best distribution, with the cheapest known failure of each entry that its tail lacks."""
+        best, pool = self.best, self.pool
+        lacking = self._fails(pool) & ~np.isin(pool.places, best.atoms.places[best.tail])
+        costs = np.where(lacking, pool.features @ best.dual, np.inf)
+        return with_new_atoms(best, self.lower, pool.take(cheapest_of_each_entry(pool, costs)))
+
+    def _bound(self, dual: np.ndarray) -> float:
+        expectation = max(self.space.expectation(self.tight(dual)), 0.0)
+        return min(expectation * (1 + GENERATION.padding), 1.0)
+
+    def _hoped_mass(self) -> float:
+        """What Cantelli's inequality allows the nearest failure, or the lower bound if that is more."""
+        cantelli = 1 / (1 + self._distances()[self._fails(self.pool)].min())
+        return max(min(cantelli, GENERATION.most_hoped_mass), self.lower)
+
+    def _fails(self, points: Points) -> np.ndarray:
+        """Whether each point fails by enough to survive rounding."""
+        return points.excess > self.question.margin
 
 
 class TailMean(Bounds):
-    """The greatest mean excess over the worst share `mass`: CVaR or, for a mass of 1, the expectation."""
+    """The greatest mean excess over the worst share `mass`: CVaR or, for a mass of 1, the expectation.
+
+    With q centred so that E[q] ≤ 0, the tail's mean excess is at most the greatest excess − q, plus the
+    tail's mean of q. That mean is largest if the whole body lies where q is least.
+    """
 
     kind = Kind.MEAN
 
     def __init__(self, space: ScenarioSpace, question: Question, member: WorstCase, seeds: Points) -> None:
-        self.roles = (Role.LEAST_Q,) * (question.mass < 1) + (Role.LEAST_Q_LESS_LOSS,)
+        has_body = question.mass < 1
+        self.roles = (Role.LEAST_Q, Role.LEAST_Q_LESS_LOSS) if has_body else (Role.LEAST_Q_LESS_LOSS,)
         super().__init__(space, question, member, seeds)
+
+    @property
+    def tolerance(self) -> float:
+        return GENERATION.mean_precision + self.question.margin + GENERATION.mean_rounding * abs(self.lower)
 
     def gains(self, points: Points) -> np.ndarray:
         return points.excess
 
     def valued(self, worst_case: WorstCase) -> WorstCase:
+        """A distribution with no tail yet is given the best one that its atoms allow."""
+        mass = self.question.mass
         if not worst_case.tail.any():
-            mass = self.question.mass
             worst_case = highest_mean(self.space, worst_case.atoms, mass) or evenly_split(worst_case, mass)
             worst_case = worst_case._replace(dual=0 * worst_case.dual)
         excess, weights = worst_case.atoms.excess[worst_case.tail], worst_case.weights[worst_case.tail]
-        value = UNDEFINED if (excess >= UNDEFINED).any() else weights @ excess / self.question.mass
+        value = UNDEFINED if (excess >= UNDEFINED).any() else weights @ excess / mass
         return worst_case._replace(value=float(value))
 
-    def weighed(self, pool: Points) -> WorstCase | None:
-        return highest_mean(self.space, pool, self.question.mass)
+    def reweighted(self) -> WorstCase | None:
+        return highest_mean(self.space, self.columns(), self.question.mass)
 
-    @property
     def first_start(self) -> WorstCase | None:
-        mass, member = self.question.mass, self.member
+        """The member, with a tail of the points that violate Chebyshev's q the most."""
         if self.pool.excess.max() >= UNDEFINED:
             return None
-        worst = self._distinct(self._distances() * mass**0.5 / 2 - self.pool.excess)
-        return self._joined(
-            member._replace(tail=member.tail | (mass == 1)), worst[:0], worst, mass, member.dual
-        )
+        mass, member = self.question.mass, self.member
+        chebyshev = self._distances() * mass**0.5 / 2
+        if mass == 1:
+            member = member._replace(tail=np.ones_like(member.tail))
+        return with_new_atoms(member, mass, tail_candidates(self.pool, chebyshev - self.pool.excess))
 
-    def bound(self, dual: np.ndarray) -> float:
+    def _bound(self, dual: np.ndarray) -> float:
         if self.pool.excess.max() >= UNDEFINED:
             return UNDEFINED
         q, mass = self.pool.features @ dual - self.space.expectation(dual), self.question.mass
         return float((self.pool.excess - q).max() - q.min() * (1 - mass) / mass)
-
-    @property
-    def tolerance(self) -> float:
-        return 1e-7 + self.question.margin + 1e-13 * abs(self.lower)

@@ -1,4 +1,18 @@
-"""Column generation for many questions at once: weigh and move the atoms, price the dual, add columns."""
+"""Column generation: bring the two bounds on a worst case together, for many questions at once.
+
+bounds.py says how a distribution gives the lower bound, and a dual function q the upper one. A round has two
+steps.
+
+1. Improve the distribution, which also gives a new dual. Newton's method moves the atoms and their weights,
+   and its dual is exact if no atom is missing. Where it fails or gains too little, a linear programme finds
+   the best weights for fixed atoms. That converges slowly, but its dual respects every column that it has.
+2. Price the dual: search for the scenarios that violate it the most, and add them to the pool. The *gap* is
+   how far the dual's bound on that pool is above the lower bound.
+
+Rounds price by local searches, which are cheap, until the gap closes or stops closing. Then a swarm prices
+the dual globally, which certifies it as an upper bound. If the swarm opens the gap again, the rounds go on
+from the points that it found.
+"""
 
 from __future__ import annotations
 
@@ -12,21 +26,14 @@ import torch
 from torchrcc.ambiguity.moments.subproblem.bounds import Bounds
 from torchrcc.ambiguity.moments.subproblem.failure import Failure
 from torchrcc.ambiguity.moments.subproblem.goal import Goal
-from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Points, Question, stacked
+from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Points, Question, WorstCase, stacked
 from torchrcc.ambiguity.moments.subproblem.search import LOCAL, THOROUGH, Effort
+from torchrcc.ambiguity.moments.subproblem.settings import GENERATION
 from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
 from torchrcc.diffusion.engine import Interrupted
 from torchrcc.diffusion.selection import distinct_in_groups
 
 Case = TypeVar("Case", bound=Bounds)
-
-_MOST_ROUNDS = 150
-_PATIENCE = 12  # rounds in which the gap must fall by a fifth
-_SURPRISE = 2  # a global search that widens the gap so many times has found what the local ones lacked
-_EXPLAINING = 3  # rounds that find the main failure modes; later ones only add digits
-_NEAR = 0.03  # a gap, as a share of the value
-_SEEDS = 8  # from the cloud, of each of two kinds
-_NEWEST = 256  # points of a pool, among which a search looks for starts
 
 
 def opened(
@@ -36,108 +43,176 @@ def opened(
     questions: Sequence[Question],
     hints: Sequence[np.ndarray],
 ) -> list[Case]:
-    """Each question with the member's atoms, its own `hints`, and the cloud's nearest and worst failures."""
+    """The bounds on each question before any round.
+
+    Each pool has the atoms of one member of the set, the question's `hints` (rows of z), and the nearest
+    failures and the worst losses of the fixed cloud of scenarios.
+    """
     space, member = subproblem.space, subproblem.member
     cloud, distances = at.cloud(at.batch(questions)), space.cloud_distances
-    scores = torch.where(cloud.excess > 0, distances, torch.inf), 0.1 * distances - cloud.excess
-    seeds = cloud.take(
-        torch.cat([distinct_in_groups(cloud.z, each, _SEEDS, 0.3) for each in scores], 1)
-    ).on_host()
-    given = at.points(questions, [np.vstack([member.atoms.z, z]) for z in hints])
-    count = len(member.weights)
-    return [
-        kind(space, question, member._replace(atoms=own.take(slice(count))), Points.joined(found, own))
-        for question, own, found in zip(questions, given, seeds, strict=True)
+    nearest_failure = torch.where(cloud.excess > 0, distances, torch.inf)
+    worst_loss = GENERATION.seed_distance_cost * distances - cloud.excess
+    picks = [
+        distinct_in_groups(cloud.z, scores, GENERATION.seeds, GENERATION.seed_spacing)
+        for scores in (nearest_failure, worst_loss)
     ]
+    from_cloud = cloud.take(torch.cat(picks, 1)).on_host()
+    given = at.points(questions, [np.vstack([member.atoms.z, z]) for z in hints])
+    cases = []
+    for question, own, found in zip(questions, given, from_cloud, strict=True):
+        own_member = member._replace(atoms=own.take(slice(len(member.weights))))
+        cases.append(kind(space, question, own_member, Points.joined(found, own)))
+    return cases
 
 
 def close_gaps(
     subproblem: Subproblem, at: AtPlan, cases: Sequence[Bounds], limits: Sequence[float] = ()
 ) -> None:
-    """Bring the bounds of each case together. All are of one kind.
+    """Bring the bounds of each case together, in place. All the cases are of one kind.
 
-    Local pricing is used until it finds nothing, and then the swarm must confirm the bound. With `limits`,
-    the first lower bound that passes its limit ends the work there, for the answer is then known to be no.
-    If the run is interrupted, the bounds are left as wide as they are.
+    With `limits`, one for each case, the work ends for all once a lower bound is above its limit, for the
+    plan is then known to fail. If the run is interrupted, the bounds are left as far apart as they are.
     """
+    unfinished = [Progress(case) for case in cases]
+    limited = list(zip(unfinished, limits, strict=False))
     with suppress(Interrupted):
-        waiting = list(cases)
-        while waiting:
-            while unsettled := [case for case in waiting if not _settled(case)]:
-                _weigh(subproblem, at, unsettled)
-                _price(subproblem, at, unsettled, LOCAL)
-                if any(map(_explained, cases, limits)):
+        while unfinished:
+            while active := [each for each in unfinished if not each.is_ready_for_swarm]:
+                _improve(subproblem, at, active)
+                _price(subproblem, at, active, LOCAL)
+                if any(each.explains_failure(limit) for each, limit in limited):
                     return
-            if any(case.refutes(limit) for case, limit in zip(cases, limits, strict=False)):
+            if any(each.case.refutes(limit) for each, limit in limited):
                 return
-            _confirm(subproblem, at, waiting)
-            waiting = [
-                case
-                for case in waiting
-                if case.upper_in_box - case.lower > case.tolerance and not _stalled(case)
-            ]
+            _certify(subproblem, at, unfinished)
+            unfinished = [each for each in unfinished if not each.case.have_met and not each.has_stalled]
 
 
-def _confirm(subproblem: Subproblem, at: AtPlan, cases: Sequence[Bounds]) -> None:
-    """Price globally, which gives upper bounds."""
-    for case in cases:
-        if case.gaps[-1] > case.tolerance:  # it stalled, and a linear programme's last dual may be far off
-            case.latest = case.tightest
-    hoped = [case.bound(case.latest.dual) - case.lower for case in cases]
-    _price(subproblem, at, cases, THOROUGH)
-    for case, gap in zip(cases, hoped, strict=True):
-        case.certify()
-        if case.gaps[-1] > _SURPRISE * gap:
-            case.outdated = len(case.gaps) - 1
+class Progress:
+    """What the loop remembers about one case from round to round."""
+
+    def __init__(self, case: Bounds) -> None:
+        self.case = case
+        self.dual = case.best.dual  # the one to price next
+        self.dual_is_newtons = False
+        self.tightest_dual = self.dual  # of those priced, the one with the least bound on the pool
+        self.newton_applies = True
+        self.gaps: list[float] = []  # one for each pricing
+        self.comparable_gaps: list[float] = []  # those since the swarm last found what they had missed
+
+    @property
+    def gap_is_closed(self) -> bool:
+        return bool(self.gaps) and self.gaps[-1] <= self.case.tolerance
+
+    @property
+    def has_stalled(self) -> bool:
+        """Whether the gap has stopped closing, or the rounds have run out."""
+        if len(self.gaps) >= GENERATION.most_rounds:
+            return True
+        patience = GENERATION.patience
+        open_gaps = [gap for gap in self.comparable_gaps if gap > self.case.tolerance]
+        if len(open_gaps) <= 2 * patience:
+            return False
+        lately, before = min(open_gaps[-patience:]), min(open_gaps[-2 * patience : -patience])
+        return lately > GENERATION.slow_fall * before
+
+    @property
+    def is_ready_for_swarm(self) -> bool:
+        """Whether local pricing has nothing more to give."""
+        return self.gap_is_closed or self.has_stalled
+
+    @property
+    def is_newtons_turn(self) -> bool:
+        """Newton's method has every round, except the one after it has failed to shrink an open gap."""
+        if not self.newton_applies:
+            return False
+        if len(self.gaps) < GENERATION.free_newton_rounds or not self.dual_is_newtons:
+            return True
+        before, after = self.gaps[-2:]
+        return after < GENERATION.newton_fall * before or before <= self.case.tolerance
+
+    @property
+    def is_near_optimum(self) -> bool:
+        return min(self.gaps, default=np.inf) < GENERATION.near_gap * abs(self.case.lower)
+
+    def explains_failure(self, limit: float) -> bool:
+        """Whether the case refutes `limit`, and shows the main failure modes. At 0, one scenario says all."""
+        return self.case.refutes(limit) and (limit == 0 or len(self.gaps) >= GENERATION.explaining_rounds)
+
+    def offer(self, worst_case: WorstCase) -> bool:
+        """Go on from this distribution's dual, if the case accepts it. Returns whether it did."""
+        accepted = self.case.accept(worst_case)
+        if accepted:
+            self.dual = worst_case.dual
+        return accepted
+
+    def record_pricing(self, points: Points) -> None:
+        """Add the points that pricing found for `dual`, and note the gap that is left."""
+        case = self.case
+        case.add(points)
+        bound = case.bound(self.dual)
+        if bound <= case.bound(self.tightest_dual):
+            self.tightest_dual = self.dual
+        gap = min(bound, case.upper_in_box) - case.lower
+        self.gaps.append(gap)
+        self.comparable_gaps.append(gap)
 
 
-def _explained(case: Bounds, limit: float) -> bool:
-    """At δ = 0 one failing scenario says all."""
-    return case.refutes(limit) and (not limit or len(case.gaps) >= _EXPLAINING)
+def _improve(subproblem: Subproblem, at: AtPlan, batch: Sequence[Progress]) -> None:
+    """Give each case a new distribution and dual: by Newton's method, or else by the linear programme."""
+    moved = _move_atoms(subproblem, at, [each for each in batch if each.is_newtons_turn])
+    for each in batch:
+        case = each.case
+        each.dual_is_newtons = each in moved
+        can_have_tail = np.isfinite(case.gains(case.pool)).any()
+        if each not in moved and can_have_tail and (reweighted := case.reweighted()) is not None:
+            each.offer(reweighted)
 
 
-def _settled(case: Bounds) -> bool:
-    return bool(case.gaps) and (case.gaps[-1] <= case.tolerance or _stalled(case))
+def _move_atoms(subproblem: Subproblem, at: AtPlan, batch: Sequence[Progress]) -> list[Progress]:
+    """Run Newton's method on the cases that have a start. Returns those that accepted its result."""
+    starts = {each: start for each in batch if (start := each.case.next_start(each.dual)) is not None}
+    if not starts:
+        return []
+    questions = [each.case.question for each in starts]
+    near = any(each.is_near_optimum for each in starts)
+    ends = subproblem.improved(at, batch[0].case.kind, questions, list(starts.values()), near)
+    moved = []
+    for each, end in zip(starts, ends, strict=True):
+        if isinstance(end, Failure):
+            # Unless the set itself is the cause, the next round's start has other atoms, and may succeed.
+            each.newton_applies = not end.is_permanent
+        elif each.offer(end):
+            moved.append(each)
+    return moved
 
 
-def _stalled(case: Bounds) -> bool:
-    gaps = [gap for gap in case.gaps[case.outdated :] if gap > case.tolerance]
-    slow = len(gaps) > 2 * _PATIENCE and min(gaps[-_PATIENCE:]) > 0.8 * min(gaps[-2 * _PATIENCE : -_PATIENCE])
-    return slow or len(case.gaps) >= _MOST_ROUNDS
+def _price(subproblem: Subproblem, at: AtPlan, batch: Sequence[Progress], effort: Effort) -> None:
+    """Search for the points that violate each case's dual the most, and add them to its pool."""
+    space, cases = subproblem.space, [each.case for each in batch]
+    questions = at.batch([case.question for case in cases])
+    duals = np.array([each.case.for_pricing(each.dual) for each in batch])
+    goal = Goal.on_support(space, questions, duals, cases[0].roles)
+    own = stacked([np.vstack([case.seeds.z, case.pool.z[-GENERATION.newest_starts :]]) for case in cases])
+    known = [at.cloud(questions), at.sample(questions, space.tensor(own))]
+    found = subproblem.search.run(at, goal, known, effort).on_host()
+    for each, points in zip(batch, found, strict=True):
+        # On a lattice, many searches end at the very same point.
+        each.record_pricing(points.without_copies() if space.functions.strides.any() else points)
 
 
-def _weigh(subproblem: Subproblem, at: AtPlan, cases: Sequence[Bounds]) -> None:
-    """Newton's method gives an exact dual, if its atoms are all that matter. Where that does not halve the
-    gap, the linear programme has the next turn: its dual always respects every point found.
-    """
-    starts = {case: start for case in cases if _newtons_turn(case) and (start := case.next_start())}
-    moving = list(starts)
-    questions = [case.question for case in moving]
-    near = any(min(case.gaps, default=np.inf) < _NEAR * abs(case.lower) for case in moving)
-    ends = subproblem.improved(at, cases[0].kind, questions, [*starts.values()], near)
-    moved = {
-        case
-        for case, end in zip(moving, ends, strict=True)
-        if not isinstance(end, Failure) and case.accept(end)
-    }
-    for case in cases:
-        case.by_newton = case in moved
-        if case not in moved and np.isfinite(case.gains(case.pool)).any():
-            case.accept(case.weighed(case.columns()))
-
-
-def _newtons_turn(case: Bounds) -> bool:
-    gaps = case.gaps
-    return len(gaps) < 3 or not case.by_newton or gaps[-1] < 0.5 * gaps[-2] or gaps[-2] <= case.tolerance
-
-
-def _price(subproblem: Subproblem, at: AtPlan, cases: Sequence[Bounds], effort: Effort) -> None:
-    space, batch = subproblem.space, at.batch([case.question for case in cases])
-    goal = Goal.on_support(space, batch, np.array([case.priced_dual for case in cases]), cases[0].roles)
-    own = stacked([np.vstack([case.hints, case.pool.z[-_NEWEST:]]) for case in cases])
-    found = subproblem.search.run(at, goal, [at.cloud(batch), at.sample(batch, space.tensor(own))], effort)
-    for case, points in zip(cases, found.on_host(), strict=True):
-        if space.functions.strides.any():  # on a lattice, many searches end at the very same point
-            points = points.take(np.sort(np.unique(points.z, axis=0, return_index=True)[1]))
-        case.pool = Points.joined(case.pool, points)
-        case.record_gap()
+def _certify(subproblem: Subproblem, at: AtPlan, batch: Sequence[Progress]) -> None:
+    """Price each case's dual with the swarm, which makes its bound an upper bound."""
+    for each in batch:
+        if not each.gap_is_closed:
+            # The rounds have stalled, and the linear programme's last dual may be far from its best.
+            each.dual = each.tightest_dual
+    local_gaps = [each.case.bound(each.dual) - each.case.lower for each in batch]
+    _price(subproblem, at, batch, THOROUGH)
+    for each, local_gap in zip(batch, local_gaps, strict=True):
+        each.case.certify(each.dual)
+        swarm_gap = each.gaps[-1]
+        if swarm_gap > GENERATION.widening * local_gap:
+            # The earlier gaps were too small, for the pool lacked these points. Beside them, any progress
+            # from here would look like a stall.
+            each.comparable_gaps = [swarm_gap]

@@ -48,7 +48,7 @@ class Goal(NamedTuple):
         return sorted(set(self.roles))
 
     def scores(self, sample: Sample, role: Role, slack: float = 0.0) -> Tensor:
-        """The role's objective at each point; infinite where its constraint is broken by over `slack`."""
+        """The role's objective at each point; infinite where its constraint is violated by over `slack`."""
         q, allowed = sample.q(self.duals), sample.inside
         if role == Role.LEAST_Q_FAILING:
             allowed = allowed & (sample.excess > self.batch.margins - slack)

@@ -38,7 +38,7 @@ def exchanges(goal: Goal, found: Sample, search: LatticeSearch) -> list[Starts]:
         own = torch.where((found.places[:, None] == places[:, None]) | (len(places) == 1), scores, torch.inf)
         best = torch.where(own.amin(2).isfinite(), own.argmin(2), scores.argmin(2))
         centres = Starts(found.take(best).z, places.expand(questions, -1), [role] * len(places))
-        origins, jumps = centres.z[:, :, None], search.jumps(goal, centres.z)
+        origins, jumps = centres.z[:, :, None], search.moves_from(goal, centres.z)
         here = search.rows(goal, centres, origins)
         changes = search.rows(goal, centres, origins + jumps) - here
         tables = (part.flatten(0, 1).cpu().numpy() for part in (here[:, :, 0], changes, jumps))

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchrcc.ambiguity.losses import Losses
 from torchrcc.ambiguity.moments.subproblem.functions import SetFunctions
+from torchrcc.ambiguity.undefined import as_finite
 from torchrcc.diffusion.engine import Engine
 from torchrcc.diffusion.landscape import Landscape
 from torchrcc.diffusion.schedules import cooling
 from torchrcc.diffusion.swarm import Diffuser, Swarm
 
-_FAR = 1e6  # the excess of NaN, in single precision too
 _STAGES = 3
 _STEPS_PER_STAGE = 4
 _QUENCH_STEPS = 8  # Newton's method does the rest
@@ -44,8 +44,8 @@ class ScenarioLandscape(Landscape):
         else:
             every = self.losses.function.mapped(plan[:, None].expand(-1, len(z)), functions.scenarios(z))
             loss = every.gather(0, entries[None])[0]
-        shortfall = (levels - loss) / scales
-        return [_mixed(mixes, q, shortfall.nan_to_num(-_FAR, _FAR, -_FAR)), sides[functions.custom_count :]]
+        shortfall = -as_finite((loss - levels) / scales)
+        return [_mixed(mixes, q, shortfall), sides[functions.custom_count :]]
 
     def linearise(self, points: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
         plan, origin, stretch, duals, entries, levels, scales, mixes = data
@@ -62,7 +62,7 @@ class ScenarioLandscape(Landscape):
         )
         q_slope = functions.slope.T.to(z.dtype) @ pulls
         loss, slope = self.losses.own(plan, functions.scenarios(z), entries)
-        shortfall = ((levels - loss) / scales).nan_to_num(-_FAR, _FAR, -_FAR)
+        shortfall = -as_finite((loss - levels) / scales)
         shortfall_slope = functions.in_z(slope, [len(z)]).T * (loss.isfinite() / -scales)
         if not functions.side_count:
             return _mixed(mixes, q, shortfall), _mixed(mixes[:, :, None], q_slope, shortfall_slope) * stretch

@@ -15,18 +15,19 @@ from torch.nn.functional import one_hot
 
 from torchrcc.ambiguity.moments.subproblem.goal import Goal
 from torchrcc.ambiguity.moments.subproblem.local_search import Ends, LocalSearch, Starts
-from torchrcc.ambiguity.moments.subproblem.newton import FAR, Newton, dot
+from torchrcc.ambiguity.moments.subproblem.newton import Newton, bounded_excess, dot
 from torchrcc.ambiguity.moments.subproblem.questions import Sample
+from torchrcc.ambiguity.undefined import as_finite, stand_in
 from torchrcc.diffusion.selection import distinct_in_groups
 
-_NEAREST = 4  # steps that are all tried. Longer jumps double.
-_SHORTEST, _LONGEST, _GROWTH = 2**-4, 2**5, 2**0.5  # of a continuous coordinate's jumps, in z
+_NEAREST = 4  # steps that are all tried. Longer moves double.
+_SHORTEST, _LONGEST, _GROWTH = 2**-4, 2**5, 2**0.5  # of a continuous coordinate's moves, in z
 _LEADING, _PAIRS = 32, 8  # the moves with which a pair may begin, and the pairs that are tried
 _MOST_MOVES = 60  # in one descent. Many coordinates can move at once, so it does not grow with their number.
 _MOST_LEADERS = 32
 _KICKS, _LONGEST_KICK = 4, 6  # from each leader, and the moves in one
 _GAIN = 1e-12  # relative: less is rounding
-_BROKEN = 1e100  # times a breach: worse than every point that meets its constraints
+_VIOLATION_COST = 1e100  # times a violation: worse than every point that meets its constraints
 
 
 class Moves(NamedTuple):
@@ -84,19 +85,20 @@ class LatticeSearch(LocalSearch):
 
     def rows(self, goal: Goal, starts: Starts, z: Tensor) -> Tensor:
         """At each start's own points [questions, starts, points, z]: its objective, then its constraints."""
-        aim, prices = self.problem(goal, starts)
+        aim, dual = self.problem(goal, starts)
         functions, shape = self.functions, z.shape[:3]
         lifted, sides = functions.lifted(z), functions.sides(z)
-        custom = dot(sides[..., : functions.custom_count], prices.custom[:, None, None])
-        q = (dot(lifted @ prices.square[:, None], lifted) + custom).nan_to_num(FAR, FAR, FAR)
+        custom = dot(sides[..., : functions.custom_count], dual.custom[:, None, None])
+        far = stand_in(z.dtype)
+        q = (dot(lifted @ dual.square[:, None], lifted) + custom).nan_to_num(far, far, far)
         entries = aim.entries[..., None].expand(shape).flatten()
         loss = self.newton.losses.own(aim.plan, functions.scenarios(z), entries)[0].reshape(shape)
-        excess = ((loss - aim.levels[..., None]) / aim.scales[..., None]).nan_to_num(FAR).clamp(-FAR, FAR)
-        mixed = torch.stack([q, prices.rise[:, None, None] - excess], 3) @ aim.mixes.mT
-        return torch.cat([mixed, self.space.outside(sides).nan_to_num(FAR, FAR, -FAR)], 3)
+        excess = bounded_excess(loss, aim.levels[..., None], aim.scales[..., None])
+        mixed = torch.stack([q, dual.rise[:, None, None] - excess], 3) @ aim.mixes.mT
+        return torch.cat([mixed, as_finite(self.space.outside(sides))], 3)
 
-    def jumps(self, goal: Goal, z: Tensor) -> Tensor:
-        """[questions, starts, moves, z]. Each stays in the box, and is 0 where it has no room."""
+    def moves_from(self, goal: Goal, z: Tensor) -> Tensor:
+        """The change in z of each move, [questions, starts, moves, z]. It is cut to fit in the box."""
         axes, lengths, flips, _ = self.moves
         down, up = ((end[:, None] - z)[..., axes] for end in (goal.low, goal.high))
         lengths = torch.where(flips & (up < lengths / 2), -lengths, lengths).clamp(down, up)
@@ -111,11 +113,11 @@ class LatticeSearch(LocalSearch):
             best = found.take(distinct_in_groups(found.z, scores, count, self.apart).repeat(1, _KICKS))
             z, lengths = best.z, tensor(random.integers(2, _LONGEST_KICK + 1, size=(*best.places.shape, 1)))
             for turn in range(_LONGEST_KICK):
-                jumps = self.jumps(goal, z)[:, :, : self.moves.stepped]
+                moves = self.moves_from(goal, z)[:, :, : self.moves.stepped]
                 # Most moves lead away from the mean, so every other one is among those that lead back.
-                inward = (jumps * (z[:, :, None] + jumps / 2)).sum(3) < 0
+                inward = (moves * (z[:, :, None] + moves / 2)).sum(3) < 0
                 draws = tensor(random.random(inward.shape)) + inward * (turn % 2)
-                z = z + _picked(jumps, (draws * jumps.any(3)).argmax(2, keepdim=True))[:, :, 0] * (
+                z = z + _picked(moves, (draws * moves.any(3)).argmax(2, keepdim=True))[:, :, 0] * (
                     turn < lengths
                 )
             groups.append(Starts(z, best.places, [role] * z.shape[1]))
@@ -127,14 +129,14 @@ class LatticeSearch(LocalSearch):
         here = self.rows(goal, starts, z[:, :, None])
         for _ in range(_MOST_MOVES):
             self._check()
-            jumps = self.jumps(goal, z)
-            rows = self.rows(goal, starts, z[:, :, None] + jumps)
-            combined = torch.cat([self._pairs(here, rows, jumps), self._together(here, rows, jumps)], 2)
-            jumps = torch.cat([jumps[:, :, :stepped], combined], 2)
+            moves = self.moves_from(goal, z)
+            rows = self.rows(goal, starts, z[:, :, None] + moves)
+            combined = torch.cat([self._pairs(here, rows, moves), self._together(here, rows, moves)], 2)
+            moves = torch.cat([moves[:, :, :stepped], combined], 2)
             rows = torch.cat([rows[:, :, :stepped], self.rows(goal, starts, z[:, :, None] + combined)], 2)
             merits, best = merit(rows).min(2, keepdim=True)
             better = merits < merit(here) - _GAIN * (1 + merit(here).abs())
-            z = self.functions.snapped(z + better * _picked(jumps, best)[:, :, 0])
+            z = self.functions.snapped(z + better * _picked(moves, best)[:, :, 0])
             here = torch.where(better[..., None], _picked(rows, best), here)
             first = z if first is None else first
             if not better.any():
@@ -142,34 +144,34 @@ class LatticeSearch(LocalSearch):
         assert first is not None
         return first, z
 
-    def _pairs(self, here: Tensor, rows: Tensor, jumps: Tensor) -> Tensor:
-        """The jumps of the best pairs of moves, if their effects add up: one gains, and one makes good."""
+    def _pairs(self, here: Tensor, rows: Tensor, moves: Tensor) -> Tensor:
+        """The sums of the best pairs of moves, if their effects add up: one gains, and one makes good."""
         axes, stepped = self.moves.axes, self.moves.stepped
-        gains = torch.where(jumps.any(3), rows[..., 0], torch.inf)[:, :, :stepped]
+        gains = torch.where(moves.any(3), rows[..., 0], torch.inf)[:, :, :stepped]
         leading = gains.topk(min(_LEADING, stepped), largest=False).indices
         merits = merit(_picked(rows - here, leading)[:, :, :, None] + rows[:, :, None])
-        merits = merits.masked_fill((axes[leading][..., None] == axes) | ~jumps.any(3)[:, :, None], torch.inf)
+        merits = merits.masked_fill((axes[leading][..., None] == axes) | ~moves.any(3)[:, :, None], torch.inf)
         best = merits.flatten(2).topk(min(_PAIRS, merits[0, 0].numel()), largest=False).indices
-        return _picked(jumps, leading.gather(2, best // len(axes))) + _picked(jumps, best % len(axes))
+        return _picked(moves, leading.gather(2, best // len(axes))) + _picked(moves, best % len(axes))
 
-    def _together(self, here: Tensor, rows: Tensor, jumps: Tensor) -> Tensor:
-        """The jumps of the best 2, 4, 8, … moves at once, each in its own coordinate."""
+    def _together(self, here: Tensor, rows: Tensor, moves: Tensor) -> Tensor:
+        """The sums of the best 2, 4, 8, … moves, each in its own coordinate."""
         stepped = self.moves.stepped
         axes, merits = self.moves.axes[:stepped], merit(rows[:, :, :stepped])
         merits, order = merits.sort(dim=2, stable=True)
         ranks = torch.arange(stepped, device=axes.device).expand_as(order)
-        firsts = torch.full_like(jumps[:, :, 0], stepped, dtype=torch.long)
+        firsts = torch.full_like(moves[:, :, 0], stepped, dtype=torch.long)
         firsts = firsts.scatter_reduce(2, axes[order], ranks, "amin")
         chosen = (firsts.gather(2, axes[order]) == ranks) & (merits < merit(here))
         counts = 2 ** torch.arange(1, self.space.size.bit_length() + 1, device=axes.device)
         chosen = chosen[:, :, None] & (chosen.cumsum(2)[:, :, None] <= counts[:, None])
-        return chosen.to(jumps.dtype) @ _picked(jumps, order)
+        return chosen.to(moves.dtype) @ _picked(moves, order)
 
 
 def merit(rows: Tensor) -> Tensor:
-    """Lower is better: the objective or, if a constraint is broken, the breach."""
-    breach = rows[..., 1:].clamp_min(0).sum(-1)
-    return torch.where(breach > 0, _BROKEN * breach, rows[..., 0])
+    """Lower is better: the objective or, if a constraint is violated, the violation."""
+    violation = rows[..., 1:].clamp_min(0).sum(-1)
+    return torch.where(violation > 0, _VIOLATION_COST * violation, rows[..., 0])
 
 
 def _picked(table: Tensor, index: Tensor) -> Tensor:

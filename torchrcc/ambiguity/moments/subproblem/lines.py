@@ -13,16 +13,19 @@ from torch.nn.functional import pad
 from torchrcc.ambiguity.moments.subproblem.goal import MIXES, Goal, Role
 from torchrcc.ambiguity.moments.subproblem.local_search import LocalSearch, Starts
 from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Sample
+from torchrcc.ambiguity.undefined import stand_in
 from torchrcc.diffusion.selection import distinct_in_groups
 
 _MOST_POINTS = 8192  # for one role, over all questions
 _FEWEST_STOPS, _MOST_STOPS = 4, 32  # on one line
 _TIE, _MARK = 1e-4, 1e-2  # points whose scores and marks are this close belong to one plateau
 _MOST_RANKED = 256
+_LEAST_CHANGE = 1e-7  # of a role's objective or constraint on a line: less is a plateau's rounding
+_SLACK = 1e-6  # by which a centre may violate its role's constraint, as a local search's result can
 _PAIRED_AXES = 12  # their 66 pairs cost less than the lines themselves
 _OTHER_BASIN = 2.0  # in z. Many centres lead to one pair of dips, at slightly different points.
-# Times a constraint's price. A dip at the end of a range may never make up a shortfall, and a local search
-# wins back only part of a surplus.
+# Times a constraint's multiplier. A dip at the end of a range may never make up a shortfall, and a local
+# search wins back only part of a surplus.
 _SHORTFALL, _SURPLUS = 4.0, 0.5
 
 
@@ -37,18 +40,18 @@ def other_basins(at: AtPlan, goal: Goal, found: Sample, local: LocalSearch, coun
             _rows(goal, role, points).reshape(*lines.shape[:-1], 2)
             - _rows(goal, role, centres)[:, :, None, None]
         )
-        prices = local.multipliers(goal, Starts(centres.z, centres.places, [role] * centres.z.shape[1]))
-        changes[..., 1] *= prices[..., None, None]
+        multipliers = local.multipliers(goal, Starts(centres.z, centres.places, [role] * centres.z.shape[1]))
+        changes[..., 1] *= multipliers[..., None, None]
         merit = torch.where(points.inside.reshape(lines.shape[:-1]), changes.sum(-1), torch.inf)
         stakes, beside = changes.abs().sum(-1), pad(merit, (1, 1), value=torch.inf)
-        dips = (merit < beside[..., :-2]) & (merit <= beside[..., 2:]) & (stakes > 1e-7)
+        dips = (merit < beside[..., :-2]) & (merit <= beside[..., 2:]) & (stakes > _LEAST_CHANGE)
         ranks = torch.where(dips, merit / stakes, torch.inf)
         singles = points.take(ranks.flatten(1).topk(min(2 * count, ranks[0].numel()), largest=False).indices)
         # A sliver that is narrower than the stops are apart need not show as a dip.
         ends = beside[..., :-2].isinf() | beside[..., 2:].isinf()
-        helpful = dips | (ends & (changes[..., 1] < -1e-7))
+        helpful = dips | (ends & (changes[..., 1] < -_LEAST_CHANGE))
         pairs = _two_at_once(centres.z, lines, torch.where(helpful, merit / stakes, torch.inf))
-        doubles = _cheapest(goal, role, at.sample(goal.batch, pairs.flatten(1, 2)), prices, count)
+        doubles = _cheapest(goal, role, at.sample(goal.batch, pairs.flatten(1, 2)), multipliers, count)
         groups += [Starts(best.z, best.places, [role] * best.z.shape[1]) for best in (singles, doubles)]
     return groups
 
@@ -63,10 +66,10 @@ def _two_at_once(centres: Tensor, lines: Tensor, ranks: Tensor) -> Tensor:
     return centres[:, :, None] + moves[:, :, first] + moves[:, :, second]
 
 
-def _cheapest(goal: Goal, role: Role, points: Sample, prices: Tensor, count: int) -> Sample:
-    """In distinct basins. `prices` are the multipliers at the points' centres."""
+def _cheapest(goal: Goal, role: Role, points: Sample, multipliers: Tensor, count: int) -> Sample:
+    """In distinct basins. `multipliers` are those at the points' centres."""
     cost, shortfall = _rows(goal, role, points).unbind(-1)
-    shortfall = shortfall * prices.repeat_interleave(cost.shape[1] // prices.shape[1], 1)
+    shortfall = shortfall * multipliers.repeat_interleave(cost.shape[1] // multipliers.shape[1], 1)
     merit = cost + torch.maximum(_SHORTFALL * shortfall, _SURPLUS * shortfall)
     return points.take(
         distinct_in_groups(points.z, torch.where(points.inside, merit, torch.inf), count, _OTHER_BASIN)
@@ -75,7 +78,7 @@ def _cheapest(goal: Goal, role: Role, points: Sample, prices: Tensor, count: int
 
 def _one_of_each_plateau(goal: Goal, found: Sample, role: Role, count: int) -> Tensor:
     """The best points. Atoms of one distribution tie too, but differ in q once its terms are weighed anew."""
-    scores = goal.scores(found, role, 1e-6)
+    scores = goal.scores(found, role, _SLACK)
     ranked, order = scores.topk(min(_MOST_RANKED, scores.shape[1]), largest=False)
     weights = torch.arange(goal.duals.shape[1], device=scores.device, dtype=scores.dtype).sin()
     marks = found.q(goal.duals * weights).gather(1, order)
@@ -98,5 +101,6 @@ def _along_axes(goal: Goal, centres: Tensor) -> Tensor:
 
 def _rows(goal: Goal, role: Role, sample: Sample) -> Tensor:
     """The role's objective and constraint."""
-    both = torch.stack([sample.q(goal.duals), -sample.excess.clamp(-1e30, 1e30)], 2)
+    far = stand_in(sample.excess.dtype)
+    both = torch.stack([sample.q(goal.duals), -sample.excess.clamp(-far, far)], 2)
     return both @ both.new_tensor(MIXES[role]).T

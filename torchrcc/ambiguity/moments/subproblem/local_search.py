@@ -11,21 +11,22 @@ from torch import Tensor
 
 from torchrcc.ambiguity.moments.subproblem.goal import MIXES, Goal, Role
 from torchrcc.ambiguity.moments.subproblem.newton import (
-    FINAL_BARRIER,
     Aim,
     Atoms,
+    DualFunction,
     Expansion,
     Newton,
-    Prices,
     dot,
     snapped,
 )
+from torchrcc.ambiguity.moments.subproblem.settings import ATOM_STEP
 from torchrcc.graph.capture import Captured
 
 _ITERATIONS = 25  # twice what a smooth problem takes; the rest is for kinks
 _INSET = 1e-5
 _HOPELESS = 100  # a start is this many of its next step's gains behind the best
 _BLOCKED = 1e8  # the multiplier of a start that has found no way to meet its constraint
+_LARGEST_MULTIPLIER = 1e12  # a larger estimate only says that the constraint has no slope
 
 
 class Starts(NamedTuple):
@@ -65,14 +66,14 @@ class LocalSearch:
         self.newton, self._check = newton, check
         self._step = Captured(self._stepped)
 
-    def problem(self, goal: Goal, starts: Starts) -> tuple[Aim, Prices]:
+    def problem(self, goal: Goal, starts: Starts) -> tuple[Aim, DualFunction]:
         batch = goal.batch
         own = (table.gather(1, starts.places) for table in (batch.entries, batch.levels, batch.scales))
         mixes = self.newton.space.tensor(MIXES[starts.roles]).expand(len(starts.z), -1, -1, -1)
         entries, levels, scales = own
         bodies = starts.roles.count(Role.LEAST_Q)
         aim = Aim(batch.plan, entries, levels, scales, mixes, goal.low[:, None], goal.high[:, None], bodies)
-        return aim, self.newton.prices(goal.duals, 2 * batch.margins[:, 0])
+        return aim, self.newton.dual_function(goal.duals, 2 * batch.margins[:, 0])
 
     def multipliers(self, goal: Goal, starts: Starts) -> Tensor:
         """Of each role's constraint, if the starts were optima; 1 where the slopes do not tell."""
@@ -80,11 +81,11 @@ class LocalSearch:
         free = (starts.z > goal.low[:, None] + _INSET) & (starts.z < goal.high[:, None] - _INSET)
         free |= ~(free & (at.normals[:, :, 0] != 0)).any(2, keepdim=True)
         ratio = _balance(at._replace(slope=at.slope * free, normals=at.normals * free[:, :, None]))[..., 0]
-        return torch.where((ratio > 0) & (ratio < 1e12), ratio, 1.0)
+        return torch.where((ratio > 0) & (ratio < _LARGEST_MULTIPLIER), ratio, 1.0)
 
     def run(self, goal: Goal, starts: Starts) -> Ends:
-        aim, prices = self.problem(goal, starts)
-        local, at = self.newton.begin(aim, prices, starts.z, _INSET)
+        aim, dual = self.problem(goal, starts)
+        local, at = self.newton.begin(aim, dual, starts.z, _INSET)
         size = (at.slope.norm(dim=2) + at.hessian.abs().amax((2, 3))).clamp(1e-9, 1e9)
         # With no multiplier, the first step would leap past the role's constraint, perhaps onto a plateau.
         binding = at.constraints.abs() < 0.05 * at.normals.norm(dim=3)
@@ -95,22 +96,22 @@ class LocalSearch:
         rivals = self.newton.space.tensor(np.equal.outer(starts.roles, starts.roles))
         for _ in range(_ITERATIONS):
             self._check()
-            state, done = self._step(aim, prices, size, rivals, state)
+            state, done = self._step(aim, dual, size, rivals, state)
             if done:
                 break
         z, slope = snapped(aim, state.atoms.local.z), state.atoms.local.slopes[:, :, 0]
         # A search that jams on a kink may end just outside, and must not lose what it passed on the way.
-        outside = self.newton.begin(aim, prices, z, 0.0)[1].constraints.amax(2) > 0
+        outside = self.newton.begin(aim, dual, z, 0.0)[1].constraints.amax(2) > 0
         z = torch.where((outside & ~state.settled & state.best_value.isfinite())[..., None], state.best_z, z)
         idle = (slope == 0) & ~state.atoms.local.loss_hessian.any(3)
         return Ends(z, state.settled, (idle | (z == aim.low) | (z == aim.high)).all(2))
 
     def _stepped(
-        self, aim: Aim, prices: Prices, size: Tensor, rivals: Tensor, state: _State
+        self, aim: Aim, dual: DualFunction, size: Tensor, rivals: Tensor, state: _State
     ) -> tuple[_State, Tensor]:
         """Also says whether every start has settled, or is too far behind one of its `rivals` to matter."""
         atoms, barrier, _, best_z, best_value = state
-        system = self.newton.system(aim, prices, atoms, barrier, 0 * barrier)
+        system = self.newton.system(aim, dual, atoms, barrier, 0 * barrier)
         at, move = system.at, system.step[..., : self.newton.size]
         better = (at.constraints.amax(2) <= 0) & (at.value < best_value)
         best_z, best_value = (
@@ -123,12 +124,12 @@ class LocalSearch:
         best = torch.where(rivals & settled[:, None], at.value[:, None], torch.inf).amin(2)
         behind = (_HOPELESS * gain < at.value - best) & (atoms.damping < size)
         blocked = (atoms.multipliers[..., 0] > _BLOCKED * size) & (at.constraints[..., 0] > 0)
-        atoms, accepted = self.newton.advanced(
-            aim, prices, atoms, system, 1.0 * ~settled, barrier, 1e-7 * size
-        )
-        barrier = torch.where(accepted, 0.05 * barrier, barrier).maximum(FINAL_BARRIER * size)
+        atoms, accepted = self.newton.advanced(aim, dual, atoms, system, 1.0 * ~settled, barrier, 1e-7 * size)
+        barrier = torch.where(accepted, 0.05 * barrier, barrier).maximum(ATOM_STEP.final_barrier * size)
         return _State(atoms, barrier, settled, best_z, best_value), (settled | behind | blocked).all()
 
 
 def _balance(at: Expansion) -> Tensor:
-    return (at.slope.norm(dim=2, keepdim=True) / (at.normals.norm(dim=3) + 1e-300)).clamp_max(1e12)
+    return (at.slope.norm(dim=2, keepdim=True) / (at.normals.norm(dim=3) + 1e-300)).clamp_max(
+        _LARGEST_MULTIPLIER
+    )

@@ -24,27 +24,14 @@ from torch.nn.functional import pad
 
 from torchrcc.ambiguity.moments.subproblem.arrangement import TWINS, arranged, boxes
 from torchrcc.ambiguity.moments.subproblem.body import ConicBody, Matrices
+from torchrcc.ambiguity.moments.subproblem.extraction import LastStep, worst_cases
 from torchrcc.ambiguity.moments.subproblem.failure import Failure
-from torchrcc.ambiguity.moments.subproblem.newton import KEPT, Aim, Atoms, Newton, Prices, dot, snapped, times
-from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Points, Question, WorstCase
+from torchrcc.ambiguity.moments.subproblem.newton import Aim, Atoms, DualFunction, Newton, dot, snapped, times
+from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Question, WorstCase
+from torchrcc.ambiguity.moments.subproblem.settings import ATOM_STEP, MOVING_ATOMS
 from torchrcc.graph.capture import Captured
 
-_PATIENCE = 20  # steps in which the error must halve
-_MOST_STEPS = 80
-_INSET = 1e-3
-_FINAL_GAP = 1e-8  # below this, rounding spoils the steps
-_RESTING_GAP = 30 * _FINAL_GAP
-_STUCK = 0.02  # a step this short
-_GAP_FALL = 0.05  # after a full step
-_TO_BOUNDARY = 0.98
-_GIVE = 0.01  # of a complementary product
-_ATOM_SHARE = 0.3  # of the gap, in the barrier of the atoms' own constraints
-_LEAST_SHARE = 0.1  # of the tail's mass, and of the body's, in a start
-_LEAST_DAMPING = 1e-4
-_DAMPING = 0.1  # as a share of the gap
-_STIFF = 30.0  # in its place, for atoms that are nearly right
-_MISFIT = 2e-8  # of the moments of a distribution that is returned
-_NEGLIGIBLE = 1e-10  # an atom's effect on any moment
+_FLAT = 1e-12  # added to a slope that may be 0, before a division by it
 
 
 class Kind(Enum):
@@ -57,7 +44,7 @@ class Task(NamedTuple):
     mass: Tensor  # [questions, 1]
     rise: Tensor  # the excess at which the level starts
     stiffness: float  # the damping of the atoms' moves, as a share of the gap
-    extra: int  # how many prices there are beside the rows': of the tail's mass, and the level
+    extra: int  # the unknowns beside the rows' multipliers: that of the tail's mass, and the level
 
 
 class State(NamedTuple):
@@ -65,20 +52,9 @@ class State(NamedTuple):
     weights: Tensor  # of the atoms, and then the slacks of the rows that are inequalities
     reduced_costs: Tensor
     body: Matrices | tuple[()]
-    prices: Tensor
+    row_multipliers: Tensor  # and then the `extra` unknowns, padded to two
     gap: Tensor  # between the primal and the dual, at which the next step aims
     error: Tensor  # as a share of that allowed
-
-
-class _Draft(NamedTuple):
-    """A distribution at which the steps have converged, before it is checked against the set."""
-
-    z: np.ndarray
-    weights: np.ndarray
-    tail: np.ndarray
-    places: np.ndarray
-    slopes: np.ndarray
-    dual: np.ndarray
 
 
 class MovingAtoms:
@@ -88,7 +64,7 @@ class MovingAtoms:
         self.newton, self.space, self._check = newton, newton.space, check
         lower, upper, ranges = self.space.lower, self.space.upper, conic * self.space.size
         # The conditions become equalities: a row for each finite end of a range, with a slack.
-        equal = upper - lower < 1e-9
+        equal = upper - lower < MOVING_ATOMS.equality_width
         below, above = (np.flatnonzero(~equal & np.isfinite(end)) for end in (lower, upper))
         sides = np.r_[np.zeros(equal.sum()), -np.ones(len(below)), np.ones(len(above)), -np.ones(ranges)]
         self._features = self.space.tensor(np.r_[np.flatnonzero(equal), below, above])
@@ -105,21 +81,20 @@ class MovingAtoms:
         if not starts:
             return []
         task, state = self._begin(at, kind, questions, starts, near)
-        return self._ends(at, questions, task, self._run(task, state))
+        return worst_cases(at, questions, self._last_steps(task, self._run(task, state)), self._body)
 
     def _begin(
         self, at: AtPlan, kind: Kind, questions: Sequence[Question], starts: Sequence[WorstCase], near: bool
     ) -> tuple[Task, State]:
         """A start need not fit the moments. Its value is the mass, or the level, that it hopes for.
 
-        Atoms that are `near` their optima are held while the prices form, lest they slip off their slivers.
+        Atoms that are `near` their optima are held while the dual forms, or they may leave a sliver.
         """
         tensor, newton = self.space.tensor, self.newton
         # Under a conic body, the atoms of one linear entry can all be replaced by their mean.
+        hoped_mass = max(each.value for each in starts) if kind is Kind.PROBABILITY else 0.0
         as_one = (
-            self._body
-            and newton.losses.linear_in_scenario
-            and max(each.value for each in starts) * (kind is Kind.PROBABILITY) < 0.5
+            self._body and newton.losses.linear_in_scenario and hoped_mass < MOVING_ATOMS.most_merged_mass
         )
         reach = np.inf if as_one else TWINS
         bodies, *tables = arranged(starts, self._body is None, reach)
@@ -133,115 +108,77 @@ class MovingAtoms:
         entries, levels, scales = (table.gather(1, places) for table in batch[1:4])
         low, high = boxes(at, z, entries)
         aim = Aim(batch.plan, entries, levels, scales, mixes, low, high, bodies)
-        rise = {Kind.PROBABILITY: 3 * batch.margins, Kind.LEVEL: values, Kind.MEAN: 0 * values}[kind]
+        failing = MOVING_ATOMS.failing_margins * batch.margins
+        rise = {Kind.PROBABILITY: failing, Kind.LEVEL: values, Kind.MEAN: 0 * values}[kind]
         extra = {Kind.PROBABILITY: 0, Kind.LEVEL: 2, Kind.MEAN: int(questions[0].mass < 1)}[kind]
-        task = Task(kind, aim, mass, rise[:, 0], _STIFF if near else _DAMPING, extra)
-
+        stiffness = MOVING_ATOMS.near_damping if near else MOVING_ATOMS.damping
+        task = Task(kind, aim, mass, rise[:, 0], stiffness, extra)
         return task, self._centred(task, z, weights)
 
     def _centred(self, task: Task, z: Tensor, weights: Tensor) -> State:
         """A start near the central path, with the q of Chebyshev's inequality: about 1 / mass on the tail."""
         newton, aim, mass, product = self.newton, task.aim, task.mass, torch.ones_like(task.mass)
-        weights = weights.maximum(_LEAST_SHARE * mass / z.shape[1])
+        weights = weights.maximum(MOVING_ATOMS.least_share * mass / z.shape[1])
         weights = pad(weights, (0, self._slack_columns.shape[1]), value=1.0)
-        gap, prices = product[:, 0] * self._pairs(weights), z.new_zeros(len(z), self._rows + 2)
+        gap, row_multipliers = product[:, 0] * self._pairs(weights), z.new_zeros(len(z), self._rows + 2)
         body: Matrices | tuple[()] = ()
         if self._body:
-            body = self._body.begin((1 - mass).clamp_min(_LEAST_SHARE), product)
-            prices = pad(self._body.prices(body.form), (0, 2))
-        local, at = newton.begin(aim, self._prices(task, prices), z, _INSET)
+            body = self._body.begin((1 - mass).clamp_min(MOVING_ATOMS.least_share), product)
+            row_multipliers = pad(self._body.multipliers(body.form), (0, 2))
+        local, at = newton.begin(aim, self._dual_function(task, row_multipliers), z, MOVING_ATOMS.inset)
         if task.extra:
-            prices[:, self._rows] = 1 - (at.value * mass)[:, aim.bodies :].amin(1)
+            row_multipliers[:, self._rows] = 1 - (at.value * mass)[:, aim.bodies :].amin(1)
         barrier, steepness = self._barrier(task, gap), at.normals[:, :, 0].norm(dim=2)
         multipliers = 2 / mass.sqrt() * (steepness > 0)
         if task.kind is Kind.PROBABILITY:
-            multipliers = (at.slope.norm(dim=2) / (steepness + 1e-12)).clamp(
-                multipliers / 10, 100 * multipliers
-            )
+            least = multipliers / MOVING_ATOMS.multiplier_below
+            most = multipliers * MOVING_ATOMS.multiplier_above
+            multipliers = (at.slope.norm(dim=2) / (steepness + _FLAT)).clamp(least, most)
         slacks = (-at.constraints).maximum((barrier / multipliers.clamp_min(1))[..., None])
         multipliers = pad(multipliers[..., None], (0, newton.rows - 1))
         atoms = newton.atoms(
             aim, local, slacks, multipliers, barrier, torch.full_like(barrier, max(task.stiffness, 1))
         )
-        return State(atoms, weights, product / weights, body, prices, gap, gap + torch.inf)
+        return State(atoms, weights, product / weights, body, row_multipliers, gap, gap + torch.inf)
 
     def _run(self, task: Task, state: State) -> State:
-        errors = []
-        for _ in range(_MOST_STEPS):
+        """The state once every question has converged, diverged or stalled."""
+        errors, patience = [], MOVING_ATOMS.patience
+        for _ in range(MOVING_ATOMS.most_steps):
             self._check()
             state = self._step(task, state)
             errors.append(state.error.cpu().numpy())
             going = (errors[-1] >= 1) & np.isfinite(errors[-1])
-            if len(errors) > 2 * _PATIENCE:
-                going &= np.min(errors[-_PATIENCE:], 0) < 0.5 * np.min(errors[:-_PATIENCE], 0)
+            if len(errors) > 2 * patience:
+                lately, before = np.min(errors[-patience:], 0), np.min(errors[:-patience], 0)
+                going &= lately < MOVING_ATOMS.slow_fall * before
             if not going.any():
                 break
         return state
 
-    def _ends(
-        self, at: AtPlan, questions: Sequence[Question], task: Task, state: State
-    ) -> list[WorstCase | Failure]:
-        """The distribution of each question that has converged, once it is seen to be in the set."""
-        drafts = self._drafts(questions, task, state)
-        converged = {row: draft for row, draft in enumerate(drafts) if isinstance(draft, _Draft)}
-        atoms: dict[int, Points] = {}
-        if converged:
-            points = at.points([questions[row] for row in converged], [each.z for each in converged.values()])
-            atoms = dict(zip(converged, points, strict=True))
-        return [
-            draft if isinstance(draft, Failure) else self._checked(draft, atoms[row])
-            for row, draft in enumerate(drafts)
-        ]
-
-    def _drafts(self, questions: Sequence[Question], task: Task, state: State) -> list[_Draft | Failure]:
-        """What the last step holds for each question, on the host, with a conic body turned into atoms."""
+    def _last_steps(self, task: Task, state: State) -> list[LastStep]:
+        """What `state` holds for each question, on the host."""
         aim, count = task.aim, task.aim.entries.shape[1]
+        tail = np.arange(count) >= aim.bodies
         z = snapped(aim, state.atoms.local.z).cpu().numpy()
         weights = state.weights[:, :count].cpu().numpy()
-        multipliers = state.atoms.multipliers[..., 0].cpu().numpy()
-        duals = (self._duals(state.prices) * _dual_unit(task)).cpu().numpy()
-        entries, masses, errors = (part.cpu().numpy() for part in (aim.entries, task.mass, state.error))
-        moments = state.body.moments.cpu().numpy() if state.body else np.zeros(0)
-
-        def draft(row: int) -> _Draft | Failure:
-            if not np.isfinite(errors[row]):
-                return Failure.NOT_FINITE
-            if errors[row] >= 1:
-                return Failure.STALLED
-            body = self._body.atoms(moments[row]) if self._body else (z[row, :0], weights[row, :0])
-            if body is None:
-                return Failure.NO_BODY_ATOMS
-            body_z, body_weights = body
-            every_z, every_weight = np.vstack([body_z, z[row]]), np.r_[body_weights, weights[row]]
-            blanks = np.zeros(len(body_z), dtype=int)
-            places = np.r_[blanks, (entries[row, :, None] == questions[row].entries).argmax(1)]
-            tail = np.arange(len(every_z)) >= len(body_z) + aim.bodies
-            slopes = every_weight * tail * np.r_[blanks, multipliers[row]] * masses[row]
-            # Atoms of the tail are kept with no weight too, for they may have some at another plan.
-            kept = tail | (every_weight * (1 + (every_z**2).sum(1)) > _NEGLIGIBLE)
-            return _Draft(
-                every_z[kept], every_weight[kept], tail[kept], places[kept], slopes[kept], duals[row]
+        slopes = weights * tail * state.atoms.multipliers[..., 0].cpu().numpy() * task.mass.cpu().numpy()
+        duals = (self._duals(state.row_multipliers) * _dual_unit(task)).cpu().numpy()
+        entries, errors = aim.entries.cpu().numpy(), state.error.cpu().numpy()
+        moments = state.body.moments.cpu().numpy() if state.body else [None] * len(z)
+        return [
+            LastStep(
+                errors[row], z[row], weights[row], tail, entries[row], slopes[row], duals[row], moments[row]
             )
+            for row in range(len(z))
+        ]
 
-        return [draft(row) for row in range(len(questions))]
+    def _duals(self, row_multipliers: Tensor) -> Tensor:
+        duals = row_multipliers.new_zeros(len(row_multipliers), len(self.space.lower))
+        return duals.index_add(1, self._features, row_multipliers[:, : len(self._features)])
 
-    def _checked(self, draft: _Draft, atoms: Points) -> WorstCase | Failure:
-        """The draft as a worst case, if it is a member of the set. `atoms` are its points in the support."""
-        if len(atoms.z) < len(draft.z):
-            return Failure.LEAVES_SUPPORT
-        if not self.space.misfit(atoms.features, draft.weights) <= _MISFIT:
-            return Failure.MISSES_MOMENTS
-        atoms = atoms._replace(places=np.where(draft.tail, draft.places, atoms.places))
-        return WorstCase(
-            atoms, draft.weights, draft.tail, 0.0, self.space.admissible(draft.dual), draft.slopes
-        )
-
-    def _duals(self, prices: Tensor) -> Tensor:
-        duals = prices.new_zeros(len(prices), len(self.space.lower))
-        return duals.index_add(1, self._features, prices[:, : len(self._features)])
-
-    def _prices(self, task: Task, prices: Tensor) -> Prices:
-        return self.newton.prices(self._duals(prices), task.rise + prices[:, -1])
+    def _dual_function(self, task: Task, row_multipliers: Tensor) -> DualFunction:
+        return self.newton.dual_function(self._duals(row_multipliers), task.rise + row_multipliers[:, -1])
 
     def _pairs(self, weights: Tensor) -> int:
         """How many complementary products make up the gap."""
@@ -253,22 +190,24 @@ class MovingAtoms:
         return (
             torch.where(tail, 1 / task.mass, 1.0)
             * gap[:, None].clamp_max(1)
-            * (_ATOM_SHARE / (1 + self.space.size) / max(task.stiffness, 1))
+            * (MOVING_ATOMS.atom_share / (1 + self.space.size) / max(task.stiffness, 1))
         )
 
     def _stepped(self, task: Task, state: State) -> State:
-        """The atoms' moves are eliminated, which leaves one small system in the prices and the weights."""
+        """The atoms' moves are eliminated, which leaves one small system in the dual and the weights."""
         newton, aim, rows, size, extra = self.newton, task.aim, self._rows, self.space.size, task.extra
         atoms, count, unknowns = state.atoms, aim.entries.shape[1], self._rows + task.extra
         barrier, weights = self._barrier(task, state.gap), state.weights[:, :count]
         product = state.gap[:, None] / self._pairs(state.weights)
         # An atom that cannot follow the level must let go of it. It can once it has no weight.
-        give = product.expand_as(weights) * (task.kind is Kind.LEVEL) * _GIVE
-        system = newton.system(aim, self._prices(task, state.prices), atoms, barrier, give)
+        give = product.expand_as(weights) * (task.kind is Kind.LEVEL) * MOVING_ATOMS.give
+        system = newton.system(aim, self._dual_function(task, state.row_multipliers), atoms, barrier, give)
         at, customs = system.at, slice(1, 1 + newton.customs)
         features, slopes = self.space.linearised(
             at.lifted, atoms.local.values[..., customs], atoms.local.slopes[:, :, customs]
         )
+
+        # The rows: the moments, then the tail's mass, and for a level the sum of its atoms' multipliers.
         tail = (torch.arange(count, device=weights.device) >= aim.bodies) / task.mass
         pull = tail * task.mass.sqrt() / 2  # what a unit of multiplier and of weight adds to a sum of 1
         own = torch.stack([tail, pull * atoms.multipliers[..., 0]], 1)[:, :extra]
@@ -278,14 +217,16 @@ class MovingAtoms:
         )
         residual = times(columns, state.weights) - pad(self._targets, (0, extra), value=1.0)
 
+        # The reduced cost that each weight and slack has under the present dual.
         constraints = at.constraints - pad(
             (give * atoms.multipliers[..., 0])[..., None], (0, newton.rows - 1)
         )
-        tail_cost = -1.0 if task.kind is Kind.PROBABILITY else state.prices[:, rows, None]
+        tail_cost = -1.0 if task.kind is Kind.PROBABILITY else state.row_multipliers[:, rows, None]
         costs = at.value + tail * tail_cost + give * atoms.multipliers[..., 0].square() / 2
         costs = costs + dot(atoms.multipliers[..., : newton.rows], constraints + atoms.slacks)
-        costs = torch.cat([costs, state.prices[:, :rows] @ self._slack_columns], 1)
+        costs = torch.cat([costs, state.row_multipliers[:, :rows] @ self._slack_columns], 1)
 
+        # Each atom's answer to a change in the dual is eliminated, and the small system is solved.
         coupling = pad(slopes[:, :, self._features], (0, newton.rows, 0, self._ranges + extra))
         if task.kind is Kind.LEVEL:
             coupling[:, :, -1, size] = pull
@@ -295,46 +236,41 @@ class MovingAtoms:
         drift = times(
             weighted, (system.step - pad(atoms.multipliers[..., :1], (size, newton.rows - 1))).flatten(1)
         )
-        unpriced = (state.weights * (costs - state.reduced_costs)).abs().sum(1)
+        dual_residual = (state.weights * (costs - state.reduced_costs)).abs().sum(1)
         if self._body and state.body:
-            body = self._body.linearised(state.body, state.prices[:, :rows], product)
+            body = self._body.linearised(state.body, state.row_multipliers[:, :rows], product)
             residual, drift = residual + pad(body.rows, (0, extra)), drift + pad(body.drift, (0, extra))
-            schur, unpriced = (
-                schur + pad(body.schur, (0, extra, 0, extra)),
-                unpriced + body.misfit.abs().amax((1, 2)),
-            )
-        diagonal = pad(state.reduced_costs / state.weights, (unknowns, 0), value=-1e-13)
+            schur = schur + pad(body.schur, (0, extra, 0, extra))
+            dual_residual = dual_residual + body.misfit.abs().amax((1, 2))
+        diagonal = pad(state.reduced_costs / state.weights, (unknowns, 0), value=-MOVING_ATOMS.regularisation)
         matrix = torch.cat([torch.cat([-schur, columns], 2), pad(columns.mT, (0, columns.shape[2]))], 1)
         right = torch.cat([-residual - drift, product / state.weights - costs], 1)
-        solution = torch.linalg.solve_ex(matrix + torch.diag_embed(diagonal), right).result.nan_to_num(
-            0.0, 0.0, 0.0
-        )
+        solution = torch.linalg.solve_ex(matrix + torch.diag_embed(diagonal), right).result
+        solution = solution.nan_to_num(0.0, 0.0, 0.0)
         dual_step, weight_step = solution[:, :unknowns], solution[:, unknowns:]
         cost_step = (product - state.reduced_costs * weight_step) / state.weights - state.reduced_costs
         step = system.step - (dual_step[:, None, None] @ response)[:, :, 0]
 
+        # How far the present state is from an optimum.
         squares = step[..., :size].square().sum(2)
-        breach = (constraints.amax(2) * (weights > 1e-9 * task.mass)).amax(1)
-        infeasibility = (
-            residual[:, : rows + 1]
-            .abs()
-            .amax(1)
-            .maximum(breach * (100 if task.kind is Kind.PROBABILITY else 1))
-        )
-        unpriced = unpriced + dot(weights, atoms.damping * squares)
-        gap = dot(state.weights, state.reduced_costs) + (
-            dot(*(m.flatten(1) for m in state.body)) if state.body else 0
-        )
+        violation = (constraints.amax(2) * (weights > MOVING_ATOMS.weightless * task.mass)).amax(1)
+        strictness = MOVING_ATOMS.failing_strictness if task.kind is Kind.PROBABILITY else 1
+        infeasibility = residual[:, : rows + 1].abs().amax(1).maximum(violation * strictness)
+        dual_residual = dual_residual + dot(weights, atoms.damping * squares)
+        body_gap = dot(*(matrix.flatten(1) for matrix in state.body)) if state.body else 0
+        gap = dot(state.weights, state.reduced_costs) + body_gap
         errors = [
-            infeasibility / _FINAL_GAP,
-            unpriced / 1e-7,
-            -costs.amin(1) * task.mass[:, 0] / 1e-7,
-            gap / _FINAL_GAP / 5,
+            infeasibility / MOVING_ATOMS.final_gap,
+            dual_residual / MOVING_ATOMS.cost_tolerance,
+            -costs.amin(1) * task.mass[:, 0] / MOVING_ATOMS.cost_tolerance,
+            gap / MOVING_ATOMS.final_gap / MOVING_ATOMS.gap_allowance,
         ]
+        # A question that has converged takes no more steps, while the others of its batch go on.
         error = torch.where(state.error < 1, state.error, torch.stack(errors).amax(0))
 
+        # The step is cut short so that the weights, their costs and the body stay interior.
         shrinkage = (-weight_step / state.weights).maximum(-cost_step / state.reduced_costs).amax(1)
-        length = (_TO_BOUNDARY / shrinkage.clamp_min(_TO_BOUNDARY)) * (error >= 1)
+        length = (MOVING_ATOMS.to_boundary / shrinkage.clamp_min(MOVING_ATOMS.to_boundary)) * (error >= 1)
         matrices = state.body
         if self._body and state.body:
             change, longest = self._body.step(state.body, body, dual_step[:, :rows], product)
@@ -344,34 +280,39 @@ class MovingAtoms:
             )
         dual_step, length = pad(dual_step, (0, 2 - extra)), length[:, None]
         dual_step[:, -1:] /= 2 * task.mass.sqrt()  # the level's column was scaled with its row
-        prices = state.prices + length * dual_step
-        # The damping falls with the gap. Once that is closed it rises, and drifting atoms come to rest.
-        resting, falling = (
-            (4 * atoms.damping).clamp(_LEAST_DAMPING, 1e2),
-            (task.stiffness * gap.maximum(infeasibility / 10).clamp_max(1)[:, None]).clamp_min(
-                _LEAST_DAMPING
-            ),
-        )
-        least_damping = torch.where((gap < _RESTING_GAP)[:, None], resting, falling)
-        atoms, _ = newton.advanced(
-            aim, self._prices(task, prices), atoms, system._replace(step=step), length, barrier, least_damping
-        )
-        reached = gap.lerp(state.gap, length[:, 0])
-        lowered = (reached * (1 - length[:, 0]).clamp_min(_GAP_FALL)).maximum(
-            (infeasibility / 100).minimum(reached)
-        )
-        lowered = torch.where(length[:, 0] < _STUCK, 4 * reached, lowered)  # back towards the central path
+        row_multipliers = state.row_multipliers + length * dual_step
+        least_damping = _least_damping(task, atoms.damping, gap, infeasibility)
+        dual, system = self._dual_function(task, row_multipliers), system._replace(step=step)
+        atoms, _ = newton.advanced(aim, dual, atoms, system, length, barrier, least_damping)
         return State(
             atoms,
-            (state.weights + length * weight_step).maximum(KEPT * state.weights),
-            (state.reduced_costs + length * cost_step).maximum(KEPT * state.reduced_costs),
+            (state.weights + length * weight_step).maximum(ATOM_STEP.kept * state.weights),
+            (state.reduced_costs + length * cost_step).maximum(ATOM_STEP.kept * state.reduced_costs),
             matrices,
-            prices,
-            lowered.clamp_min(_FINAL_GAP),
+            row_multipliers,
+            _next_gap(state.gap, gap, infeasibility, length[:, 0]),
             error,
         )
 
 
+def _least_damping(task: Task, damping: Tensor, gap: Tensor, infeasibility: Tensor) -> Tensor:
+    """The damping falls with the gap. Once that is closed it rises, and drifting atoms come to rest."""
+    settings = MOVING_ATOMS
+    distance = gap.maximum(infeasibility / settings.damping_lead).clamp_max(1)
+    falling = (task.stiffness * distance[:, None]).clamp_min(settings.least_damping)
+    resting = (settings.resting_rise * damping).clamp(settings.least_damping, settings.resting_damping)
+    return torch.where((gap < settings.resting_gaps * settings.final_gap)[:, None], resting, falling)
+
+
+def _next_gap(aimed: Tensor, gap: Tensor, infeasibility: Tensor, length: Tensor) -> Tensor:
+    """The gap at which the next step aims, after one that went `length` of the way from `gap` to `aimed`."""
+    settings, reached = MOVING_ATOMS, gap.lerp(aimed, length)
+    lowered = reached * (1 - length).clamp_min(settings.gap_fall)
+    lowered = lowered.maximum((infeasibility / settings.gap_lead).minimum(reached))
+    raised = settings.gap_rise * reached
+    return torch.where(length < settings.stuck, raised, lowered).clamp_min(settings.final_gap)
+
+
 def _dual_unit(task: Task) -> Tensor:
-    """Turns the prices into a dual in the units of the aim: a probability, or an excess."""
+    """Turns the multipliers into a dual in the units of the aim: a probability, or an excess."""
     return task.mass if task.kind is Kind.PROBABILITY else task.mass.sqrt() / 2

@@ -15,13 +15,11 @@ from torch.nn.functional import pad
 
 from torchrcc.ambiguity.losses import Losses
 from torchrcc.ambiguity.moments.subproblem.functions import hessian_from
+from torchrcc.ambiguity.moments.subproblem.settings import ATOM_STEP
 from torchrcc.ambiguity.moments.subproblem.space import ScenarioSpace
+from torchrcc.ambiguity.undefined import as_finite, stand_in
 
-FAR = 1e12  # the excess of NaN, as a number that arithmetic can bear
-FINAL_BARRIER = 1e-11
-KEPT = 0.01  # the share of a slack or a multiplier that one step must leave
-_OVERSHOOT = 0.02  # of a move, past a constraint: farther on, the loss may be flat, with no way back
-_SHIFTS = (0.0, 10.0)  # of the Hessian, in dampings, that are tried before one that is sure to be enough
+_TINY = 1e-300  # added to a divisor that may be 0
 
 
 class Aim(NamedTuple):
@@ -35,7 +33,7 @@ class Aim(NamedTuple):
     bodies: int  # the first so many atoms of each question do not depend on the loss
 
 
-class Prices(NamedTuple):
+class DualFunction(NamedTuple):
     """q, and how far the level has risen, for each question."""
 
     square: Tensor
@@ -89,6 +87,12 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum(-1)
 
 
+def bounded_excess(losses: Tensor, levels: Tensor, scales: Tensor) -> Tensor:
+    """(loss − level) / scale, no larger in size than the stand-in for infinity, which NaN gets."""
+    far = stand_in(losses.dtype)
+    return as_finite((losses - levels) / scales).clamp(-far, far)
+
+
 class Newton:
     def __init__(self, losses: Losses, space: ScenarioSpace) -> None:
         self.losses, self.space, self.functions = losses, space, space.functions
@@ -96,11 +100,11 @@ class Newton:
         self.rows = 1 + self.functions.side_count - self.customs
         self._side_scale = pad(space.support_scale, (self.customs, 0), value=1.0)
         self._identity = torch.eye(self.size, dtype=torch.float64, device=self.functions.device)
-        self._shifts = self._identity.new_tensor(_SHIFTS)[:, None, None]
+        self._shifts = self._identity.new_tensor(ATOM_STEP.shifts)[:, None, None]
 
-    def prices(self, duals: Tensor, rise: Tensor) -> Prices:
+    def dual_function(self, duals: Tensor, rise: Tensor) -> DualFunction:
         raw, count = self.space.raw_duals(duals), len(self.functions.first)
-        return Prices(self.functions.square(raw[:, :count]), raw[:, count:], rise)
+        return DualFunction(self.functions.square(raw[:, :count]), raw[:, count:], rise)
 
     def local(self, aim: Aim, z: Tensor, side_weights: Tensor) -> Local:
         functions = self.functions
@@ -108,7 +112,7 @@ class Newton:
         values, slopes = pad(value, (aim.bodies, 0))[..., None], pad(slope, (0, 0, aim.bodies, 0))[:, :, None]
         side_hessian = z.new_zeros(*z.shape[:2], 1, 1)
         if functions.side_count:
-            sides = (functions.sides(z) / self._side_scale).nan_to_num(FAR, FAR, -FAR)
+            sides = as_finite(functions.sides(z) / self._side_scale)
             values = torch.cat([values, sides], 2)
             slopes = torch.cat([slopes, functions.side_jacobian(z) / self._side_scale[:, None]], 2)
             points, steps = functions.stencil(z)
@@ -125,29 +129,31 @@ class Newton:
         shape = points.shape[:3]
         own = entries[..., None].expand(shape).flatten()
         values, slopes = self.losses.own(aim.plan, self.functions.scenarios(points), own)
-        excess = ((values.reshape(shape)[..., 0] - levels) / scales).nan_to_num(FAR).clamp(-FAR, FAR)
-        slopes = self.functions.in_z(slopes, shape) * ((excess < FAR) / scales)[..., None, None]
+        excess = bounded_excess(values.reshape(shape)[..., 0], levels, scales)
+        slopes = (
+            self.functions.in_z(slopes, shape) * ((excess < stand_in(excess.dtype)) / scales)[..., None, None]
+        )
         return excess, slopes[:, :, 0], flat if steps is None else hessian_from(slopes, steps)
 
-    def weights(self, aim: Aim, prices: Prices, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+    def weights(self, aim: Aim, dual: DualFunction, multipliers: Tensor) -> tuple[Tensor, Tensor]:
         """Of q in the Lagrangian, and of `Local.values`."""
         mix = aim.mixes[:, :, 0] + multipliers[..., :1] * aim.mixes[:, :, 1]
-        parts = [-mix[..., 1:], mix[..., :1] * prices.custom[:, None], multipliers[..., 1 : self.rows]]
+        parts = [-mix[..., 1:], mix[..., :1] * dual.custom[:, None], multipliers[..., 1 : self.rows]]
         return mix[..., 0], torch.cat(parts, 2)
 
-    def expansion(self, aim: Aim, prices: Prices, local: Local, multipliers: Tensor) -> Expansion:
+    def expansion(self, aim: Aim, dual: DualFunction, local: Local, multipliers: Tensor) -> Expansion:
         lifted, supports = self.functions.lifted(local.z), slice(1 + self.customs, None)
-        half = lifted @ prices.square
+        half = lifted @ dual.square
         q, q_slope = dot(half, lifted), 2 * half @ self.functions.slope
         if self.customs:
-            q = q + dot(local.values[..., 1 : supports.start], prices.custom[:, None])
-            q_slope = q_slope + times(local.slopes[:, :, 1 : supports.start].mT, prices.custom[:, None])
-        mixed = times(aim.mixes, torch.stack([q, prices.rise[:, None] - local.values[..., 0]], 2))
+            q = q + dot(local.values[..., 1 : supports.start], dual.custom[:, None])
+            q_slope = q_slope + times(local.slopes[:, :, 1 : supports.start].mT, dual.custom[:, None])
+        mixed = times(aim.mixes, torch.stack([q, dual.rise[:, None] - local.values[..., 0]], 2))
         slopes = aim.mixes @ torch.stack([q_slope, -local.slopes[:, :, 0]], 2)
         first = torch.where(aim.mixes[:, :, 1].any(2), mixed[..., 1], -1.0)
-        q_weight, weights = self.weights(aim, prices, multipliers)
+        q_weight, weights = self.weights(aim, dual, multipliers)
         rough = weights[..., :1, None] * local.loss_hessian + local.side_hessian
-        q_hessian = 2 * self.functions.slope.T @ prices.square @ self.functions.slope
+        q_hessian = 2 * self.functions.slope.T @ dual.square @ self.functions.slope
         return Expansion(
             lifted,
             mixed[..., 0],
@@ -159,14 +165,14 @@ class Newton:
             rough + q_weight[..., None, None] * q_hessian[:, None],
         )
 
-    def begin(self, aim: Aim, prices: Prices, z: Tensor, inset: float) -> tuple[Local, Expansion]:
+    def begin(self, aim: Aim, dual: DualFunction, z: Tensor, inset: float) -> tuple[Local, Expansion]:
         """At `z`, moved off the bounds by `inset`, with no multipliers yet."""
         gap = inset * (aim.high - aim.low).clamp_max(1)
         none = z.new_zeros(*z.shape[:2], self.rows)
         local = self.local(
-            aim, z.clamp(aim.low + gap, aim.high - gap), self.weights(aim, prices, none)[1][..., 1:]
+            aim, z.clamp(aim.low + gap, aim.high - gap), self.weights(aim, dual, none)[1][..., 1:]
         )
-        return local, self.expansion(aim, prices, local, none)
+        return local, self.expansion(aim, dual, local, none)
 
     def atoms(
         self, aim: Aim, local: Local, slacks: Tensor, least: Tensor, barrier: Tensor, damping: Tensor
@@ -177,16 +183,18 @@ class Newton:
         )
         return Atoms(local, slacks, multipliers, damping, local.z.new_zeros(*local.z.shape, self.size))
 
-    def system(self, aim: Aim, prices: Prices, atoms: Atoms, barrier: Tensor, give: Tensor) -> System:
-        """The first constraint may be broken by `give` times its multiplier."""
-        at, rows = self.expansion(aim, prices, atoms.local, atoms.multipliers), self.rows
+    def system(self, aim: Aim, dual: DualFunction, atoms: Atoms, barrier: Tensor, give: Tensor) -> System:
+        """The first constraint may be violated by `give` times its multiplier."""
+        at, rows = self.expansion(aim, dual, atoms.local, atoms.multipliers), self.rows
         gaps = _gaps(aim, atoms.local.z, atoms.slacks)
         stiffness, pushes = atoms.multipliers / gaps, barrier[..., None] / gaps
         (below, above), (up, down) = stiffness[..., rows:].chunk(2, 2), pushes[..., rows:].chunk(2, 2)
         diagonal = below + above + atoms.damping[..., None] + ~self.functions.movable
         curvature = at.hessian + atoms.ridge + torch.diag_embed(diagonal)
         curvature = curvature + self._shift(curvature, at, stiffness[..., :rows], atoms.damping)
-        compliance = 1 / stiffness[..., :rows] + pad(give[..., None], (0, rows - 1)) + 1e-20
+        compliance = (
+            1 / stiffness[..., :rows] + pad(give[..., None], (0, rows - 1)) + ATOM_STEP.least_compliance
+        )
         matrix = torch.cat(
             [
                 torch.cat([curvature, at.normals.mT], 3),
@@ -197,12 +205,13 @@ class Newton:
         residual = at.constraints + atoms.slacks + barrier[..., None] / atoms.multipliers[..., :rows]
         right = torch.cat([(up - down) * self.functions.movable - at.slope, -residual], 2)
         inverse = torch.linalg.inv_ex(matrix).inverse.nan_to_num(0.0, 0.0, 0.0)
-        return System(at, prices.rise, gaps, curvature, inverse, times(inverse, right))
+        return System(at, dual.rise, gaps, curvature, inverse, times(inverse, right))
 
     def _shift(self, curvature: Tensor, at: Expansion, stiffness: Tensor, damping: Tensor) -> Tensor:
         """What makes each Hessian positive definite along its active constraints."""
         size = at.hessian.abs().sum(3).amax(2)  # no eigenvalue is larger
-        stiffness = stiffness.minimum(1e4 * (1 + size[..., None]) / (at.normals.square().sum(3) + 1e-300))
+        stiffest = ATOM_STEP.stiffest * (1 + size[..., None]) / (at.normals.square().sum(3) + _TINY)
+        stiffness = stiffness.minimum(stiffest)
         condensed = curvature + at.normals.mT @ (stiffness[..., None] * at.normals)
         shifts = self._shifts * damping
         fails = torch.linalg.cholesky_ex(condensed + shifts[..., None, None] * self._identity).info > 0
@@ -211,49 +220,50 @@ class Newton:
     def advanced(
         self,
         aim: Aim,
-        prices: Prices,
+        dual: DualFunction,
         atoms: Atoms,
         system: System,
         length: Tensor,
         barrier: Tensor,
         least_damping: Tensor,
     ) -> tuple[Atoms, Tensor]:
-        """The atoms after `length` of the system's step, and which moved. `prices` are the new ones."""
+        """The atoms after `length` of the system's step, and which moved. `dual` is the new one."""
         old, rows = atoms.local, self.rows
         wanted, aimed = system.step.nan_to_num(0.0, 0.0, 0.0).split([self.size, rows], 2)
         # No atom goes farther than its own scale.
-        length = length.minimum((1 + 0.5 * old.z.abs().amax(2)) / (wanted.abs().amax(2) + 1e-300))[..., None]
+        reach = 1 + ATOM_STEP.reach * old.z.abs().amax(2)
+        length = length.minimum(reach / (wanted.abs().amax(2) + _TINY))[..., None]
         move = _held_back(
             length * wanted * self.functions.movable,
             system,
-            aim.mixes[:, :, 1, 1] * (system.rise - prices.rise)[:, None],
+            aim.mixes[:, :, 1, 1] * (system.rise - dual.rise)[:, None],
         )
         changes = torch.cat([wanted, -wanted], 2)
         pushes = (barrier[..., None] - atoms.multipliers[..., rows:] * changes) / system.gaps[..., rows:]
         multipliers = atoms.multipliers.lerp(torch.cat([aimed, pushes], 2), length)
-        multipliers = multipliers.maximum(KEPT * atoms.multipliers).clamp(1e-30, 1e14)
+        multipliers = multipliers.maximum(ATOM_STEP.kept * atoms.multipliers)
+        multipliers = multipliers.clamp(ATOM_STEP.least_multiplier, ATOM_STEP.most_multiplier)
         slacks = (
             atoms.slacks
             + length * (barrier[..., None] - atoms.slacks * aimed) / atoms.multipliers[..., :rows]
         )
-        slacks = slacks.maximum(KEPT * atoms.slacks).clamp_min(1e-18)
+        slacks = slacks.maximum(ATOM_STEP.kept * atoms.slacks).clamp_min(ATOM_STEP.least_slack)
         new = self.local(
-            aim, (old.z + move).clamp(aim.low, aim.high), self.weights(aim, prices, multipliers)[1][..., 1:]
+            aim, (old.z + move).clamp(aim.low, aim.high), self.weights(aim, dual, multipliers)[1][..., 1:]
         )
 
-        energy = dot(times(system.curvature, move), move).abs() / (length[..., 0] + 1e-300)
+        energy = dot(times(system.curvature, move), move).abs() / (length[..., 0] + _TINY)
         accepted, ridge = self._verdict(aim, system.at, old, new, move, energy)
-        stiffer = 3 * (energy / (dot(move, move) + 1e-300)).maximum(atoms.damping)
-        damping = torch.where(
-            accepted, (0.25 * atoms.damping).maximum(least_damping), stiffer.clamp_max(1e14)
-        )
+        stiffer = ATOM_STEP.damping_rise * (energy / (dot(move, move) + _TINY)).maximum(atoms.damping)
+        softer = (ATOM_STEP.damping_fall * atoms.damping).maximum(least_damping)
+        damping = torch.where(accepted, softer, stiffer.clamp_max(ATOM_STEP.most_damping))
 
         def either(after: Tensor, before: Tensor) -> Tensor:
             return torch.where(accepted.reshape(accepted.shape + (1,) * (after.dim() - 2)), after, before)
 
         local = Local(*map(either, new, old))
         moved = either(slacks, atoms.slacks), either(multipliers, atoms.multipliers)
-        return Atoms(local, *moved, damping, 0.5 * atoms.ridge + ridge), accepted
+        return Atoms(local, *moved, damping, ATOM_STEP.ridge_decay * atoms.ridge + ridge), accepted
 
     def _verdict(
         self, aim: Aim, at: Expansion, old: Local, new: Local, move: Tensor, energy: Tensor
@@ -264,39 +274,42 @@ class Newton:
             (at.rough_hessian * move[:, :, None]).sum(3),
         )
         error = dot(at.weights, overrun) - dot(bend, move) / 2
-        noise = 1e-13 * (1 + at.value.abs() + at.weights.abs().sum(2))
+        noise = ATOM_STEP.noise * (1 + at.value.abs() + at.weights.abs().sum(2))
         beyond = torch.cat([-aim.mixes[:, :, 1, 1:] * overrun[..., :1], overrun[..., 1 + self.customs :]], 2)
         reach = at.normals.norm(dim=3) * move.norm(dim=2, keepdim=True)
         ends = at.constraints + times(at.normals, move) + beyond
-        crossed = ((ends > 1e-12) & (beyond > 0.5 * reach + at.constraints.abs())).any(2)
+        mispredicted = beyond > ATOM_STEP.unforeseen_rise * reach + at.constraints.abs()
+        crossed = ((ends > ATOM_STEP.outside) & mispredicted).any(2)
         # Beyond a kink the loss may have no slope that leads back to the level.
         slope, turn = new.slopes[:, :, 0], (new.slopes - old.slopes)[:, :, 0].norm(dim=2)
         regained = dot(slope, torch.where(slope > 0, aim.high, aim.low) - new.z)
-        stranded = (ends[..., 0] > regained) & (turn > 0.3 * old.slopes[:, :, 0].norm(dim=2))
+        stranded = (ends[..., 0] > regained) & (turn > ATOM_STEP.kink * old.slopes[:, :, 0].norm(dim=2))
         crossed |= stranded & (aim.mixes[:, :, 1, 1] > 0)
-        accepted = (error <= noise + energy + dot(at.slope, move).abs() / 4) & ~crossed
+        accepted = (error <= noise + energy + ATOM_STEP.lost_gain * dot(at.slope, move).abs()) & ~crossed
         unforeseen = times((new.slopes - old.slopes).mT, at.weights) - bend
         along = dot(unforeseen, move)
-        weight = torch.where(along > (0.3 * energy).maximum(noise), 1 / along, 0.0)
+        weight = torch.where(along > (ATOM_STEP.kink * energy).maximum(noise), 1 / along, 0.0)
         return accepted, (weight[..., None] * unforeseen)[..., None] * unforeseen[:, :, None]
 
 
 def _gaps(aim: Aim, z: Tensor, slacks: Tensor) -> Tensor:
-    return torch.cat([slacks, (z - aim.low).clamp_min(1e-15), (aim.high - z).clamp_min(1e-15)], 2)
+    least = ATOM_STEP.least_room
+    return torch.cat([slacks, (z - aim.low).clamp_min(least), (aim.high - z).clamp_min(least)], 2)
 
 
 def _held_back(move: Tensor, system: System, fall: Tensor) -> Tensor:
     """Short of the bounds, entry by entry, and then short enough not to overshoot the constraints."""
     at, rows = system.at, system.at.constraints.shape[2]
-    below, above = ((1 - KEPT) * system.gaps[..., rows:]).chunk(2, 2)
+    below, above = ((1 - ATOM_STEP.kept) * system.gaps[..., rows:]).chunk(2, 2)
     clipped = move.clamp(-below, above)
-    allowed = (pad(fall[..., None], (0, rows - 1)) - at.constraints).clamp_min(
-        0
-    ) + _OVERSHOOT * at.normals.norm(dim=3) * move.norm(dim=2, keepdim=True).clamp_max(1)
+    room = (pad(fall[..., None], (0, rows - 1)) - at.constraints).clamp_min(0)
+    overshoot = ATOM_STEP.overshoot * at.normals.norm(dim=3) * move.norm(dim=2, keepdim=True).clamp_max(1)
+    allowed = room + overshoot
     rises = times(at.normals, clipped)
     return clipped * torch.where(rises > allowed, allowed / rises, 1.0).amin(2, keepdim=True)
 
 
 def snapped(aim: Aim, z: Tensor) -> Tensor:
     """Each coordinate that the barrier alone holds off a bound is put on it."""
-    return torch.where(z - aim.low < 1e-10, aim.low, torch.where(aim.high - z < 1e-10, aim.high, z))
+    near = ATOM_STEP.on_bound
+    return torch.where(z - aim.low < near, aim.low, torch.where(aim.high - z < near, aim.high, z))

@@ -15,7 +15,8 @@ from torch import Tensor
 from torchrcc.ambiguity.moments.subproblem.goal import Goal, Role
 from torchrcc.ambiguity.moments.subproblem.local_search import LocalSearch, Starts
 from torchrcc.ambiguity.moments.subproblem.polyhedral import Polyhedron
-from torchrcc.ambiguity.moments.subproblem.questions import UNDEFINED, AtPlan, Sample
+from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Sample
+from torchrcc.ambiguity.undefined import UNDEFINED
 from torchrcc.diffusion.engine import Engine
 from torchrcc.solvers.kelley import kelley
 from torchrcc.solvers.local_problem import Rows
@@ -81,10 +82,10 @@ def _corners(goal: Goal, start: Starts, local: LocalSearch, polyhedron: Polyhedr
     (role,), z = start.roles, start.z[0, 0].cpu().numpy()
     count = 1 if role == Role.LEAST_Q else goal.batch.entries.shape[1]
     places = torch.arange(count, device=start.z.device)[None]
-    aim, prices = local.problem(goal, Starts(start.z, places, [role] * count))
-    if prices.square[:, 1:, 1:].any():
+    aim, dual = local.problem(goal, Starts(start.z, places, [role] * count))
+    if dual.square[:, 1:, 1:].any():
         return None
-    at = local.newton.begin(aim, prices, start.z.expand(1, count, -1), 0.0)[1]
+    at = local.newton.begin(aim, dual, start.z.expand(1, count, -1), 0.0)[1]
     values = torch.stack([at.value, at.constraints[..., 0]], 2)[0].cpu().numpy()
     slopes = torch.stack([at.slope, at.normals[:, :, 0]], 2)[0].cpu().numpy()
     corners = [polyhedron.corner(z, *rows) for rows in zip(values, slopes, strict=True)]
@@ -95,12 +96,12 @@ def _corners(goal: Goal, start: Starts, local: LocalSearch, polyhedron: Polyhedr
 
 def _along_kinks(goal: Goal, start: Starts, local: LocalSearch, engine: Engine) -> Tensor:
     """The refinement that the plans get, which keeps the tangent planes on each side of a kink."""
-    aim, prices = local.problem(goal, start)
+    aim, dual = local.problem(goal, start)
     low, width = goal.low[0].cpu().numpy(), (goal.high - goal.low)[0].cpu().numpy().clip(1e-300)
 
     def problem(point: np.ndarray) -> Rows:
         engine.check()
-        at = local.newton.begin(aim, prices, goal.low.new_tensor(low + width * point)[None, None], 0.0)[1]
+        at = local.newton.begin(aim, dual, goal.low.new_tensor(low + width * point)[None, None], 0.0)[1]
         values = torch.cat([at.value[0], at.constraints[0, 0] + _INSIDE]).cpu().numpy()
         jacobian = torch.cat([at.slope[0], at.normals[0, 0]]).cpu().numpy()
         return Rows(values / width.max(), jacobian * width / width.max(), 1, 0)

@@ -39,7 +39,7 @@ _INSET = 1e-9  # in z: ten times the tolerance of the linear programmes
 _WEIGHTLESS = 1e-9
 _GAIN = 1e3  # multiplies the objective, so that a small probability is not lost in HiGHS's tolerance
 _BRACKET = 1e-8  # of a level, in the loss's scale
-_JUMP = 1e-3  # a risk that is this share over its mass, at the highest level that has it, has jumped
+_DISCONTINUITY = 1e-3  # a risk is smooth if, at the highest level with its mass, it is within this share
 
 
 def is_polyhedral(space: ScenarioSpace) -> bool:
@@ -154,7 +154,7 @@ class LinearAtoms:
             # Just at a peak HiGHS may find no optimum. A level that is reached is still a lower bound.
             found = self._solved(places, level)
             if found is not None and (risk := found[0][1:, 0].sum()) >= mass:
-                low, best, chosen, smooth = level, found, places, risk <= mass * (1 + _JUMP)
+                low, best, chosen, smooth = level, found, places, risk <= mass * (1 + _DISCONTINUITY)
             else:
                 high = level
             level = (low + high) / 2

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchrcc.ambiguity.moments.subproblem.questions import UNDEFINED, Points, WorstCase
+from torchrcc.ambiguity.moments.subproblem.questions import Points, WorstCase
 from torchrcc.ambiguity.moments.subproblem.space import ScenarioSpace
 from torchrcc.solvers.linear_programme import LinearProgramme
 
 _MISFIT = 1e-7
 _GAIN = 1e3  # multiplies the gains, so that a small probability is not lost in HiGHS's tolerance
+_LARGEST_GAIN = 1e9  # of a column: a larger one would drown the others in HiGHS's tolerance
+_TRACE = 1e-200  # a weight that keeps an atom in a distribution, and changes none of its moments
 
 
 class WeightProgramme:
@@ -37,9 +39,10 @@ class WeightProgramme:
         return weights, -solution.row_duals / factor
 
 
-def _worst_case(
+def _on_used_atoms(
     pool: Points, weights: np.ndarray, tail: np.ndarray, value: float, dual: np.ndarray
 ) -> WorstCase:
+    """The distribution with these weights on the pool, less the points that have none."""
     used = weights > 0
     return WorstCase(pool.take(used), weights[used], tail[used], value, dual)
 
@@ -48,7 +51,7 @@ def evenly_split(member: WorstCase, mass: float) -> WorstCase:
     """With a share `mass` of each atom in the tail. It stands in where HiGHS finds no optimum."""
     pool, count = Points.joined(member.atoms, member.atoms), len(member.weights)
     weights, tail = np.r_[mass * member.weights, (1 - mass) * member.weights], np.arange(2 * count) < count
-    return _worst_case(pool, weights, tail, float(member.atoms.excess.min()), 0 * member.dual)
+    return _on_used_atoms(pool, weights, tail, float(member.atoms.excess.min()), 0 * member.dual)
 
 
 def likeliest(space: ScenarioSpace, pool: Points, tail: np.ndarray) -> WorstCase | None:
@@ -56,12 +59,12 @@ def likeliest(space: ScenarioSpace, pool: Points, tail: np.ndarray) -> WorstCase
     solution = WeightProgramme(pool.features, space.lower, space.upper).maximise(1.0 * tail)
     if solution is None:
         return None
-    return _worst_case(pool, solution[0], tail, float(solution[0] @ tail), space.admissible(solution[1]))
+    return _on_used_atoms(pool, solution[0], tail, float(solution[0] @ tail), space.admissible(solution[1]))
 
 
 def highest_mean(space: ScenarioSpace, pool: Points, mass: float) -> WorstCase | None:
-    """The member on the pool with the greatest mean excess over its worst share `mass`. The value is left."""
-    count, gains = len(pool.z), pool.excess.clip(-1e9, 1e9)
+    """The member on the pool with the greatest mean excess over its worst share `mass`. Its value is 0."""
+    count, gains = len(pool.z), pool.excess.clip(-_LARGEST_GAIN, _LARGEST_GAIN)
     if mass == 1:
         tail, programme = np.ones(count, dtype=bool), WeightProgramme(pool.features, space.lower, space.upper)
     else:
@@ -72,7 +75,7 @@ def highest_mean(space: ScenarioSpace, pool: Points, mass: float) -> WorstCase |
     solution = programme.maximise(gains)
     if solution is None:
         return None
-    return _worst_case(pool, solution[0], tail, 0.0, space.admissible(solution[1][: len(space.lower)]))
+    return _on_used_atoms(pool, solution[0], tail, 0.0, space.admissible(solution[1][: len(space.lower)]))
 
 
 def highest_level(space: ScenarioSpace, pool: Points, mass: float) -> WorstCase | None:
@@ -87,6 +90,9 @@ def highest_level(space: ScenarioSpace, pool: Points, mass: float) -> WorstCase 
         if solution is None or (solution[0] @ tail < mass and middle):
             beyond = middle
         else:
-            weights = np.where(tail & (not mass), np.maximum(solution[0], 1 / UNDEFINED), solution[0])
-            reached, best = middle, _worst_case(pool, weights, tail, float(levels[middle]), 0 * solution[1])
+            weights = np.where(tail & (not mass), np.maximum(solution[0], _TRACE), solution[0])
+            reached, best = (
+                middle,
+                _on_used_atoms(pool, weights, tail, float(levels[middle]), 0 * solution[1]),
+            )
     return best

@@ -12,10 +12,8 @@ from torch import Tensor
 
 from torchrcc.ambiguity.losses import Losses
 from torchrcc.ambiguity.moments.subproblem.space import ScenarioSpace
+from torchrcc.ambiguity.undefined import UNDEFINED
 
-# Stands for NaN, which counts as failure. It grows with the distance from the mean, so that the worst
-# distribution reaches as deep into the undefined region as it can, and its cut excludes the most.
-UNDEFINED = 1e200
 _SCALE_SAMPLE = 512
 _PLAUSIBLE = 100.0  # in z. What a loss does farther out must not set its scale, or a wide range would.
 
@@ -47,6 +45,10 @@ class Points(NamedTuple):
 
     def take(self, index: np.ndarray | slice) -> Points:
         return Points(*(part[index] for part in self))
+
+    def without_copies(self) -> Points:
+        """The first of each set of equal points, in their order."""
+        return self.take(np.sort(np.unique(self.z, axis=0, return_index=True)[1]))
 
     @staticmethod
     def joined(*groups: Points) -> Points:
@@ -190,5 +192,7 @@ def _excess(batch: Batch, z: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     else:
         own = values.take_along_dim(batch.entries[:, None], 2)
     excess, places = ((own - batch.levels[:, None]) / batch.scales[:, None]).max(2)
+    # The excess of NaN grows with the distance from the mean, so that the worst distribution reaches as deep
+    # into the undefined region as it can, and its cut excludes the most.
     undefined = UNDEFINED * (1 + z.norm(dim=2))
     return torch.where(excess < UNDEFINED, excess.clamp_min(-UNDEFINED), undefined), places

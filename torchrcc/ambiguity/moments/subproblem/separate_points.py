@@ -28,7 +28,7 @@ def steps_in_support(system: MomentSystem) -> np.ndarray:
     def rows(scenarios: np.ndarray) -> np.ndarray:
         return torch.vmap(system.support)(torch.from_numpy(scenarios))[0].numpy()
 
-    # Where a range is a few whole units long, each unit ends on a stop.
+    # Where a range's length is a small integer, each unit ends on a stop.
     short = (width % 1 == 0) & (width > 0) & (width <= _STOPS // 4)
     lengths = np.where(short, _STOPS - _STOPS % np.where(short, width, 1), _STOPS).astype(int)
     picks = np.random.default_rng(0).integers(lengths + 1, size=(_SAMPLE, size))

@@ -24,7 +24,10 @@ from torchrcc.ambiguity.moments.subproblem.space import ScenarioSpace
 
 
 class Subproblem:
-    """It keeps nothing from one plan to the next. Raises an InputError if no member is found."""
+    """The searches and solvers of M_k, and one member of the moment set. It keeps nothing about any plan.
+
+    Building it raises an InputError if no member is found.
+    """
 
     def __init__(self, swarm: ScenarioSwarm, any_plan: Tensor) -> None:
         self.engine, self.losses, self.functions = swarm.engine, swarm.losses, swarm.functions
@@ -64,6 +67,8 @@ class Subproblem:
             asked, begun = [questions[row] for row in rows], [starts[row] for row in rows]
             return dict(zip(rows, solver.solve(at, kind, asked, begun, near), strict=True))
 
+        # Where the set allows, the body is first sought as a moment matrix, which needs no good start. That
+        # matrix may have no atoms in the support, and steps that stall with it may converge without it.
         every_row = range(len(starts))
         ends: dict[int, WorstCase | Failure] = {}
         if self._body_as_matrix is not None:

@@ -1,4 +1,16 @@
-"""The worst-case value at risk: the least level whose worst-case probability of failure is at most δ."""
+"""The worst-case value at risk: the least level whose worst-case probability of failure is at most δ.
+
+The search keeps a bracket around that level.
+
+From below: Newton's method moves the atoms of a distribution so that its tail, with a mass of nearly δ, lies
+at as high a level as it can. This is called *deepening*, and its result a `Depth`. It is a local optimum.
+
+From above: a *trial* asks the column generation for the probability of failure at one level. If that is at
+most δ, the level is safe. If not, the trial has found a worse distribution, which is deepened in turn.
+
+A trial is put just above the level that has been reached, so one is enough if the local optimum is global.
+Where deepening gains nothing, or Newton's method fails, the trials bisect the bracket.
+"""
 
 from __future__ import annotations
 
@@ -9,20 +21,15 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrcc.ambiguity.moments.subproblem.bounds import Probability
+from torchrcc.ambiguity.moments.subproblem.failure import Failure
 from torchrcc.ambiguity.moments.subproblem.generation import close_gaps, opened
 from torchrcc.ambiguity.moments.subproblem.moving_atoms import Kind
 from torchrcc.ambiguity.moments.subproblem.programme import evenly_split, highest_level
-from torchrcc.ambiguity.moments.subproblem.questions import UNDEFINED, AtPlan, Question, WorstCase
+from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Points, Question, WorstCase
+from torchrcc.ambiguity.moments.subproblem.settings import VALUE_AT_RISK
 from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
+from torchrcc.ambiguity.undefined import UNDEFINED
 from torchrcc.diffusion.engine import Interrupted
-
-_MOST_TRIALS = 60  # bisection needs about 25
-_ROUGH_TRIALS = 4  # which find a deep enough cut, where Newton's method finds none
-_BRACKET = 1e-6  # in the loss's scale
-_WAITING = 1e-6
-_NEAR = 0.01  # a risk that is over its limit by this share
-_JUMP = 1e-4
-_BELOW = 1e-2  # how far under the worst hint the first question is put, so that something fails
 
 
 class Depth(NamedTuple):
@@ -30,58 +37,16 @@ class Depth(NamedTuple):
 
     question: Question
     worst_case: WorstCase
-    solved: bool  # by Newton's method
+    solved: bool  # whether Newton's method found it, so that it is a local optimum
 
     @property
     def movable(self) -> bool:
-        """Whether the risk changes smoothly with the level there. At a jump, q is no higher on the tail."""
-        atoms, tail = self.worst_case.atoms, weighty(self.worst_case, self.question.mass)
-        return self.solved and bool((atoms.features[tail] @ self.worst_case.dual).min() > _JUMP)
-
-
-def deepened(subproblem: Subproblem, at: AtPlan, cases: Sequence[Probability]) -> list[Depth]:
-    """From each case's failing atoms, a local maximum of the level that a mass `question.mass` reaches."""
-    starts = {case: _level_start(case) for case in cases if case.question.mass and not case.leans_on_nan}
-    moving = {case: start for case, start in starts.items() if start is not None}
-    ends = {}
-    with suppress(Interrupted):
-        near = any(0 < case.lower / case.question.mass - 1 < _NEAR for case in moving)
-        found = subproblem.improved(at, Kind.LEVEL, [c.question for c in moving], [*moving.values()], near)
-        ends = dict(zip(moving, found, strict=True))
-    depths = []
-    for case in cases:
-        end = at_level(moved, case.question.mass) if isinstance(moved := ends.get(case), WorstCase) else None
-        known = (
-            case.best.atoms.excess[weighty(case.best, case.lower)].min()
-            if case.lower >= case.question.mass > 0
-            else -np.inf
-        )
-        if end and known - _BRACKET <= end.value < UNDEFINED:
-            depths.append(Depth(case.question, end, True))
-        else:
-            weighed = highest_level(case.space, case.columns(), case.question.mass)
-            depths.append(
-                Depth(case.question, weighed or evenly_split(case.member, case.question.mass or 1.0), False)
-            )
-    return depths
-
-
-def at_level(worst_case: WorstCase, mass: float) -> WorstCase:
-    return worst_case._replace(value=float(worst_case.atoms.excess[weighty(worst_case, mass)].min()))
-
-
-def weighty(worst_case: WorstCase, mass: float) -> np.ndarray:
-    """The tail, less the atoms that only wait for a plan at which they would matter."""
-    return worst_case.tail & (worst_case.weights > _WAITING * mass)
-
-
-def _level_start(case: Probability) -> WorstCase | None:
-    start = case.with_every_entry() if case.best.dual.any() and not case.best.tail.all() else case.first_start
-    if start is None or not start.tail.any() or (level := start.atoms.excess[start.tail].min()) >= UNDEFINED:
-        return None
-    mass, failing = case.question.mass, start.weights @ start.tail
-    weights = start.weights * np.where(start.tail, mass / failing, (1 - mass) / (1 - failing))
-    return start._replace(weights=weights, value=float(level))
+        """Whether the risk changes smoothly with the level. At a discontinuity, q is about 0 on the tail."""
+        if not self.solved:
+            return False
+        tail = weighty(self.worst_case, self.question.mass)
+        q = self.worst_case.atoms.features[tail] @ self.worst_case.dual
+        return bool(q.min() > VALUE_AT_RISK.least_tail_q)
 
 
 def value_at_risk(
@@ -93,46 +58,133 @@ def value_at_risk(
     padding: float,
     hoped: float = np.inf,
 ) -> tuple[Depth, Probability]:
-    """A distribution that reaches a level with `question.mass`, and the risk at the least level shown safe.
+    """The deepest distribution that was found, and the bounds on the risk at the least level shown safe.
 
-    `question.mass` is a little below δ, and a trial is `padding` above what is reached. That leaves the
-    upper bound room for rounding. If no level is shown safe, the risk is that of the last one tried.
-    The work ends early if the level is seen to be above the one `hoped` for.
+    If no level is shown safe, the bounds are those of the last trial. `hints` are rows of z at which the loss
+    may be high. `question.mass` is a little below δ, and a trial is `padding` above the level that has been
+    reached, which leaves the upper bound room for rounding. The work ends early if the value at risk is seen
+    to be above `hoped`, which is in the user's units.
     """
-    (known,) = at.points([question], [np.vstack([subproblem.member.atoms.z, hints])])
-    highest = known.excess[known.excess < UNDEFINED].max(initial=0.0)
-    question = question.raised(min(highest, (hoped - question.levels[0]) / question.scales[0]) - _BELOW)
-    (case,) = opened(subproblem, at, Probability, [question], [hints])
+    base = _first_question(subproblem, at, question, hints, hoped)
+    (case,) = opened(subproblem, at, Probability, [base], [hints])
     (depth,) = deepened(subproblem, at, [case])
-    safe, top, refuted, probing = None, np.inf, -np.inf, True
-    for turn in range(_MOST_TRIALS):
-        reached = _rise(depth.question, question) + depth.worst_case.value
-        defined = _rise(case.question, question) + case.pool.excess[case.pool.excess < UNDEFINED].max(
-            initial=0.0
-        )
-        low, high = max(min(reached, defined), refuted), min(top, max(defined, refuted))
-        if top - low <= _BRACKET + 2 * padding or (reached >= UNDEFINED and refuted >= defined):
+    safe_case = None
+    # From here on, each level is an excess over that of `base`.
+    least_safe, highest_unsafe, bisecting = np.inf, -np.inf, False
+    for turn in range(VALUE_AT_RISK.most_trials):
+        reached = _rise(depth.question, base) + depth.worst_case.value
+        # Above the highest finite loss only NaN fails, so a higher trial would show nothing new.
+        highest_loss = _rise(case.question, base) + _highest_defined(case.pool)
+        low = max(min(reached, highest_loss), highest_unsafe)
+        high = min(least_safe, max(highest_loss, highest_unsafe))
+
+        bracket_is_closed = least_safe - low <= VALUE_AT_RISK.bracket + 2 * padding
+        nan_alone_is_unsafe = reached >= UNDEFINED and highest_unsafe >= highest_loss
+        deep_enough = depth.solved or turn >= VALUE_AT_RISK.rough_trials
+        worse_than_hoped = deep_enough and base.raised(reached).levels[0] > hoped
+        if bracket_is_closed or nan_alone_is_unsafe or worse_than_hoped:
             break
-        if (depth.solved or turn >= _ROUGH_TRIALS) and question.raised(reached).levels[0] > hoped:
-            break
-        trial = (low if probing else (low + high) / 2) + padding + 4 * case.question.margin
-        hints = np.vstack(
-            [hints, depth.worst_case.atoms.z, case.best.atoms.z, case.pool.z[case.pool.excess.argmax()]]
-        )
-        (case,) = opened(subproblem, at, Probability, [question.raised(trial)], [hints])
+
+        target = (low + high) / 2 if bisecting else low
+        trial = target + padding + VALUE_AT_RISK.trial_margins * case.question.margin
+        worst_point = case.pool.z[case.pool.excess.argmax()]
+        hints = np.vstack([hints, depth.worst_case.atoms.z, case.best.atoms.z, worst_point])
+        (case,) = opened(subproblem, at, Probability, [base.raised(trial)], [hints])
         close_gaps(subproblem, at, [case], [delta])
         if subproblem.engine.overdue():
             break
         if case.upper <= delta:
-            safe, top, probing = case, trial, False
+            safe_case, least_safe, bisecting = case, trial, True
             continue
+
+        highest_unsafe = trial
         (deeper,) = deepened(subproblem, at, [case])
-        refuted, gained = trial, trial + deeper.worst_case.value - reached
-        depth = deeper if gained > 0 else depth
-        # Just above a local optimum is the likeliest answer. Without one, every other trial bisects.
-        probing = gained > padding and (deeper.solved or not probing or not question.mass)
-    return depth, safe or case
+        gain = trial + deeper.worst_case.value - reached
+        if gain > 0:
+            depth = deeper
+        # The answer is likeliest just above a local optimum or, with no mass, just above the worst scenario.
+        # Without either, every other trial bisects.
+        is_optimum = deeper.solved or base.mass == 0
+        try_just_above = gain > padding and (is_optimum or bisecting)
+        bisecting = not try_just_above
+    return depth, safe_case or case
+
+
+def deepened(subproblem: Subproblem, at: AtPlan, cases: Sequence[Probability]) -> list[Depth]:
+    """For each case, a distribution near its best, with a tail of `question.mass` at the highest level.
+
+    Where Newton's method gives none, or a lower one than is known, the atoms stay where they are.
+    """
+    starts = {case: start for case in cases if (start := _level_start(case)) is not None}
+    ends: dict[Probability, WorstCase | Failure] = {}
+    with suppress(Interrupted):
+        questions = [case.question for case in starts]
+        near = any(0 < case.lower / case.question.mass - 1 < VALUE_AT_RISK.near_risk for case in starts)
+        found = subproblem.improved(at, Kind.LEVEL, questions, list(starts.values()), near)
+        ends = dict(zip(starts, found, strict=True))
+    return [_on_moved_atoms(case, ends.get(case)) or _on_fixed_atoms(case) for case in cases]
+
+
+def weighty(worst_case: WorstCase, mass: float) -> np.ndarray:
+    """Which atoms are in the tail and carry some of its `mass`. The others wait for another plan."""
+    return worst_case.tail & (worst_case.weights > VALUE_AT_RISK.least_weight * mass)
+
+
+def _first_question(
+    subproblem: Subproblem, at: AtPlan, question: Question, hints: np.ndarray, hoped: float
+) -> Question:
+    """`question`, at a level just under the worst known loss, or under `hoped` if that is lower."""
+    (known,) = at.points([question], [np.vstack([subproblem.member.atoms.z, hints])])
+    hoped_excess = (hoped - question.levels[0]) / question.scales[0]
+    return question.raised(min(_highest_defined(known), hoped_excess) - VALUE_AT_RISK.first_drop)
+
+
+def _level_start(case: Probability) -> WorstCase | None:
+    """The case's failing atoms with the question's mass, valued at their level. None if they cannot move."""
+    mass = case.question.mass
+    if mass == 0 or case.has_undefined_atom:
+        return None
+    has_dual_and_body = case.best.dual.any() and not case.best.tail.all()
+    start = case.with_every_entry() if has_dual_and_body else case.first_start()
+    if start is None or not start.tail.any():
+        return None
+    level = start.atoms.excess[start.tail].min()
+    if level >= UNDEFINED:
+        return None
+    failing = start.weights @ start.tail
+    weights = start.weights * np.where(start.tail, mass / failing, (1 - mass) / (1 - failing))
+    return start._replace(weights=weights, value=float(level))
+
+
+def _on_moved_atoms(case: Probability, end: WorstCase | Failure | None) -> Depth | None:
+    """Newton's `end` as a depth, if it has one that is finite and as high as the case's own distribution."""
+    if end is None or isinstance(end, Failure):
+        return None
+    mass = case.question.mass
+    level = _level_of(end, mass)
+    known = _level_of(case.best, case.lower) if case.lower >= mass else -np.inf
+    if not known - VALUE_AT_RISK.bracket <= level < UNDEFINED:
+        return None
+    return Depth(case.question, end._replace(value=level), solved=True)
+
+
+def _on_fixed_atoms(case: Probability) -> Depth:
+    """The highest level that new weights on the pool can reach or, if HiGHS finds none, the member's own."""
+    mass = case.question.mass
+    worst_case = highest_level(case.space, case.columns(), mass) or evenly_split(case.member, mass or 1.0)
+    return Depth(case.question, worst_case, solved=False)
+
+
+def _level_of(worst_case: WorstCase, mass: float) -> float:
+    """The least excess in a tail that has this `mass`."""
+    return float(worst_case.atoms.excess[weighty(worst_case, mass)].min())
+
+
+def _highest_defined(points: Points) -> float:
+    """The greatest excess among the points at which the loss is finite, or 0 if none is above that."""
+    return float(points.excess[points.excess < UNDEFINED].max(initial=0.0))
 
 
 def _rise(question: Question, base: Question) -> float:
+    """The level of `question`, as an excess over that of `base`."""
     return float((question.levels[0] - base.levels[0]) / base.scales[0])
