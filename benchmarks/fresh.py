@@ -37,7 +37,7 @@ def fresh_solve(make: Callable[[], torchrcc.Problem], **options: Any) -> Solve:
 
 
 def warm_up(**options: Any) -> None:
-    """Build the vector machine, which is done once on a computer and is no part of a solve's time."""
+    """Build the SIMD interpreter, which is done once on a computer and is no part of a solve's time."""
     in_fresh_process(_solve, _small_network, options)
 
 

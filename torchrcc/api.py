@@ -27,6 +27,7 @@ from torchrcc.running.filing import check_origin, explained, file_run, in_terms_
 from torchrcc.running.given_plan import plan_by_name
 from torchrcc.running.progress import showing_progress
 from torchrcc.running.session import Session
+from torchrcc.running.threads import one_thread
 
 
 def solve(
@@ -73,10 +74,10 @@ def solve(
         method: "exact", or one of the paper's: "one_atom", "all_atoms", "indicator".
         start: the first scenarios of the paper's methods, "mean" or "sample".
         trace: the Hessian trace in the diffusion, "probe", "exact" or "off".
-        precision: of the swarm, "float64" or "float32". Bounds and polish are always float64.
+        precision: of the swarm, "float64" or "float32". Bounds and local refinement are always float64.
         compile: whether to compile the step. "auto" does so when the run repays it.
         tolerance: the relative gap between the model's value and the guaranteed one that ends the search.
-        feasibility_tolerance: the relative breach of a constraint that still counts as met.
+        feasibility_tolerance: the relative violation of a constraint that still counts as met.
         max_rounds: the most rounds of the outer loop.
         proof_time_limit: seconds that a proof may take.
         log_dir: a directory for TensorBoard events.
@@ -91,7 +92,8 @@ def solve(
     options = _options(solve, locals())
     with plain_state(), showing_progress(progress, problem, distributed) as listen:
         session = Session(options, log_dir, checkpoint, checkpoint_every, distributed, listen=listen)
-        traced = trace_problem(problem, x0=None if x0 is None else plan_by_name(problem, x0, "x0"))
+        with one_thread():  # PyTorch's workers do not survive a fork, and a child would wait for them
+            traced = trace_problem(problem, x0=None if x0 is None else plan_by_name(problem, x0, "x0"))
         filing = file_run(problem, options, [x0])
         return in_terms_of(session, problem, traced, filing).solve(traced)
 
@@ -128,7 +130,8 @@ def audit(
     options = _options(audit, locals())
     with plain_state(), showing_progress(progress, problem, distributed) as listen:
         session = Session(options, log_dir, distributed=distributed, listen=listen)
-        traced, plan = trace_problem(problem), plan_by_name(problem, x, "x")
+        with one_thread():
+            traced, plan = trace_problem(problem), plan_by_name(problem, x, "x")
         filing = file_run(problem, options, [x])
         return in_terms_of(session, problem, traced, filing).audit(traced, plan, objective)
 

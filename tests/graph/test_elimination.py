@@ -1,4 +1,4 @@
-"""Small linear systems on the vector machine, against PyTorch."""
+"""Small linear systems on the SIMD interpreter, against PyTorch."""
 
 import pytest
 import torch

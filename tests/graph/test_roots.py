@@ -30,7 +30,7 @@ def refuse(reason):
 
 
 def in_every_way(function, points):
-    """Rows of results: of the plain call, and of its recording in PyTorch and on the vector machine."""
+    """Rows of results: of the plain call, and of its recording in PyTorch and on the SIMD interpreter."""
     graph = recorded(function, points.shape[1])
     with torch.no_grad():
         ways = [OverColumns(graph, [True], fallback, strictly=True) for fallback in (None, refuse)]

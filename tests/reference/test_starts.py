@@ -51,7 +51,7 @@ def test_an_x0_outside_the_bounds_is_only_a_start():
     assert solve(haystack(), x0={"x": [5, -5, 0]}).objective == approx(1)
 
 
-def test_a_hinted_start_is_polished_and_its_bound_is_reported():
+def test_a_hinted_start_is_refined_and_its_bound_is_reported():
     result = solve(haystack(Hints([{"x": NEEDLE + 3e-6}], bound=-1.5)))
     assert result.objective == approx(-1) and result.bound == -1.5 and result.bound_exact
 

@@ -1,5 +1,9 @@
+import os
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
@@ -99,3 +103,24 @@ def test_a_large_call_gives_the_same_bits_as_on_one_thread(runner):
         (shared,) = runner(x)
     torch.set_num_threads(1)
     assert torch.equal(shared, runner(x)[0])
+
+
+FORK_AFTER_A_SOLVE = f"""
+import multiprocessing, sys, torch, torchrcc
+from tests.app.shop import Shop
+
+torch.set_num_threads({CALLERS})
+torchrcc.solve(Shop(), max_rounds=1, device="cpu")
+settings = {{"max_rounds": 1, "device": "cpu"}}
+child = multiprocessing.get_context("fork").Process(target=torchrcc.solve, args=[Shop()], kwargs=settings)
+child.start()
+child.join({PATIENCE})
+child.kill()
+sys.exit(child.exitcode != 0)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_child_that_is_forked_after_a_solve_can_solve():
+    """In a process of its own, since other tests have started PyTorch's workers in this one."""
+    subprocess.run([sys.executable, "-c", FORK_AFTER_A_SOLVE], cwd=Path(__file__).parents[2], check=True)

@@ -38,7 +38,7 @@ class Outcome:
 class Hints:
     """What a problem knows of itself, and the solver could not find as cheaply.
 
-    Each of `starts` is a plan by name, which is polished before any search. No plan has a better objective
+    Each of `starts` is a plan by name, which is refined before any search. No plan has a better objective
     than `bound`, which is the value of a relaxation that was solved exactly.
     """
 

@@ -1,4 +1,4 @@
-"""A root as a loop of the vector machine, which each tile leaves once all its particles are done."""
+"""A root as a loop of the SIMD interpreter, which each tile leaves once all its particles are done."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The C source of a small vector machine, which runs a scalar program over tiles of particles.
+"""The C source of a small SIMD interpreter, which runs a scalar program over tiles of particles.
 
 A register holds one value for each particle of a tile. A value that all particles share takes one cache
 line instead, below `shared_end`, and is read with a stride of 0. A tile's whole step stays in cache.

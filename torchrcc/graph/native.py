@@ -1,4 +1,4 @@
-"""Build the vector machine with the system's C compiler, once for each processor, and keep it on disk."""
+"""Build the SIMD interpreter with the system's C compiler, once for each processor, and keep it on disk."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""One particle's graph as a program for the vector machine, which runs it for any number of particles."""
+"""One particle's graph as a program for the SIMD interpreter, which runs it for any number of particles."""
 
 from __future__ import annotations
 

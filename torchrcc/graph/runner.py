@@ -1,4 +1,4 @@
-"""Run a program on the vector machine."""
+"""Run a program on the SIMD interpreter."""
 
 from __future__ import annotations
 

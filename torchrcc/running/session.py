@@ -81,7 +81,9 @@ class Session:
         return self._run(around(problem, problem.variables.pack(x)), lambda run: audit_plan(run, x, level))
 
     def probability(self, event: ScenarioFunction, uncertainty: Uncertainty) -> Risk:
-        return self._run(trace_event_problem(event, uncertainty), event_probability)
+        with one_thread():
+            problem = trace_event_problem(event, uncertainty)
+        return self._run(problem, event_probability)
 
     def _run(self, problem: TracedProblem, work: Callable[[Run], Answer], solving: bool = False) -> Answer:
         with ExitStack() as stack:

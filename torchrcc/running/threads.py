@@ -26,7 +26,7 @@ _lock = threading.Lock()
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """PyTorch and the BLAS use one thread. Large calls of the vector machine keep the caller's count."""
+    """PyTorch and the BLAS use one thread. Large calls of the SIMD interpreter keep the caller's count."""
     with _lock:
         callers = torch.get_num_threads()
     with ExitStack() as stack:

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchrcc.ambiguity.audit import Audit, notes_on_risk
 from torchrcc.ambiguity.moments.subproblem.bounds import Probability, TailMean
-from torchrcc.ambiguity.moments.subproblem.questions import UNDEFINED, WorstCase
+from torchrcc.ambiguity.moments.subproblem.questions import WorstCase
 from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
+from torchrcc.ambiguity.undefined import UNDEFINED
 from torchrcc.results.result import Certificate, Distribution, Risk
 
 _HAIR = 1e-7  # of a loss's terms: the tolerance of the local solvers

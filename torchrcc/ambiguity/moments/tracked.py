@@ -16,6 +16,7 @@ import numpy as np
 from torchrcc.ambiguity.cuts import Cut
 from torchrcc.ambiguity.moments.kinks import straightened
 from torchrcc.ambiguity.moments.subproblem.arrangement import TWINS, merged
+from torchrcc.ambiguity.moments.subproblem.failure import Failure
 from torchrcc.ambiguity.moments.subproblem.moving_atoms import Kind
 from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Question, WorstCase
 from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
@@ -139,7 +140,7 @@ def _at_level(
         _taken(each.worst_case, ~far)._replace(value=each.question.mass)
         for each, far in zip(distributions, away, strict=True)
     ]
-    ends: dict[int, WorstCase | None] = {}
+    ends: dict[int, WorstCase | Failure] = {}
     for is_mean, kind in enumerate((Kind.PROBABILITY, Kind.MEAN)):
         rows = [
             row
@@ -153,7 +154,7 @@ def _at_level(
     results = []
     for row, tracked in enumerate(distributions):
         tangent = None
-        if end := ends.get(row):
+        if (end := ends.get(row)) is not None and not isinstance(end, Failure):
             tangent = tracked._replace(worst_case=end).tangent(subproblem)
             if tangent and not tracked.is_mean:
                 tangent = straightened(

@@ -18,6 +18,7 @@ from torchrcc.ambiguity.samples.cones import Cones
 from torchrcc.ambiguity.samples.goals import Failing
 from torchrcc.ambiguity.samples.search import Search, safe_distances
 from torchrcc.ambiguity.samples.transport import Transport
+from torchrcc.ambiguity.undefined import UNDEFINED
 
 ACCURACY = 1e-7  # of a level, in the loss's spread
 _BUDGET_ROOM = 1e-9  # so that rounding cannot take the risk at this level over δ
@@ -166,7 +167,7 @@ def _guess(loss: Loss, mass: float, given_up: np.ndarray | None) -> _Bill:
     rows = least(-heights if given_up is None else np.where(given_up, np.inf, -heights), 2 * math.ceil(mass))
     steepness = loss.steepness[rows, loss.on_rows[rows].argmax(1)]
     rows, rates = rows[steepness > 0], 1 / steepness[steepness > 0]
-    level, lowest = float(heights[rows].max(initial=-1e300)), 0.0 if given_up is None else -np.inf
+    level, lowest = float(heights[rows].max(initial=-UNDEFINED)), 0.0 if given_up is None else -np.inf
     return _Bill(level, loss.nothing, (level - heights[rows]) * rates, rates, lowest)
 
 

@@ -34,31 +34,31 @@ def exchanges(goal: Goal, found: Sample, search: LatticeSearch) -> list[Starts]:
         own = torch.where((found.places[:, None] == places[:, None]) | (len(places) == 1), scores, torch.inf)
         best = torch.where(own.amin(2).isfinite(), own.argmin(2), scores.argmin(2))
         centres = Starts(found.take(best).z, places.expand(questions, -1), [role] * len(places))
-        origins, jumps = centres.z[:, :, None], search.jumps(goal, centres.z)
+        origins, steps = centres.z[:, :, None], search.moves_from(goal, centres.z)
         here = search.rows(goal, centres, origins)
-        changes = search.rows(goal, centres, origins + jumps) - here
-        tables = (part.flatten(0, 1).cpu().numpy() for part in (here[:, :, 0], changes, jumps))
-        chosen = np.array([_best_jump(search, role, *own) for own in zip(*tables, strict=True)])
-        # After one of these, continuous coordinates may make good a breach at the multiplier's price.
+        changes = search.rows(goal, centres, origins + steps) - here
+        tables = (part.flatten(0, 1).cpu().numpy() for part in (here[:, :, 0], changes, steps))
+        chosen = np.array([_best_step(search, role, *own) for own in zip(*tables, strict=True)])
+        # After one of these, continuous coordinates may make good a violation, at its multiplier's cost.
         costs = changes[..., 0] + search.multipliers(goal, centres)[..., None] * changes[..., 1]
-        costs = torch.where(jumps.any(3), costs, torch.inf)[:, :, : search.moves.stepped]
+        costs = torch.where(steps.any(3), costs, torch.inf)[:, :, : search.moves.stepped]
         cheapest = costs.topk(min(_NEIGHBOURS, costs.shape[2]), largest=False).indices
-        jumps = jumps.take_along_dim(cheapest[..., None], 2)
-        z = origins + torch.cat([search.space.tensor(chosen).reshape(origins.shape), jumps], 2)
+        steps = steps.take_along_dim(cheapest[..., None], 2)
+        z = origins + torch.cat([search.space.tensor(chosen).reshape(origins.shape), steps], 2)
         z = z.clamp(goal.low[:, None, None], goal.high[:, None, None])
         owners = centres.places.repeat_interleave(z.shape[2], 1)
         groups.append(Starts(z.flatten(1, 2), owners, [role] * owners.shape[1]))
     return groups
 
 
-def _best_jump(
-    search: LatticeSearch, role: Role, here: np.ndarray, changes: np.ndarray, jumps: np.ndarray
+def _best_step(
+    search: LatticeSearch, role: Role, here: np.ndarray, changes: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
     """Return the sum of the best moves, or 0 if none is found. A continuous coordinate may mix its moves."""
-    (usable,) = np.nonzero(jumps.any(1) & (np.abs(changes).max(1) < _LARGEST))
+    (usable,) = np.nonzero(steps.any(1) & (np.abs(changes).max(1) < _LARGEST))
     axes, count = search.moves.axes.cpu().numpy()[usable], len(usable)
     if not count:
-        return 0 * jumps[0]
+        return 0 * steps[0]
     matrix = np.vstack([changes[usable, 1:].T, np.unique(axes)[:, None] == axes])
     limits = np.r_[-here[1:], np.ones(len(matrix) - len(here) + 1)]
     limits[0] -= _STRICT * (role == Role.LEAST_Q_FAILING)
@@ -66,5 +66,5 @@ def _best_jump(
     stepped = usable < search.moves.stepped
     choice = highs.minimise(changes[usable, 0], csr_array(matrix), rows, columns, _SETTINGS, stepped)
     if isinstance(choice, Failure):
-        return 0 * jumps[0]
-    return np.where(stepped, choice.columns.round(), choice.columns) @ jumps[usable]
+        return 0 * steps[0]
+    return np.where(stepped, choice.columns.round(), choice.columns) @ steps[usable]

@@ -73,6 +73,7 @@ class Search:
         found = self._refined(at, goal, groups, Sample.joined(*leaders), effort)
         if isinstance(local, LatticeSearch):
             for _ in range(effort.generations):
+                self.engine.check()
                 groups = exchanges(goal, found, local)
                 if not local.is_additive:
                     groups += local.kicked(goal, found, self.engine.random)
