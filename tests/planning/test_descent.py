@@ -93,6 +93,7 @@ def test_it_gives_up_on_a_cutoff_that_it_cannot_reach(run):
     _, whole, _ = descend(run, Sphere(run.losses, "valid cuts"))
     _, hopeless, _ = descend(run, Sphere(run.losses, "valid cuts"), cutoff=-4)
     assert -4 < hopeless.candidate.value <= -3 and hopeless.steps < whole.steps
+    assert hopeless.gave_up and not whole.gave_up
 
 
 def test_better_allocations_are_followed_while_they_may_reach_the_cutoff(run):

@@ -95,7 +95,7 @@ def test_a_result_is_not_saved_to_a_bad_path(tmp_path, monkeypatch, path, cause)
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"format_version": 3', '"format_version": 4', "has format 4"),
+        ('"format_version": 4', '"format_version": 5', "has format 5"),
         ('"seed": 7', '"seed": "seven"', "a whole number belongs"),
         ('"held_out": 101', '"held_out": 0', "held-out rows is incomplete"),
         ('["mean", "cost"]', '["mean"]', "not a whole result"),
@@ -108,7 +108,7 @@ def test_a_result_is_not_saved_to_a_bad_path(tmp_path, monkeypatch, path, cause)
         ('"risks"', '"risk"', "no 'risks'"),
         ('"notes": ["A note."]', '"notes": ' + "[" * 100_000, "not a whole result"),
         ('"status": "stopped"', '"status": "fine"', 'in status, "fine" stands where one of solved'),
-        ('"format_version": 3', '"format_version": "3"', "in format_version, .* a whole number belongs"),
+        ('"format_version": 4', '"format_version": "4"', "in format_version, .* a whole number belongs"),
         ('"order": 0.30000000000000004', '"order": null', "in x/order, null stands where a number"),
         ("[[1.0, 2.0], [3.0, 4.0]]", "[[1.0, 2.0], 3.0]", "in x/mix, the lists differ"),
         ('"constant": 0.1,', "", "in risks/objective/certificate, it has no 'constant'"),

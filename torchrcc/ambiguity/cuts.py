@@ -23,14 +23,15 @@ class Cut(NamedTuple):
     safe plan survives at least one.
     """
 
-    scenarios: np.ndarray
-    entries: np.ndarray
+    scenarios: np.ndarray  # [atoms, parameters]
+    entries: np.ndarray  # for each atom, which scalar entry of the losses it is put into
     weights: np.ndarray | None
     offset: float = 0.0
-    tilt: np.ndarray | None = None  # adds tilt · x. Only a tangent has one, so the swarm never meets it.
-    shifts: np.ndarray | None = (
-        None  # its derivatives in δ and in the set's figures, as its oracle keeps them
-    )
+    # Adds tilt · x. It is the linearised term of an atom at the edge of a flat region, which would put a kink
+    # in the cut that the worst case does not have. The swarm ignores it, so a guide must have none.
+    tilt: np.ndarray | None = None
+    # For sensitivities: the cut's derivatives in δ and in the set's figures, in its oracle's own order.
+    shifts: np.ndarray | None = None
 
     @staticmethod
     def at(scenario: np.ndarray, entry: int) -> Cut:
@@ -84,7 +85,8 @@ class CutTable(NamedTuple):
 
     scenarios: Tensor  # [parameters, atoms]
     entries: Tensor
-    weights: Tensor  # 0 in a cut that takes the least
+    weights: Tensor
+    takes_least: Tensor  # whether each atom's cut does, and so has no use for its weight
     starts: Tensor  # each cut's first atom
     owners: Tensor  # each atom's cut
     offsets: Tensor
@@ -98,6 +100,7 @@ class CutTable(NamedTuple):
             np.concatenate(
                 [np.zeros(len(cut.entries)) if cut.weights is None else cut.weights for cut in cuts]
             ),
+            np.array([cut.weights is None for cut in cuts]).repeat(counts),
             counts.cumsum() - counts,
             np.arange(len(cuts)).repeat(counts),
             np.array([cut.offset for cut in cuts]),
@@ -126,12 +129,12 @@ class CutTable(NamedTuple):
     def shares(self, values: Tensor) -> Tensor:
         """Each atom's weight in its cut, at these values [atoms, B]."""
         if len(self.starts) == len(self.owners):
-            return torch.where(self.weights == 0, 1.0, self.weights)[:, None]
+            return torch.where(self.takes_least, 1.0, self.weights)[:, None]
         values = values.detach().nan_to_num(torch.inf, torch.inf)
         own = torch.arange(len(self.starts), device=values.device)[:, None] == self.owners
         lowest = values == torch.where(own[..., None], values, torch.inf).amin(1)[self.owners]
         ties = self.summed(1.0 * lowest, torch.ones_like(values))[self.owners]
-        return torch.where(self.weights[:, None] == 0, lowest / ties, self.weights[:, None])
+        return torch.where(self.takes_least[:, None], lowest / ties, self.weights[:, None])
 
     def summed(self, weights: Tensor, values: Tensor) -> Tensor:
         if len(self.starts) == len(self.owners):

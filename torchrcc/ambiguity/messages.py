@@ -1,4 +1,4 @@
-"""The values that pass between the planner and an oracle. None of them is ever changed in place."""
+"""The values that pass between the planner and an oracle. Only `ProofBudget` is changed in place."""
 
 from __future__ import annotations
 
@@ -40,7 +40,9 @@ class Proposal:
 class Knowledge(NamedTuple):
     """All that a run has learnt of the uncertainty. A checkpoint stores it."""
 
-    cuts: tuple[Cut, ...] = ()  # valid: no safe plan violates them, anywhere
+    cuts: tuple[
+        Cut, ...
+    ] = ()  # valid at every plan: one that violates them is unsafe, or within a hair of it
     memory: Any = None  # the oracle's own, which the planner only hands back
 
     def with_cuts(self, cuts: Iterable[Cut]) -> Knowledge:
@@ -58,8 +60,9 @@ class Stage(Enum):
 class Query(NamedTuple):
     """A plan in the course of a descent.
 
-    An *allocation* says which failures one descent spends δ on, and holds whatever the oracle needs to follow
-    them from plan to plan. Like the memory, it is the oracle's own. None leaves the choice to the oracle.
+    An *allocation* says which failures one descent spends δ on: which rows of data are given up, say, or
+    which failure modes may happen at all. It holds whatever the oracle needs to follow them from plan to
+    plan. Like the memory, it is the oracle's own. None leaves the choice to the oracle.
     """
 
     proposal: Proposal
@@ -79,23 +82,29 @@ class Tangent(NamedTuple):
 
 
 class Separation(NamedTuple):
-    """What an oracle finds at one plan of a descent. A simple oracle gives only the first two fields."""
+    """What an oracle finds at one plan of a descent.
+
+    An oracle whose cuts are all valid gives only the first two fields, and one with local cuts the next three
+    too. The last two groups are independent of each other, and each may be left out whole.
+    """
 
     knowledge: Knowledge  # with any new valid cuts
-    violated: bool = False  # whether the plan's worst case is beyond what the master thought, by what matters
+    violated: bool = (
+        False  # whether the worst case is so far beyond the master's cuts that the descent must go on
+    )
     allocation: Any = None  # for the next step
     local: Sequence[Cut] = ()  # every cut that holds under this allocation, but for the tangents
     touching: Sequence[Cut] = ()  # the few cuts, not valid, that have the worst case's value at this plan
 
     # For an oracle that knows the worst case at this plan exactly.
     objective: float | None = None
-    violation: float = 0.0  # of a chance constraint, relative, if that is too large for margins to mend
+    violation: float = 0.0  # relative. Above 0, the plan counts as infeasible if the descent ends on it.
     provisional: bool = False  # whether the oracle may yet relax its cuts, once the descent has settled
 
     # For an oracle whose worst case is smooth, so that the descent can learn its curvature.
     tangents: Mapping[str, Tangent] = {}  # by loss
     sliding: Mapping[int, Cut] = {}  # by entry: valid cuts whose one atom moves smoothly with the plan
-    excluded: bool = False  # whether a new valid cut excludes the plan
+    excluded: bool = False  # whether a new valid cut excludes the plan, so that no step may end there
     lost: frozenset[str] = frozenset()  # the losses whose worst case could not be followed this far
     unreachable: int = 0  # how many failure modes have left the support
     scales: np.ndarray | None = None  # of each entry, which make the cuts of a joint constraint comparable
@@ -110,7 +119,10 @@ class Neighbour(NamedTuple):
 
 
 class Hope(NamedTuple):
-    """What the master expects of a plan's objective. An audit may end once the plan is seen to fall short."""
+    """What the master expects of a plan's objective. An audit may end once the plan is seen to fall short.
+
+    The default expects nothing of it, so that only an unsafe plan ends its audit early.
+    """
 
     value: float = math.inf
     tolerance: float = 0.0
@@ -138,7 +150,8 @@ class ProofBudget:
     repairs: int = 0  # counter-examples so far
 
 
-SIDES = 3  # of each multiplier: as found, and under two opposite disturbances, which tell a kink
+# Sensitivities take each multiplier as found, and under two opposite disturbances, which tell a kink.
+SIDES = 3
 
 
 class PricedCut(NamedTuple):

@@ -94,7 +94,7 @@ class Oracle(ABC):
     def risk(self, plan: Tensor, name: str, level: float, knowledge: Knowledge) -> Risk:
         """Returns the risk that one loss is above `level`, which is 0 for a chance constraint.
 
-        It has no δ.
+        The `Risk` has no δ.
         """
         audit = self.audit(plan, knowledge, level if name == OBJECTIVE else None).audit
         return replace(audit.risks[name], delta=None)

@@ -15,9 +15,8 @@ from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.planning.master import Candidate, Master
 
 _MOST_EARLIER = 8  # tangents of one loss. Each kink needs one, and few meet at an optimum.
-_PENALTY = (
-    1.5  # on a violation, in its multipliers. Over 1 it is exact, and under 2 a full Newton step passes.
-)
+# A violation costs so many times its multiplier. Over 1 that is exact, and under 2 a full Newton step passes.
+_PENALTY = 1.5
 
 
 class Bundle(NamedTuple):
@@ -62,7 +61,7 @@ def joined(master: Master, centre: Bundle, other: Bundle) -> Bundle:
         if there is None or here.valid or here.piece != there.piece:
             continue
         cuts = [*(cut for cut in centre.earlier if _name(master, cut) == name), there.cut][-_MOST_EARLIER:]
-        if here.cut.tilt is not None:  # the others have the false kink that the tilt has taken out
+        if here.cut.tilt is not None:  # those with no tilt would bring back the kink that it removes
             cuts = [cut for cut in cuts if cut.tilt is not None]
         height, *values = _values(master, [here.cut, *cuts], centre.point)
         for cut, value in zip(cuts, values, strict=True):
@@ -71,7 +70,7 @@ def joined(master: Master, centre: Bundle, other: Bundle) -> Bundle:
     return centre._replace(earlier=earlier)
 
 
-def unused_room(master: Master, centre: Bundle, trial: Bundle, candidate: Candidate) -> float:
+def overlooked_gain(master: Master, centre: Bundle, trial: Bundle, candidate: Candidate) -> float:
     """Returns what a step might still have gained, where the centre's tangents proved too high."""
     tilted = [any(cut.tilt is not None for cut in each.tangents) for each in (centre, trial)]
     if tilted == [False, True]:

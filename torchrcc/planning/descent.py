@@ -1,11 +1,14 @@
 """The descent from a candidate to a local optimum against the worst case: a proximal bundle method.
 
-Each step refines the plan under the cuts, and asks the oracle to separate the result. That ends when the
-oracle finds nothing violated and no step promises a gain.
+Each step refines the plan under the cuts, and asks the oracle to separate the result. That has converged when
+the oracle finds nothing violated and no step promises a gain. It also ends if the oracle cannot follow even a
+step that gains nothing, and it gives up at a cutoff or after too many steps. Safety rests on none of this,
+since every plan is audited afterwards.
 
 A cut holds its atoms still, so it lacks the curvature that comes from their moving with the plan. Where the
-oracle gives tangents, a proximal term learns that curvature by BFGS, and a step that does no good is not
-taken. Where it gives none, the term stays 0 and every step is taken, which is Kelley's cutting-plane method.
+oracle says how they move, by tangents or sliding cuts, a proximal term learns that curvature by BFGS. Where
+it does not, the term stays 0, which is Kelley's cutting-plane method. A step that does no good is refused
+only if it rested on a local tangent: cuts that are kept ensure progress by themselves.
 """
 
 from __future__ import annotations
@@ -20,7 +23,7 @@ import numpy as np
 from torchrcc.ambiguity.cuts import Cut
 from torchrcc.ambiguity.messages import Knowledge, Query, Separation, Stage
 from torchrcc.ambiguity.oracle import Oracle
-from torchrcc.planning.bundle import Bundle, change_of_gradient, joined, merit, unused_room, violation
+from torchrcc.planning.bundle import Bundle, change_of_gradient, joined, merit, overlooked_gain, violation
 from torchrcc.planning.curvature import bfgs_update, stiffened
 from torchrcc.planning.incumbent import NEARER
 from torchrcc.planning.master import Candidate, Master
@@ -32,19 +35,19 @@ class _Settings:
     most_steps: int = 200  # with curvature, 200 limits on 20 variables take about 25
     kelleys_steps: int = 20  # for each variable, if that is more. It gains a digit in about three.
     precision: float = 0.1  # the share of the solve's tolerance that a descent may leave
-    hope: float = 4  # times what one step promises: the most that the later ones are expected to gain
     no_step: float = 1e-10  # in the unit box
     same_step: float = 1e-6  # of its length
-    shortening: float = (
-        3  # times a step's cost is added where the oracle lost its way, for a quarter of the length
-    )
-    hold: float = (
-        10  # on the curvature, once the value has settled: the steps that are left only restore safety
-    )
     most_allocations: int = 40  # of one descent. Halving reaches a million rows in 20.
-    hope_of_allocations: float = (
-        5  # times the last one's gain: the most that the later ones are expected to gain
-    )
+    # All later steps are expected to gain at most so many times what this one promises, and all later
+    # allocations so many times what the last one gained. If that misses the cutoff, the descent gives up.
+    later_steps: float = 4
+    later_allocations: float = 5
+    # Where the oracle could not follow a step, so many times its proximal cost is added to the curvature
+    # along it. That leaves a quarter of its length.
+    shortening: float = 3
+    # Once no step gains anything, the curvature is multiplied by this at each, so that they only mend
+    # violations.
+    final_stiffening: float = 10
 
 
 _SETTINGS = _Settings()
@@ -69,8 +72,14 @@ class Optimum(NamedTuple):
         return self.last.found.allocation
 
     @property
+    def gave_up(self) -> bool:
+        """Whether the descent ended at its cutoff or its limit of steps, short of an optimum."""
+        return self.steps > 0 and self.last is self.centre
+
+    @property
     def local_cuts(self) -> list[Cut]:
-        return self.centre._replace(found=self.centre.found._replace(local=self.last.found.local)).cuts
+        """The tangents that gave the candidate, with the oracle's newest other local cuts."""
+        return [*self.centre.tangents, *self.last.found.local, *self.centre.earlier]
 
     @property
     def is_relaxed(self) -> bool:
@@ -88,9 +97,8 @@ class Descent:
 
     master: Master
     oracle: Oracle
-    tolerance: Callable[
-        [float], float
-    ]  # from a value of the objective to a change in it that does not matter
+    # From a value of the objective to a change in it that does not matter.
+    tolerance: Callable[[float], float]
     show: Callable[[Candidate], None] = lambda candidate: None  # is told of each step
 
     def query(
@@ -124,7 +132,7 @@ class Descent:
         if not old.feasible or not new.feasible:
             return new.rank[0] < NEARER * old.rank[0]
         gain = old.value - new.value
-        return gain > self.tolerance(new.value) and new.value - _SETTINGS.hope_of_allocations * gain < cutoff
+        return gain > self.tolerance(new.value) and new.value - _SETTINGS.later_allocations * gain < cutoff
 
     def _settled(
         self, start: Candidate, knowledge: Knowledge, allocation: Any, cutoff: float
@@ -141,15 +149,17 @@ class Descent:
             step = candidate.point - centre.point
             promised = step @ curvature @ step / 2  # about what the step gains
             optimum = Optimum(candidate, centre, centre, proximal, steps)
-            if candidate.value - _SETTINGS.hope * promised > cutoff and not centre.found.provisional:
+            if candidate.value - _SETTINGS.later_steps * promised > cutoff and not centre.found.provisional:
                 break
 
             found = self.oracle.separate(self.query(candidate, knowledge, centre.found.allocation))
             trial, knowledge = Bundle(candidate.point, found, centre.earlier), found.knowledge
             master = self.master.given(knowledge.cuts)
             negligible = _SETTINGS.precision * self.tolerance(candidate.value)
-            gains_nothing = max(promised, unused_room(master, centre, trial, candidate)) <= negligible
             lost = bool(found.lost - centre.found.lost)
+            if lost and proximal is None:  # neither a curvature nor a tangent tells what the step gains
+                promised = abs(merit(master, centre, candidate) - candidate.value)
+            gains_nothing = max(promised, overlooked_gain(master, centre, trial, candidate)) <= negligible
             converged = gains_nothing and (lost or not found.violated)
             if not found.excluded and (converged or np.abs(step).max() < _SETTINGS.no_step):
                 return optimum._replace(candidate=_as_found(candidate, found), last=trial), knowledge
@@ -158,7 +168,7 @@ class Descent:
                 curvature = stiffened(curvature, step, max(_SETTINGS.shortening * promised, negligible))
                 continue
             if gains_nothing and curvature.any() and not found.excluded:
-                curvature, centre = _SETTINGS.hold * curvature, joined(master, trial, centre)
+                curvature, centre = _SETTINGS.final_stiffening * curvature, joined(master, trial, centre)
                 continue
             curvature = bfgs_update(curvature, step, change_of_gradient(master, centre, trial, candidate))
             # A step that stiffening has not changed is the least that mends the violation, whatever it costs.
@@ -234,7 +244,7 @@ def _is_progress(
     if all(tangent.valid for tangent in tangents):
         return True  # cuts that are kept for good ensure progress by themselves
     if trial.found.unreachable < centre.found.unreachable:
-        return True  # a failure mode has come back, and merits do not compare across that jump
+        return True  # a failure mode has re-entered the support, and merits do not compare across that jump
     if not candidate.feasible:
         return violation(master, trial) < violation(master, centre)
     return merit(master, trial, candidate) <= merit(master, centre, candidate) + negligible

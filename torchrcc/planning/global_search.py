@@ -50,7 +50,9 @@ _SETTINGS = _Settings()
 
 class Survey(NamedTuple):
     candidates: list[Candidate]  # the best first
-    agreed: bool  # whether many independent searches ended at the best value
+    # Whether a longer search would be of no use: independent particles reached the best value too, or the
+    # model is linear, or this search was only meant to give a start.
+    agreed: bool
     spread: float  # of the objective over the box
     warm: np.ndarray  # points from which the next search should start
 
@@ -150,7 +152,7 @@ def _hopped(master: Master, effort: float, floor: float) -> Iterator[np.ndarray 
 
 
 def _reassigned(master: Master, candidates: list[Candidate]) -> Iterator[Candidate]:
-    """Yields each candidate after a local search of its integers, unless an earlier one had the same."""
+    """Yields each candidate with better integers. Outer approximation finds the best in a linear model."""
     seen: set[Assignment] = set()
     for candidate in candidates:
         if (assignment := master.space.assignment(candidate.point)) not in seen:

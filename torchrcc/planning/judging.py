@@ -21,7 +21,9 @@ from torchrcc.planning.run import Run
 from torchrcc.planning.state import State
 from torchrcc.results.result import Status
 
-_MOST_REPAIRS = 25  # in one run. A model whose counter-examples never end must still get an answer.
+# After so many counter-examples in one run, no more proofs are tried. They might never end.
+_MOST_REPAIRS = 25
+_ENDLESS_NOTE = f"Not proved: the proof has found {_MOST_REPAIRS} counter-examples, and was not tried again."
 
 
 class Judged(NamedTuple):
@@ -45,7 +47,8 @@ def considered(
 ) -> Judged:
     """Audits a plan, and makes it the incumbent if it is the best.
 
-    `source` is the optimum that it came from.
+    With no `hope` the audit is complete. With an empty one, it may end once the plan is seen to be unsafe.
+    `source` is the optimum that the plan came from.
     """
     audit, knowledge, taught = audited(run, run.space.plan(point), state.knowledge, hope=hope)
     plan = Incumbent.of(audit, run.space, run.options.feasibility_tolerance)
@@ -70,8 +73,7 @@ def with_final_plan(run: Run, state: State) -> State:
     """
     best, fallback = state.incumbent, state.fallback
     if fallback is not None and fallback.feasible and (best is None or fallback.rank < best.rank):
-        state = replace(state, incumbent=fallback)
-    state = replace(state, fallback=None)
+        state = replace(state, incumbent=fallback, fallback=None)
     if state.status is Status.STOPPED and not state.has_safe_plan:
         state = _with_latest_audited(run, state)
     assert state.incumbent is not None
@@ -108,15 +110,18 @@ def proved(
     A counter-example may show only that a certificate was rough. So the plan is audited again with it, and
     the proof goes on if the plan still `stands`. If not, the new audit is returned as refuted.
     """
-    while run.proofs is not None:
+    if run.proofs is None:
+        return Proof(audit, knowledge)
+    while run.proofs.repairs < _MOST_REPAIRS:
         audit, knowledge, refuted = run.oracle.prove(audit, knowledge, run.proofs, level)
-        run.proofs.repairs += refuted
-        if not refuted or run.proofs.repairs > _MOST_REPAIRS:
+        if not refuted:
             return Proof(with_certain_objective_proved(run, audit), knowledge)
+        run.proofs.repairs += 1
         audit, knowledge = audit_again(knowledge)
         if not stands(audit):
             return Proof(audit, knowledge, refuted=True)
-    return Proof(audit, knowledge)
+    audit = replace(audit, notes=(*audit.notes, _ENDLESS_NOTE))
+    return Proof(with_certain_objective_proved(run, audit), knowledge)
 
 
 def with_certain_objective_proved(run: Run, audit: Audit) -> Audit:
@@ -145,7 +150,12 @@ def with_incumbent_proved(run: Run, state: State) -> State:
 
     audit, knowledge, refuted = proved(run, best.audit, state.knowledge, audit_again, stands)
     state = replace(state, incumbent=replace(best, audit=audit), knowledge=knowledge)
-    return run.journal.note(state.afresh() if refuted else replace(state, status=status_of_safe(run, audit)))
+    if not refuted:
+        return run.journal.note(replace(state, status=status_of_safe(run, audit), fallback=None))
+    if state.fallback is not None:  # it competes again, and the counter-example may tell against it too
+        fallback, knowledge = audited_again(run, state.fallback, knowledge)
+        state = replace(state, fallback=fallback, knowledge=knowledge)
+    return run.journal.note(state.afresh())
 
 
 def status_of_safe(run: Run, audit: Audit) -> Status:

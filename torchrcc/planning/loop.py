@@ -9,8 +9,8 @@ One round is a function from a `State` to the next:
 3. Pursue each new optimum: audit it, which is M_k in full, and descend again with what that teaches. A plan
    that passes its audit and is the best becomes the incumbent.
 
-The search has converged when a round finds nothing new. Then the incumbent is proved, and that may yet refute
-it.
+The search has converged when a round finds nothing new or, where one search may well miss the optimum, when
+several in a row do. Then the incumbent is proved, and that may yet refute it.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from torchrcc.ambiguity.messages import Hope, Separation
 from torchrcc.planning.descent import Optimum
 from torchrcc.planning.global_search import Survey, surveys
 from torchrcc.planning.judging import considered, with_final_plan, with_incumbent_proved
-from torchrcc.planning.master import Candidate
+from torchrcc.planning.master import Candidate, by_rank
 from torchrcc.planning.pursuit import descended, explored, pursued, reassigned
 from torchrcc.planning.rounding import refusal, without_room
 from torchrcc.planning.run import Run
@@ -39,7 +39,7 @@ from torchrcc.results.result import Risk, Round, Status
 class _Settings:
     first_effort: float = 0.3  # the first search knows only the mean scenario, and serves as a start
     most_effort: int = 8  # it doubles while the particles disagree
-    # Rounds that must find nothing new, where one search may well miss the optimum: as many as it took to
+    # Rounds that must find nothing new, where one search may well miss the optimum: one more than it took to
     # find the incumbent, within these limits.
     least_confirmations: int = 3
     most_confirmations: int = 6
@@ -90,23 +90,32 @@ def one_round(run: Run, state: State, first: bool) -> tuple[Outcome, State]:
             optima.append(optimum)
     descents = [optimum for optimum in optima if optimum.steps]
     if run.oracle.rugged and descents:  # there even a poor optimum may have a neighbour that wins
-        state = explored(run, state, min(descents, key=_by_rank))
+        state = explored(run, state, min(descents, key=_by_end))
 
-    # A good hint must not save the search that confirms the first.
+    # The first round's search is short, so a second always follows, even if a hint was as good.
     found_more = first or state.has_improved_on(before)
-    optimistic = survey.candidates[0]
-    is_relaxation = run.losses is not None and not guides and all(optimum.is_relaxed for optimum in optima)
-    if is_relaxation:
-        # New cuts have changed the master problem, whose optimum may now lie elsewhere.
-        newly_pursued = state.pursued[len(before.pursued) :]
-        found_more |= not state.is_among(optimistic, [optima[0].candidate.rank])
-        found_more |= any(state.is_among(optimum.candidate, newly_pursued) for optimum in optima)
-        if not run.space.integer.any():  # a descent holds the integers, so its end would bound nothing
-            optimistic = min(optima, key=_by_rank).candidate
-    return Outcome(optimistic, is_relaxation and optimistic.feasible, found_more, survey.agreed), state
+    best = survey.candidates[0]
+    if run.losses is None or guides or not all(optimum.is_relaxed for optimum in optima):
+        return Outcome(best, False, found_more, survey.agreed), state
+
+    # All was done under valid cuts. If the new ones have moved the master's best plan, or if an optimum had
+    # to be pursued, the master problem is no longer the one that was searched.
+    has_moved = not state.is_among(best, [optima[0].candidate.rank])
+    newly_pursued = state.pursued[len(before.pursued) :]
+    found_more |= has_moved or any(state.is_among(optimum.candidate, newly_pursued) for optimum in optima)
+    if not run.space.integer.any():  # a descent holds the integers, so its end would bound nothing
+        best = min((_relaxed_end(run, state, optimum) for optimum in optima), key=by_rank)
+    return Outcome(best, best.feasible, found_more, survey.agreed), state
 
 
-def _by_rank(optimum: Optimum) -> tuple[float, float]:
+def _relaxed_end(run: Run, state: State, optimum: Optimum) -> Candidate:
+    """A descent that gave up was still held back by its proximal term, so its own value bounds nothing."""
+    if optimum.gave_up and optimum.proximal is not None:
+        return run.master(state).refine(optimum.candidate.point)
+    return optimum.candidate
+
+
+def _by_end(optimum: Optimum) -> tuple[float, float]:
     return optimum.candidate.rank
 
 
@@ -184,7 +193,7 @@ def taken_up(run: Run, state: State, candidate: Candidate, first: bool) -> tuple
     for allocation in run.oracle.allocations(first):
         optimum, state = descended(run, state, candidate, allocation)
         optima.append(optimum)
-    optimum = min(optima, key=_by_rank)
+    optimum = min(optima, key=_by_end)
     if not optimum.is_relaxed:
         state = replace(state, visited=(*state.visited, candidate.point, optimum.candidate.point))
     if run.space.hops and state.may_win(optimum.candidate):

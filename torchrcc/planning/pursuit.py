@@ -78,7 +78,8 @@ def _made_safe(run: Run, state: State, optimum: Optimum) -> tuple[Optimum, State
         candidate, knowledge = run.descent(state).backed_off(optimum, state.knowledge)
         state = run.journal.note(replace(state, knowledge=knowledge, latest=candidate.point))
         if previous is not None and np.abs(candidate.point - previous_point).max() < _SETTINGS.same_plan:
-            # The lesson has not moved the plan, so it is worth what a full audit of its objective says.
+            # Another descent would end here again. The last audit may have stopped once the objective was
+            # worse than hoped, so one that goes on tells what the plan is worth.
             if not previous.complete and previous.loss < state.cutoff:
                 state = considered(run, state, candidate.point, Hope(), optimum).state
             break
@@ -169,9 +170,8 @@ def reassigned(run: Run, state: State, first: Optimum) -> State:
         optimum, state = descended(run, state, candidate, first.allocation)
         if optimum.candidate.feasible and state.is_new(optimum.candidate):
             state = pursued(run, state, optimum)
-            optimum, state = descended(
-                run, state, optimum.candidate, optimum.allocation
-            )  # with what that taught
+            # The audits have taught the oracle more, which makes better cuts for the other integers.
+            optimum, state = descended(run, state, optimum.candidate, optimum.allocation)
         touching += optimum.last.found.touching
         candidate = _other_integers(run, state, optimum, touching, tried)
     return state
@@ -182,18 +182,17 @@ def _other_integers(
 ) -> Candidate | None:
     """Returns a plan with untried integers that may win under the `touching` cuts, or None.
 
-    Those cuts close in from outside. Raised by the last plan's violation, they lead to a safe plan early.
+    This is outer approximation, whose plans are all a little unsafe until the last. So the cuts are first
+    tried raised by the last plan's violation, which leads to a safe plan early.
     """
     assert run.losses is not None
     master, last = run.master(state), optimum.last
-    if not any(
-        map(master.is_objective, [*master.cuts, *touching])
-    ):  # then any local cut must stand in for it
+    if not any(map(master.is_objective, [*master.cuts, *touching])):
+        # An uncertain objective with no cut at all would be unbounded.
         master = master.under([*filter(master.is_objective, last.found.local)])
     violations: dict[str, float] = {}
-    for cut, value in zip(
-        last.found.touching, master.cut_rows(last.found.touching, last.point)[0], strict=True
-    ):
+    values = master.cut_rows(last.found.touching, last.point)[0]
+    for cut, value in zip(last.found.touching, values, strict=True):
         if 0 < value < math.inf and not master.is_objective(cut):
             name = owner(cut, run.losses)
             violations[name] = max(value, violations.get(name, 0.0))

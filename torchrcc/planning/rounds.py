@@ -28,7 +28,8 @@ class Method(NamedTuple):
 def solve(run: Run, method: Method) -> Result:
     method.check(run)
     run.oracle.check()
-    with run.engine.finishing():  # a run that is stopped at once may have no other plan than a hint
+    # This may run past the time limit, since a run that is stopped at once may have no plan but a hint.
+    with run.engine.finishing():
         run = replace(run, starts=Starts.of(run.space))
     state = run.journal.note(_first_state(run))
     try:
@@ -93,4 +94,4 @@ def _bound(run: Run, state: State, known: float | None, converged: bool) -> tupl
     return searched, searched is not None and run.master(state).is_linear and not run.space.integer.any()
 
 
-EXACT = Method(loop.step, _result)
+EXACT = Method(loop.step, _result)  # method="exact", as against the paper's three

@@ -80,6 +80,7 @@ class State:
         return self.may_win(candidate) and (candidate.feasible or comes_nearer)
 
     def is_among(self, candidate: Candidate, ranks: Iterable[Rank]) -> bool:
+        """Returns whether the candidate has one of these ranks, as nearly as matters."""
         violation, value = candidate.rank
         return any(
             math.isclose(violation, other_violation, rel_tol=1 - NEARER)

@@ -56,7 +56,7 @@ class Bounds(ABC):
 
     @abstractmethod
     def valued(self, worst_case: WorstCase) -> WorstCase:
-        """The same distribution, with its tail and its value for this question."""
+        """The same atoms, with their tail and their value for this question."""
 
     @abstractmethod
     def reweighted(self) -> WorstCase | None:
@@ -86,6 +86,7 @@ class Bounds(ABC):
 
     @property
     def upper(self) -> float:
+        """Only a probability is ever asked of a set with mass beyond the box."""
         return self.upper_in_box
 
     @property
@@ -181,6 +182,7 @@ class Probability(Bounds):
     """
 
     kind = Kind.PROBABILITY
+    # The search of the failing region is the hardest, so it gets twice the particles.
     roles = Role.LEAST_Q, Role.LEAST_Q_FAILING, Role.LEAST_Q_FAILING, Role.GREATEST_LOSS
 
     @property
@@ -301,6 +303,7 @@ class TailMean(Bounds):
         if self.pool.excess.max() >= UNDEFINED:
             return None
         mass, member = self.question.mass, self.member
+        # That is Chebyshev's dual for a tail of this mass, if the excess has a spread of 1.
         chebyshev = self._distances() * mass**0.5 / 2
         if mass == 1:
             member = member._replace(tail=np.ones_like(member.tail))
