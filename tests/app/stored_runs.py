@@ -41,5 +41,5 @@ RUNS = {
     "tested": (lambda: reserve(None), {}, 2),
     "tracked": (tolerance, {}, 1),
     "skewed": (skewed, {}, 1),
-    "paper": (tolerance, {"method": "all_atoms"}, 2),
+    "paper": (tolerance, {"method": "all_atoms"}, 1),
 }

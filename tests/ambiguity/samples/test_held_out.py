@@ -157,7 +157,7 @@ def test_moments_from_samples_say_when_the_ranges_alone_decided():
 
 
 def test_the_tutorials_plant_names_the_limit_that_its_ranges_decide():
-    result = solve(NetworkProblem(Path(__file__).parents[2] / "examples" / "plant.yaml"), prove=False)
+    result = solve(NetworkProblem(Path(__file__).parents[3] / "examples" / "plant.yaml"), prove=False)
     assert "The ranges alone decided the claim on 'Marine':" in words(result)
 
 

@@ -47,13 +47,8 @@ class BallOracle(Oracle):
 
         If it `refutes`, a proof looks for scenarios that the searches have missed.
         """
-        self.samples, self.swarm, self.radius, self.exact, self.refutes = (
-            samples,
-            swarm,
-            radius,
-            exact,
-            refutes,
-        )
+        self.samples, self.swarm, self.radius = samples, swarm, radius
+        self.exact, self.refutes = exact, refutes
         self.table, self.losses = swarm.table, swarm.table.losses
         self.choice = RowChoice(self.table, radius)
         self.rugged = exact and self.choice.is_open
@@ -141,8 +136,7 @@ class BallOracle(Oracle):
         return [None, Allocation(self.choice.none())] if first_round and self.choice.is_open else [None]
 
     def settle(self, query: Query) -> tuple[Knowledge, Allocation | None]:
-        if not self.choice.is_open:
-            return query.knowledge, None
+        """Even with no row to give up, a cut that was thinned may be too high, and must be lowered."""
         separator = self._separator(query)
         allocation = separator.reallocated()
         return separator.knowledge, allocation
