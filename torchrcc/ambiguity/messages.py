@@ -89,9 +89,8 @@ class Separation(NamedTuple):
     """
 
     knowledge: Knowledge  # with any new valid cuts
-    violated: bool = (
-        False  # whether the worst case is so far beyond the master's cuts that the descent must go on
-    )
+    # Whether the worst case is so far beyond the master's cuts that the descent must go on.
+    violated: bool = False
     allocation: Any = None  # for the next step
     local: Sequence[Cut] = ()  # every cut that holds under this allocation, but for the tangents
     touching: Sequence[Cut] = ()  # the few cuts, not valid, that have the worst case's value at this plan

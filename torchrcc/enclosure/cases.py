@@ -113,10 +113,8 @@ class Cases:
 
 def _narrow(value: Enclosure, other: Interval, at_least: Tensor, at_most: Tensor) -> None:
     if value.model.variables and value.shape == tuple(at_least.shape[:-2]):
-        lower, upper = (
-            torch.where(at_least, other.lower, -math.inf),
-            torch.where(at_most, other.upper, math.inf),
-        )
+        lower = torch.where(at_least, other.lower, -math.inf)
+        upper = torch.where(at_most, other.upper, math.inf)
         value.span = value.span.within(lower, upper)
 
 

@@ -48,10 +48,8 @@ class Sparsity:
         factors = self.tape.operands[self._bends], self._partners[self._bends]
         values, places = np.unique(np.concatenate(factors), return_inverse=True)
         ones, count = np.ones(len(factors[0]), dtype=bool), len(values)
-        pairs, reads = (
-            csr_array((ones, tuple(places.reshape(2, -1))), (count, count)),
-            self.tape.reads(values),
-        )
+        pairs = csr_array((ones, tuple(places.reshape(2, -1))), (count, count))
+        reads = self.tape.reads(values)
         return (reads.T.tocsr() @ (pairs + pairs.T) @ reads).tocsr()
 
     @cached_property

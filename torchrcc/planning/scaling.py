@@ -30,12 +30,10 @@ class Scaled:
     def __init__(
         self, unscaled: Unscaled, pieces: int, space: PlanSpace, start: np.ndarray, proximal: Proximal | None
     ) -> None:
-        self.unscaled, self.pieces, self._equalities, self._proximal = (
-            unscaled,
-            pieces,
-            space.equalities,
-            proximal,
-        )
+        self.unscaled = unscaled
+        self.pieces = pieces
+        self._equalities = space.equalities
+        self._proximal = proximal
         values, jacobian, _ = unscaled(start)
         self.scales = _row_scales(
             jacobian, (unscaled(space.neighbour(start, share))[1] for share in (3e-3, 1))

@@ -143,10 +143,8 @@ def _tightened(problem: TracedProblem) -> TracedProblem:
     rows = scipy.sparse.csr_array(space.matrix * (1 / np.where(space.width > 0, space.width, 1)))
     limits, equal = rows @ space.lower.numpy() - space.offset, np.arange(len(space.names)) < space.equalities
     equalities = np.flatnonzero(equal[space.is_linear])
-    entries, limits = (
-        scipy.sparse.vstack([rows, -rows[equalities]], "coo"),
-        np.r_[limits, -limits[equalities]],
-    )
+    entries = scipy.sparse.vstack([rows, -rows[equalities]], "coo")
+    limits = np.r_[limits, -limits[equalities]]
     row, column, slope = (part[entries.data != 0] for part in (entries.row, entries.col, entries.data))
     lower, upper = problem.variables.lower.numpy().copy(), problem.variables.upper.numpy().copy()
     for _ in range(_PASSES):

@@ -56,10 +56,8 @@ class Tracked(NamedTuple):
     def valid_cut(self, subproblem: Subproblem) -> Cut:
         """One that holds at every plan, if the tail has the question's mass: its mean, or its least loss."""
         if self.is_mean:
-            z, weights = (
-                self.worst_case.atoms.z[self.worst_case.tail],
-                self.worst_case.weights[self.worst_case.tail],
-            )
+            z = self.worst_case.atoms.z[self.worst_case.tail]
+            weights = self.worst_case.weights[self.worst_case.tail]
             dual, mass = self.worst_case.dual, self.question.mass
             q = self.worst_case.atoms.features @ dual
             shifts = (
@@ -181,15 +179,11 @@ def _reached(
     parts = (np.split(part, np.cumsum([*map(len, entries)])[:-1]) for part in found)
     for tracked, atoms, own, farther, tops, losses in zip(distributions, tails, entries, *parts, strict=True):
         heights = (losses - tracked.question.levels[0]) / tracked.question.scales[atoms.places, None]
-        worst_case, (stranded, far) = (
-            tracked.worst_case,
-            np.logical_and.accumulate(heights < _WITHIN_REACH, 1).T,
-        )
-        rows, away, z = (
-            np.flatnonzero(worst_case.tail)[: len(own)],
-            np.zeros_like(worst_case.tail),
-            worst_case.atoms.z.copy(),
-        )
+        worst_case = tracked.worst_case
+        stranded, far = np.logical_and.accumulate(heights < _WITHIN_REACH, 1).T
+        rows = np.flatnonzero(worst_case.tail)[: len(own)]
+        away = np.zeros_like(worst_case.tail)
+        z = worst_case.atoms.z.copy()
         away[rows], z[rows[stranded & ~far]] = far, farther[stranded & ~far]
         moved = tracked._replace(worst_case=worst_case._replace(atoms=worst_case.atoms._replace(z=z)))
         yield moved, away, distinct_peaks(subproblem, tops[far], own[far], heights[far, 0])[0]

@@ -105,11 +105,9 @@ class BallAuditor:
             with self.table.engine.finishing():
                 level, transport, risk = self._objective(loss)
         except Interrupted:
-            level, transport, risk = (
-                math.inf,
-                Transport.none(loss),
-                counted_risk(loss, math.inf, self.losses.share(OBJECTIVE)),
-            )
+            level = math.inf
+            transport = Transport.none(loss)
+            risk = counted_risk(loss, math.inf, self.losses.share(OBJECTIVE))
         risks = {OBJECTIVE: risk} if risk and self.losses.measure == "var" else {}
         return Audit(loss.plan, level, risks, transport.distribution(self.table))
 

@@ -33,9 +33,8 @@ from torchrcc.results.sample_use import SampleUse
 # The sum of the distances moved, in standard units. The room that a test needs is about √(δN) rows, each
 # 1 / √(δN) from the limit, so the sum at which it starts to fail is of order 1, whatever δ and N are.
 _BUDGETS = 128, 32, 16, 8, 4, 2, 1, 0.25, 0
-_FIRST_SHIFT = (
-    2  # the first ball can move a whole tail at least this far, in case the later rows have drifted
-)
+# The first ball can move a whole tail at least this far, in case the later rows have drifted.
+_FIRST_SHIFT = 2
 
 
 class HeldOutTest(Calibration):

@@ -58,13 +58,11 @@ def _smooth(loss: Loss, goal: Goal, starts: Moves) -> tuple[Moves, Moves, np.nda
         going = np.flatnonzero(~done & (sizes > _SHORTEST_STEP))
         if not len(going) or not remaining:
             break
-        active, here, rates, sizes, steps = (
-            active[going],
-            here.take(going),
-            rates[going],
-            sizes[going],
-            steps[going],
-        )
+        active = active[going]
+        here = here.take(going)
+        rates = rates[going]
+        sizes = sizes[going]
+        steps = steps[going]
         steps *= (sizes / lengths(steps))[:, None]
         trial = loss.moves(here.rows, here.offsets + steps, here.entries)
         better = goal.costs(trial) < goal.costs(best.take(active))

@@ -39,9 +39,8 @@ class Trail:
 
     landmarks: np.ndarray
     moves: Moves | None = None  # the last answers
-    missed: Moves | None = (
-        None  # those that only a thorough search found. They outlast a level too high for them.
-    )
+    # Those that only a thorough search found. They outlast a level too high for them.
+    missed: Moves | None = None
 
 
 def safe_distances(moves: Moves) -> np.ndarray:

@@ -66,9 +66,7 @@ def _deepest(subproblem: Subproblem, at: AtPlan, question: Question, start: Wors
         q = found.features @ end.dual
         if q.min() > _NEGATIVE:
             break
-        atoms, level = (
-            Points.joined(end.atoms, found.take(q.argmin()[None])),
-            end.atoms.excess[end.tail].min(),
-        )
+        atoms = Points.joined(end.atoms, found.take(q.argmin()[None]))
+        level = end.atoms.excess[end.tail].min()
         start = WorstCase(atoms, np.r_[end.weights, question.mass], np.r_[end.tail, False], level, end.dual)
     return deepest

@@ -95,10 +95,8 @@ class ConicBody:
 
     def linearised(self, body: Matrices, multipliers: Tensor, product: Tensor) -> Linearised:
         """For a Newton step towards X S = `product` · I, in the Helmberg–Kojima–Monteiro direction."""
-        inverse, misfit = (
-            _symmetric(torch.linalg.inv_ex(body.form).inverse),
-            self._form(multipliers) - body.form,
-        )
+        inverse = _symmetric(torch.linalg.inv_ex(body.form).inverse)
+        misfit = self._form(multipliers) - body.form
         ends = self.first, self.second
         moments, inverses = ([matrix[:, end] for end in ends] for matrix in (body.moments, inverse))
         crossed = sum(
@@ -128,11 +126,9 @@ class ConicBody:
 
     def _two_points_each(self, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each parameter is low with its own probability, which is a half if its range allows."""
-        variance, below, above = (
-            covariance.diagonal().clip(1e-300),
-            mean - self._ends[0],
-            self._ends[1] - mean,
-        )
+        variance = covariance.diagonal().clip(1e-300)
+        below = mean - self._ends[0]
+        above = self._ends[1] - mean
         down = np.minimum(np.maximum(variance**0.5, variance / above.clip(1e-150)), below).clip(1e-150)
         up = np.minimum(variance / down, above)
         chances = (up / (up + down)).round(14)

@@ -114,10 +114,8 @@ class LocalSearch:
         system = self.newton.system(aim, dual, atoms, barrier, 0 * barrier)
         at, move = system.at, system.step[..., : self.newton.size]
         better = (at.constraints.amax(2) <= 0) & (at.value < best_value)
-        best_z, best_value = (
-            torch.where(better[..., None], atoms.local.z, best_z),
-            at.value.where(better, best_value),
-        )
+        best_z = torch.where(better[..., None], atoms.local.z, best_z)
+        best_value = at.value.where(better, best_value)
         gain = dot(at.slope, move).abs() + dot(atoms.multipliers[..., : self.newton.rows], atoms.slacks)
         held = (atoms.damping + atoms.ridge.diagonal(0, 2, 3).sum(2)) * move.norm(dim=2)
         settled = (gain < 1e-9 * size) & (at.constraints.amax(2) <= 0) & (held < 1e-5 * size)

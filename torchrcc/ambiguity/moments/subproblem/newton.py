@@ -269,10 +269,8 @@ class Newton:
         self, aim: Aim, at: Expansion, old: Local, new: Local, move: Tensor, energy: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Whether the quadratic model held over each move, and the secant curvature of a kink that it met."""
-        overrun, bend = (
-            new.values - old.values - times(old.slopes, move),
-            (at.rough_hessian * move[:, :, None]).sum(3),
-        )
+        overrun = new.values - old.values - times(old.slopes, move)
+        bend = (at.rough_hessian * move[:, :, None]).sum(3)
         error = dot(at.weights, overrun) - dot(bend, move) / 2
         noise = ATOM_STEP.noise * (1 + at.value.abs() + at.weights.abs().sum(2))
         beyond = torch.cat([-aim.mixes[:, :, 1, 1:] * overrun[..., :1], overrun[..., 1 + self.customs :]], 2)

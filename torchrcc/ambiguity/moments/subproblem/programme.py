@@ -96,8 +96,6 @@ def highest_level(space: ScenarioSpace, pool: Points, mass: float) -> WorstCase 
             beyond = middle
         else:
             weights = np.where(tail & (not mass), np.maximum(solution[0], _TRACE), solution[0])
-            reached, best = (
-                middle,
-                _on_used_atoms(pool, weights, tail, float(levels[middle]), 0 * solution[1]),
-            )
+            reached = middle
+            best = _on_used_atoms(pool, weights, tail, float(levels[middle]), 0 * solution[1])
     return best

@@ -81,10 +81,8 @@ class Subproblem:
         """The local maximum on the support that each row of `z` leads its entry to, and the loss there."""
         if not len(z):
             return z, np.zeros(0)
-        space, batch = (
-            self.space,
-            at.batch([at.question([entry], at.statistics[0, entry], 0.0) for entry in entries]),
-        )
+        space = self.space
+        batch = at.batch([at.question([entry], at.statistics[0, entry], 0.0) for entry in entries])
         everywhere = -np.eye(1, len(space.lower)).repeat(len(z), 0)
         goal = Goal.on_support(space, batch, everywhere, (Role.GREATEST_LOSS,))
         starts = Starts(space.tensor(z)[:, None], 0 * batch.entries, [Role.GREATEST_LOSS])

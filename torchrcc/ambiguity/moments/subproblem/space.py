@@ -131,10 +131,8 @@ class ScenarioSpace:
         if len(raw) and (functions.side_count or not functions.host.plain):
             kept = self._without_redundant((raw - reference) / scale, lower, upper, kept)
         self._kept = self.tensor(np.r_[0, 1 + kept])
-        self._reference, self._scale = (
-            self.tensor(np.r_[0, reference[kept]]),
-            self.tensor(np.r_[1, scale[kept]]),
-        )
+        self._reference = self.tensor(np.r_[0, reference[kept]])
+        self._scale = self.tensor(np.r_[1, scale[kept]])
         self.lower, self.upper = np.r_[1.0, lower[kept]], np.r_[1.0, upper[kept]]
         self.names = [system.names[index] for index in kept]
 
