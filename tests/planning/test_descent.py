@@ -115,3 +115,47 @@ def test_a_plan_that_is_backed_off_is_safe_and_pays_only_its_margin(run, gives):
     descent, optimum, knowledge = descend(run, Sphere(run.losses, gives))
     safe, _ = descent.backed_off(optimum, knowledge)
     assert safe.plan.norm() <= 1 and safe.value == approx(-3 * (1 - 1e-4), rel=1e-4)
+
+
+def test_once_no_step_gains_what_matters_the_last_ones_only_mend_the_violation(run):
+    master, oracle = master_of(run), Sphere(run.losses, "tangents")
+    start = master.assessed(point_of(run, 0.9, 0.1, 0.3))
+    rough, _ = Descent(master, oracle, lambda value: 0.1 * abs(value)).descend(start, Knowledge(), None)
+    assert rough.candidate.plan.norm() <= 1 + TOLERANCE and rough.candidate.value == approx(-3, rel=0.1)
+    assert rough.steps < descend(run, oracle)[1].steps
+
+
+class Curve(Sphere):
+    """A worst case of one variable. `curve` gives its value, its slope and its piece."""
+
+    def __init__(self, curve):
+        self.curve = curve
+
+    def separate(self, query):
+        x = query.proposal.plan.item()
+        value, slope, piece = self.curve(x)
+        cut = Cut.at(np.array([slope]), 0).raised(value - slope * x)
+        return Separation(query.knowledge, value > TOLERANCE, tangents={"small": Tangent(cut, False, piece)})
+
+    def settle(self, query):
+        return query.knowledge, None
+
+
+def largest_safe(curve, start):
+    def forward(x, w):
+        return Outcome(-x["x"], chance={"small": w["slope"] * x["x"]})
+
+    run = run_of(Formula(forward, {"x": Variable(0.01, 3)}, MomentSet({"slope": Uncertain(0, 10)})))
+    master = master_of(run)
+    descent = Descent(master, Curve(curve), lambda value: TOLERANCE * abs(value))
+    return descent.descend(master.assessed(point_of(run, start)), Knowledge(), None)[0].candidate.plan.item()
+
+
+def test_a_safe_plan_is_not_the_end_if_the_tangent_that_led_to_it_was_too_high():
+    """The tangent of a concave worst case at 2.5 leads to 0.66."""
+    assert largest_safe(lambda x: (2 * x**0.5 - 2, x**-0.5, 0), start=2.5) == approx(1, rel=1e-5)
+
+
+def test_a_step_across_a_jump_is_taken_if_no_shorter_one_mends_the_violation():
+    """From 1.6 every step leads to 1, where the violation is five times as large."""
+    assert largest_safe(lambda x: (x - 1, 1, 0) if x > 1.5 else (4 * x - 1, 4, 1), start=1.6) == approx(0.25)
