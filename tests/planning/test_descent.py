@@ -159,3 +159,20 @@ def test_a_safe_plan_is_not_the_end_if_the_tangent_that_led_to_it_was_too_high()
 def test_a_step_across_a_jump_is_taken_if_no_shorter_one_mends_the_violation():
     """From 1.6 every step leads to 1, where the violation is five times as large."""
     assert largest_safe(lambda x: (x - 1, 1, 0) if x > 1.5 else (4 * x - 1, 4, 1), start=1.6) == approx(0.25)
+
+
+def test_the_way_to_an_early_safe_plan_may_lead_through_infeasible_ones(run):
+    class Cautious(Sphere):
+        def safe_allocation(self):
+            return 2.0, (), np.zeros(3)
+
+        def separate(self, query):
+            found = super().separate(query)
+            if query.stage is Stage.START:  # as when a rough refinement stops short of its cuts
+                return found._replace(local=[*found.local, Cut.at(np.zeros(3), 0).raised(1.001)])
+            return found._replace(violated=found.violated or not query.proposal.feasible)
+
+    master = master_of(run)
+    descent = Descent(master, Cautious(run.losses, "local cuts"), lambda value: TOLERANCE * abs(value))
+    safe, _ = descent.safe_plan_near(master.assessed(point_of(run, 0.9, 0.1, 0.3)), Knowledge())
+    assert safe.plan.norm() <= 0.5 and safe.value == approx(-1.5, rel=1e-3)

@@ -198,25 +198,21 @@ class Descent:
                     curvature += multiplier * bend.T @ bend
         return np.nan_to_num(curvature)
 
-    def backed_off(
-        self, optimum: Optimum, knowledge: Knowledge, thorough: bool = True
-    ) -> tuple[Candidate, Knowledge]:
+    def backed_off(self, optimum: Optimum, knowledge: Knowledge) -> tuple[Candidate, Knowledge]:
         """Returns the plan to audit: the optimum with the oracle's margins, if it has room for them.
 
         An optimum meets its chance constraints only to a tolerance, and an upper bound is never exact.
         """
         candidate, found = optimum.candidate, optimum.last.found
-        margins = (
-            self.oracle.margins(self.query(candidate, knowledge, found.allocation))
-            if candidate.feasible
-            else None
-        )
+        if not candidate.feasible:
+            return candidate, knowledge
+        margins = self.oracle.margins(self.query(candidate, knowledge, found.allocation))
         if margins is None:
             return candidate, knowledge
         for steps in range(self._most_steps(optimum.last)):
             local = optimum._replace(last=optimum.last._replace(found=found)).local_cuts
             master, before = self.master.given(knowledge.cuts).under(local), candidate.point
-            candidate = master.refine(before, thorough, margins, optimum.proximal)
+            candidate = master.refine(before, margins=margins, proximal=optimum.proximal)
             if not candidate.feasible:
                 break
             found = self.oracle.separate(self.query(candidate, knowledge, found.allocation, Stage.SAFETY))
@@ -227,13 +223,23 @@ class Descent:
         return candidate if candidate.feasible else optimum.candidate, knowledge
 
     def safe_plan_near(self, start: Candidate, knowledge: Knowledge) -> tuple[Candidate | None, Knowledge]:
-        """Returns a plan that the oracle expects to be safe, if it knows a way there in a few steps."""
+        """Returns a plan that the oracle expects to be safe, if it knows a way there in a few steps.
+
+        The steps are long and their refinements rough, so the plans on the way need not be feasible.
+        """
         allocation = self.oracle.safe_allocation()
         if allocation is None:
             return None, knowledge
-        found = self.oracle.separate(self.query(start, knowledge, allocation, Stage.START))
-        candidate, knowledge = self.backed_off(Optimum.without_descent(start, found), found.knowledge, False)
-        return None if candidate is start else candidate, knowledge
+        candidate, found = start, self.oracle.separate(self.query(start, knowledge, allocation, Stage.START))
+        for _ in range(_SETTINGS.most_steps):
+            margins = self.oracle.margins(self.query(candidate, found.knowledge, found.allocation))
+            master = self.master.given(found.knowledge.cuts).under(found.local)
+            candidate = master.refine(candidate.point, thorough=False, margins=margins)
+            query = self.query(candidate, found.knowledge, found.allocation, Stage.SAFETY)
+            found = self.oracle.separate(query)
+            if not found.violated:
+                break
+        return candidate if candidate.feasible else None, found.knowledge
 
 
 def _is_progress(
