@@ -28,8 +28,9 @@ def test_an_exact_balance_is_refused_by_name(balance):
         torchrcc.solve(dispatch(balance))
 
 
-def test_the_tolerance_that_the_refusal_suggests_works():
-    solved(dispatch(lambda gap: gap.abs() - 1e-6), 70 + 3 * 30)
+@pytest.mark.parametrize("seed", range(4))
+def test_the_tolerance_that_the_refusal_suggests_works(seed):
+    solved(dispatch(lambda gap: gap.abs() - 1e-6), 70 + 3 * 30, seed=seed)
 
 
 @pytest.mark.parametrize(("surplus", "hairline"), [(1e-12, True), (1e-3, False)])

@@ -72,8 +72,12 @@ def values_of(cuts: Sequence[Cut], losses: Losses, plan: Tensor) -> np.ndarray:
 def size_of_terms(cuts: Sequence[Cut], losses: Losses, plan: Tensor) -> np.ndarray:
     """Returns, by entry, the most that one of its cuts changes as each decision changes by its own size.
 
-    Rounding and the solvers' tolerances are relative to that.
+    Rounding and the solvers' tolerances are relative to that. Any atom of an indicator cut may be the one
+    that must hold, so each counts for its own entry.
     """
+    indicators = [cut for cut in cuts if cut.weights is None]
+    cuts = [cut for cut in cuts if cut.weights is not None]
+    cuts += [atom for cut in indicators for atom in map(Cut.at, cut.scenarios, cut.entries)]
     sizes = np.zeros(losses.count)
     terms = np.abs(evaluator(cuts, losses)(plan)[1]) @ plan.abs().numpy()
     np.maximum.at(sizes, np.array([cut.entries[0] for cut in cuts], dtype=int), terms)

@@ -19,7 +19,6 @@ from torchrcc.planning.assignments import Assignment, Assignments
 from torchrcc.planning.descent import Optimum
 from torchrcc.planning.judging import considered
 from torchrcc.planning.master import Candidate
-from torchrcc.planning.rounding import without_room
 from torchrcc.planning.run import Run
 from torchrcc.planning.state import State
 
@@ -86,7 +85,7 @@ def _made_safe(run: Run, state: State, optimum: Optimum) -> tuple[Optimum, State
         value = max(candidate.value, optimum.candidate.value)
         hope = Hope(value, state.tolerance(value)) if candidate.feasible else Hope()
         plan, state, taught = considered(run, state, candidate.point, hope, optimum)
-        if not taught or not candidate.feasible or without_room(run.master(state), plan.audit):
+        if not taught or not candidate.feasible:
             break
         previous, previous_point = plan.audit, candidate.point
         optimum, state = descended(run, state, optimum.candidate, optimum.allocation)
