@@ -25,13 +25,15 @@ class Outcome:
     """What one plan gives in one scenario.
 
     Equalities are = 0 and inequalities ≤ 0; neither may depend on `w`. The entries of each `chance`
-    tensor must be ≤ 0 together, with probability at least 1 − δ.
+    tensor must be ≤ 0 together, with probability at least 1 − δ. Each entry of an `individual` tensor must
+    be so by itself: it is a chance constraint of its own, with a name such as `lines[3]`.
     """
 
     objective: Tensor | float
     equalities: Mapping[str, Tensor] = field(default_factory=dict)
     inequalities: Mapping[str, Tensor] = field(default_factory=dict)
     chance: Mapping[str, Tensor] = field(default_factory=dict)
+    individual: Mapping[str, Tensor] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,8 @@ class Problem(torch.nn.Module):
     Args:
         variables: the decisions by name.
         uncertainty: what is known of `w`. Without it, `solve` is a plain global optimiser.
-        delta: the allowed risk of each chance constraint, or a dict that names them all.
+        delta: the allowed risk of each chance constraint, or a dict that names them all. The key of an
+            `individual` tensor names all its entries, and a key such as "lines[3]" overrides one.
         maximize: whether a larger objective is better.
         measure: how an uncertain objective is judged: "var", "cvar" or "expectation", each at its worst.
     """

@@ -12,17 +12,21 @@ from torch import Tensor
 from torchrcc.ambiguity.moments.declaration import MomentSet
 from torchrcc.ambiguity.sets import AmbiguitySet, Support, Uncertainty
 from torchrcc.errors import InputError
-from torchrcc.formulation.problem import Hints, Outcome, Problem, check_uncertainty, checked_delta
+from torchrcc.formulation.allowed_risks import allowed_risks, check_distinct
+from torchrcc.formulation.entries import entry_graphs
+from torchrcc.formulation.problem import Hints, Outcome, Problem, check_uncertainty
 from torchrcc.graph.graph import Graph
 from torchrcc.graph.state import plain_state
 from torchrcc.model.declarations import OBJECTIVE, ScenarioFunction, Variable
-from torchrcc.model.layout import Layout
+from torchrcc.model.layout import Layout, entry_names
 from torchrcc.model.recording import as_margin, as_tensor, record_unchecked
 from torchrcc.model.verifier import Verifier
 
 EVENT = "event"
 
-_GROUPS = ("equalities", "inequalities", "chance")
+_CERTAIN = ("equalities", "inequalities")
+_AT_RISK = ("chance", "individual")
+_GROUPS = (*_CERTAIN, *_AT_RISK)
 _USE_ROOT = (
     "Does it fix a state, such as a temperature or a flow? Then solve for that inside forward with "
     "torchrcc.root, and do not declare it as a variable. Is it a limit? "
@@ -34,8 +38,8 @@ class TracedProblem:
     """Every graph takes a flat plan and a flat scenario, in float64 on the CPU.
 
     `losses` gives one vector for "objective" (of length 1, negated under `maximize`, so that less is
-    better) and one for each chance constraint. `certain` gives one tensor for each name in `equalities`
-    and then each in `inequalities`.
+    better) and one for each chance constraint, of which each entry of an `individual` tensor is one.
+    `certain` gives one tensor for each name in `equalities` and then each in `inequalities`.
 
     `verify(plan, scenarios)` runs the user's own `forward` at a flat plan, in those scenarios (one a row) and
     in corners of the support. It raises an InputError if the recording differs.
@@ -91,7 +95,7 @@ def trace_problem(problem: Problem, x0: Mapping[str, Any] | None = None) -> Trac
     variables = Layout("variable", problem.variables, Variable)
     ambiguity = ambiguity_set_of(problem.uncertainty or MomentSet({}))
     parameters = ambiguity.support.layout
-    latest_names: dict[str, tuple[str, ...]] = {}
+    latest_shapes: dict[str, dict[str, tuple[int, ...]]] = {}
 
     def flat_forward(plan: Tensor, scenario: Tensor) -> list[Tensor]:
         outcome = problem(variables.unpack(plan), parameters.unpack(scenario))
@@ -99,33 +103,46 @@ def trace_problem(problem: Problem, x0: Mapping[str, Any] | None = None) -> Trac
         outputs = [-objective if problem.maximize else objective]
         for group in _GROUPS:
             tensors = _checked_group(group, getattr(outcome, group))
-            latest_names[group] = tuple(tensors)
-            outputs += [tensor.reshape(-1) if group == "chance" else tensor for tensor in tensors.values()]
+            latest_shapes[group] = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
+            filled = [tensor for tensor in tensors.values() if tensor.numel()]
+            outputs += [tensor.reshape(-1) if group in _AT_RISK else tensor for tensor in filled]
         return outputs
 
     boxes = [(layout.lower, layout.upper) for layout in (variables, parameters)]
     recording = record_unchecked(f"{type(problem).__name__}.forward", flat_forward, boxes, problem)
-    names, graph = dict(latest_names), recording.graph
+    shapes, graph = dict(latest_shapes), recording.graph
+    names = {group: tuple(name for name, shape in shapes[group].items() if all(shape)) for group in _GROUPS}
+    entries = {key: entry_names(key, shape) for key, shape in shapes["individual"].items()}
+    check_distinct(list(shapes["chance"]), entries)
     labels = [f"{group}[{name!r}]" for group in _GROUPS for name in names[group]]
     objective = "the negated objective" if problem.maximize else "the objective"
     verifier = Verifier(recording, [objective, *labels], variables, parameters, ambiguity.support.constraints)
     verifier.check_trial_points()
     uncertain = graph.reached_by(1)
-    certain = [(group, name) for group in _GROUPS[:2] for name in names[group]]
+    certain = [(group, name) for group in _CERTAIN for name in names[group]]
     for (group, name), output in zip(certain, graph.outputs[1:], strict=False):
         if output in uncertain:
             raise InputError(
-                f"{group}[{name!r}] depends on the uncertain w, and only objective and chance may. "
+                f"{group}[{name!r}] depends on the uncertain w, and only objective, chance and individual "
+                "may. "
                 + (_USE_ROOT if group == "equalities" else "")
                 + "Move it to chance, as an inequality (with delta 0 if it must always hold)."
             )
-    positions = {OBJECTIVE: 0} | {name: 1 + len(certain) + at for at, name in enumerate(names["chance"])}
+    losses = {OBJECTIVE: graph.select([0])}
+    at_risk = [(group, name) for group in _AT_RISK for name in names[group]]
+    for position, (group, name) in enumerate(at_risk, 1 + len(certain)):
+        loss = graph.select([position])
+        if group == "chance":
+            losses[name] = loss
+        else:
+            losses.update(zip(entries[name], entry_graphs(loss), strict=True))
     uncertain_objective = graph.outputs[0] in uncertain
-    deltas = _deltas(problem, names["chance"], uncertain_objective)
+    objective_has_delta = uncertain_objective and problem.measure != "expectation"
+    deltas = allowed_risks(problem.delta, names["chance"], entries, objective_has_delta)
     return TracedProblem(
         variables=variables,
         ambiguity=ambiguity.serving(deltas, problem.measure if uncertain_objective else "var"),
-        losses={name: graph.select([position]) for name, position in positions.items()},
+        losses=losses,
         certain=graph.select(range(1, 1 + len(certain))),
         equalities=names["equalities"],
         inequalities=names["inequalities"],
@@ -205,25 +222,8 @@ def _checked_objective(outcome: Any) -> Tensor:
 def _checked_group(group: str, tensors: Any) -> dict[str, Tensor]:
     if not isinstance(tensors, Mapping) or not all(isinstance(name, str) for name in tensors):
         raise InputError(f"{group} must be a dict of tensors by name, such as {{'limit': load - 10}}.")
-    if group == "chance" and OBJECTIVE in tensors:
+    if group in _AT_RISK and OBJECTIVE in tensors:
         raise InputError(
-            f"The name {OBJECTIVE!r} is reserved for the objective; rename chance[{OBJECTIVE!r}]."
+            f"The name {OBJECTIVE!r} is reserved for the objective; rename {group}[{OBJECTIVE!r}]."
         )
-    checked = {name: as_margin(f"{group}[{name!r}]", value) for name, value in tensors.items()}
-    return {name: tensor for name, tensor in checked.items() if tensor.numel()}
-
-
-def _deltas(problem: Problem, chance: tuple[str, ...], uncertain_objective: bool) -> dict[str, float]:
-    needed = ([OBJECTIVE] if uncertain_objective and problem.measure != "expectation" else []) + list(chance)
-    if not isinstance(problem.delta, Mapping):
-        return dict.fromkeys(needed, checked_delta("delta", problem.delta))
-    for name in problem.delta:
-        if name != OBJECTIVE and name not in chance:
-            known = ", ".join(map(repr, (OBJECTIVE, *chance)))
-            raise InputError(
-                f"delta names {name!r}, which is not a chance constraint. The names are: {known}."
-            )
-    for name in needed:
-        if name not in problem.delta:
-            raise InputError(f"delta gives no risk for {name!r}. Add it, or give one number for all.")
-    return {name: checked_delta(f"delta[{name!r}]", problem.delta[name]) for name in needed}
+    return {name: as_margin(f"{group}[{name!r}]", value) for name, value in tensors.items()}
