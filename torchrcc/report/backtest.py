@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,10 +13,13 @@ from torch import Tensor
 
 from torchrcc.formulation.traced import TracedProblem
 from torchrcc.graph.graph import Graph
+from torchrcc.graph.structure import joined
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.report.past import Past
 from torchrcc.results.context import Context
 from torchrcc.results.formatting import aligned, number, paragraphs, percent, visible
+from torchrcc.results.groups import Group, grouped
+from torchrcc.results.listings import in_words
 from torchrcc.results.result import Result
 
 # A plan often earns exactly what it guarantees, and equality is not failure.
@@ -65,6 +69,20 @@ class Backtest:
             f"have averaged {mean}, and been {worst} at worst."
         )
 
+    @property
+    def groups(self) -> list[Group]:
+        """Returns the risks in their groups. The worst entry's rate lies furthest above its δ."""
+        return grouped(self.failures, self._excess)
+
+    @property
+    def too_often(self) -> set[str]:
+        """Returns the names of the risks that failed at a rate above their δ."""
+        return {name for name in self.failures if self._excess(name) > 0}
+
+    def _excess(self, name: str) -> float:
+        failed = self.failures[name]
+        return failed.count / self.rows - (1.0 if failed.delta is None else failed.delta)
+
     def table(self) -> list[list[str]]:
         """A header, and a row for each risk."""
         worst = "worst dates" if self.past.dates else "worst rows"
@@ -80,8 +98,18 @@ class Backtest:
         ]
 
     def __str__(self) -> str:
-        table = aligned([list(map(visible, row)) for row in self.table()]) if self.failures else []
-        return "\n".join([*paragraphs(self.headline), *table, *paragraphs(*self.notes, first="  - ")])
+        header, *rows = self.table()
+        by_name, too_often = dict(zip(self.failures, rows, strict=True)), self.too_often
+        shown, remarks = [header], []
+        for group in self.groups:
+            name, *figures = by_name[group.worst]
+            shown.append([group.label(name), *figures])
+            if not group.is_single and (above := [name for name in group.names if name in too_often]):
+                remarks.append(f"{group.key}: {len(above):,} above the allowed rate ({in_words(above)}).")
+        table = aligned([list(map(visible, row)) for row in shown]) if self.failures else []
+        return "\n".join(
+            [*paragraphs(self.headline), *table, *paragraphs(*remarks, *self.notes, first="  - ")]
+        )
 
     def stored(self) -> dict[str, Any]:
         """What result.json keeps."""
@@ -92,7 +120,8 @@ class Backtest:
 def backtest(traced: TracedProblem, result: Result, past: Past) -> Backtest:
     """Count the rows of a history in which the plan fails."""
     plan = traced.variables.pack(result.x)
-    losses = {name: largest_entries(graph, plan, past.scenarios) for name, graph in traced.losses.items()}
+    largest = largest_entries(list(traced.losses.values()), plan, past.scenarios)
+    losses = dict(zip(traced.losses, largest, strict=True))
     objective = (traced.sign * losses[OBJECTIVE]).numpy()
     failures, outcomes = {}, {OBJECTIVE: Outcomes(objective, np.zeros(len(objective), dtype=bool))}
     for name, risk in result.risks.items():
@@ -112,7 +141,13 @@ def backtest(traced: TracedProblem, result: Result, past: Past) -> Backtest:
     return Backtest(past, failures, mean, worst_objective, notes, result.context, outcomes)
 
 
-def largest_entries(loss: Graph, plan: Tensor, scenarios: Tensor) -> Tensor:
-    widest = max(torch.Size(node.shape or ()).numel() for node in (loss.inputs[1], *loss.reached_by(1)))
-    chunks = scenarios.split(max(1, CHUNK_NUMBERS // widest))
-    return torch.cat([torch.vmap(partial(loss, plan))(chunk)[0].amax(1) for chunk in chunks]).detach()
+def largest_entries(losses: Sequence[Graph], plan: Tensor, scenarios: Tensor) -> Tensor:
+    """Returns [loss, scenario]: each loss's largest entry. The work that the losses share is done once."""
+    whole = joined(losses)
+    lengths = [(loss.outputs[0].shape or (1,))[0] for loss in losses]
+    widest = max(torch.Size(node.shape or ()).numel() for node in (*whole.outputs, *whole.reached_by(1)))
+    largest = []
+    for chunk in scenarios.split(max(1, CHUNK_NUMBERS // widest)):
+        (values,) = torch.vmap(partial(whole, plan))(chunk)
+        largest.append(torch.stack([own.amax(1) for own in values.split(lengths, 1)]))
+    return torch.cat(largest, 1).detach()

@@ -16,6 +16,7 @@ from torchrcc.report.plant_tables import network_plan
 from torchrcc.report.scenarios import failing_scenarios
 from torchrcc.results.advice import advice, reach_of_advice, slope_rows
 from torchrcc.results.formatting import exact, span
+from torchrcc.results.group_tables import grouped_table
 from torchrcc.results.listings import breach_rows
 from torchrcc.results.markup import Markup, bullets, joined, table, tag
 from torchrcc.results.result import Result
@@ -85,11 +86,15 @@ def _advice(result: Result) -> Markup:
 
 def _past(backtest: Backtest, result: Result) -> Markup:
     header, *rows = backtest.table()
+    by_name = dict(zip(backtest.failures, rows, strict=True))
+    failures = grouped_table(
+        header, by_name, backtest.groups, backtest.too_often, "Also above the allowed rate"
+    )
     notes = bullets(backtest.notes) if backtest.notes else ""
     return joined(
         [
             tag("p", backtest.headline),
-            table(header, rows) if rows else "",
+            failures if rows else "",
             notes,
             outcome_pictures(backtest, result),
         ]

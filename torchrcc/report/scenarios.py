@@ -15,6 +15,7 @@ from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.report.backtest import largest_entries
 from torchrcc.results.evidence import is_mean, is_tested
 from torchrcc.results.formatting import likeliest_first, observed, percent, scenario_table, unlike_rows
+from torchrcc.results.groups import risk_groups
 from torchrcc.results.listings import on_own_parameters
 from torchrcc.results.markup import Markup, joined, table, tag
 from torchrcc.results.result import Distribution, Result, Risk
@@ -22,6 +23,7 @@ from torchrcc.results.result import Distribution, Result, Risk
 MOST_PARAMETERS = 12
 MOST_SCENARIOS = 5  # more would not fit a printed page
 OPEN_RISKS = 4
+MOST_OF_A_GROUP = 4  # each entry takes a table, and a group may have thousands
 # A value is marked if it does this share of the harm of the scenario's worst value.
 NOTABLE = 0.1
 
@@ -38,10 +40,12 @@ def failing_scenarios(problem: Problem, traced: TracedProblem, result: Result) -
     if (worst := result.distribution) is not None and is_mean(result):
         title = f"The whole of the worst distribution for the {quantity}"
         groups.append((title, as_table(OBJECTIVE, worst, worst.weights > 0)))
-    for name in sorted(result.risks, key=lambda name: -result.risks[name].lower):
-        if (risk := on_own_parameters(result, name)).failing.any():
-            title = f"The {quantity} is missed" if name == OBJECTIVE else f"“{name}” fails"
-            groups.append((title, as_table(name, risk, risk.failing)))
+    failing = {name: risk for name, risk in result.risks.items() if risk.failing.any()}
+    shown = [name for group in risk_groups(failing) for name in group.names[:MOST_OF_A_GROUP]]
+    for name in sorted(shown, key=lambda name: -failing[name].lower):
+        risk = on_own_parameters(result, name)
+        title = f"The {quantity} is missed" if name == OBJECTIVE else f"“{name}” fails"
+        groups.append((title, as_table(name, risk, risk.failing)))
     if not groups:
         return tag("p", "No scenario was found in which the plan fails.") if result.risks else ""
     parts = [
@@ -50,11 +54,14 @@ def failing_scenarios(problem: Problem, traced: TracedProblem, result: Result) -
         else tag("details", tag("summary", title), content)
         for at, (title, content) in enumerate(groups)
     ]
+    hidden = len(failing) - len(shown)
+    omission = f"Shown: the worst entries of each group. result.json has the scenarios of {hidden:,} more."
     return joined(
         [
             tag("p", f"{_TESTED if is_tested(result) else _WORST} {_MARKS}", class_="aside"),
             tag("div", *parts[:OPEN_RISKS], class_="side-by-side"),
             *parts[OPEN_RISKS:],
+            tag("p", omission, class_="aside") if hidden else "",
         ]
     )
 
@@ -62,7 +69,7 @@ def failing_scenarios(problem: Problem, traced: TracedProblem, result: Result) -
 def _harms(problem: TracedProblem, risk: str, plan: Tensor, scenario: Tensor, mean: Tensor) -> Tensor:
     """How much the loss falls when each parameter alone returns to its mean, as a share of the most."""
     resets = torch.eye(len(mean) + 1, len(mean), dtype=torch.bool, device="cpu")  # the last row resets none
-    losses = largest_entries(problem.losses[risk], plan, torch.where(resets, mean, scenario))
+    (losses,) = largest_entries([problem.losses[risk]], plan, torch.where(resets, mean, scenario))
     losses = losses.nan_to_num(UNDEFINED, UNDEFINED, -UNDEFINED)
     harms = (losses[-1] - losses[:-1] - 1e-9 * losses[-1].abs()).clamp(min=0)
     return (harms / harms.max()).nan_to_num(0)

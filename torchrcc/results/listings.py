@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from decimal import ROUND_CEILING
+from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
 from torchrcc.model.declarations import OBJECTIVE
-from torchrcc.results.evidence import beyond, evidence, is_mean, is_tested, most_pressing, over
+from torchrcc.results.evidence import basis, beyond, evidence, is_mean, is_tested, most_pressing, over
 from torchrcc.results.formatting import (
     entries,
     likeliest_first,
@@ -24,6 +25,7 @@ from torchrcc.results.formatting import (
     unlike_rows,
     visible,
 )
+from torchrcc.results.groups import Group, at_limit, grouped, merged_notes, risk_groups
 
 if TYPE_CHECKING:  # a result prints itself through this module
     from torchrcc.results.result import Result, Risk
@@ -76,6 +78,37 @@ def risk_row(result: Result, name: str) -> list[str]:
     ]
 
 
+def pressing_groups(result: Result) -> list[Group]:
+    """Returns the groups of risks, with the one whose worst entry is most pressing first."""
+    groups = {group.worst: group for group in risk_groups(result.risks)}
+    return [groups[name] for name, _ in most_pressing({name: result.risks[name] for name in groups})]
+
+
+def group_in_words(result: Result, group: Group) -> str:
+    """Returns a sentence on a group's size and δ, and on how its entries stand to their limits."""
+    risks = {name: result.risks[name] for name in group.names}
+    deltas = sorted({risk.delta for risk in risks.values() if risk.delta is not None})
+    size = f"{len(risks):,} entries"
+    if len(deltas) == 1:
+        size += f", each allowed {percent(deltas[0])}"
+    elif deltas:
+        size += f", allowed {percent(deltas[0])} to {percent(deltas[-1])}"
+    standing = [f"{sum(map(at_limit, risks.values())):,} at the limit"] if any(deltas) else []
+    exceeding = [short(name) for name, risk in risks.items() if beyond(risk)]
+    doubtful = [short(name) for name, risk in risks.items() if over(risk) and not beyond(risk)]
+    for names, words in ((exceeding, "OVER THE LIMIT"), (doubtful, "MAY BE OVER")):
+        if names:
+            standing.append(f"{len(names):,} {words} ({in_words(names)})")
+    if not exceeding and not doubtful:
+        standing.append("none over")
+    clauses = [size, ", ".join(standing)]
+    # The worst entry's evidence stands for the group's, unless the entries differ in theirs.
+    bases = Counter(basis(result, risk) for risk in risks.values())
+    if len(bases) > 1:
+        clauses.append(", ".join(f"{count:,} {kind}" for kind, count in bases.items()))
+    return f"{short(group.key)}: {'; '.join(clauses)}."
+
+
 def on_own_parameters(result: Result, name: str) -> Risk:
     """A risk without the parameters that have no bearing on it. Failures that then look alike merge."""
     risk, own = result.risks[name], set(result.context.parameters.get(name, ()))
@@ -97,10 +130,11 @@ def on_own_parameters(result: Result, name: str) -> Risk:
 
 
 def worst_scenarios(result: Result) -> tuple[list[Scenarios], int]:
-    """The failing scenarios of the most pressing risks, and how many risks' are left out."""
+    """The failing scenarios of each pressing group's worst risk, and how many risks' are left out."""
     quantity, found = result.context.quantity, []
-    failing = [name for name, risk in most_pressing(result.risks) if risk.failing.any()]
-    for name in failing[:MOST_NAMED]:
+    failing = {name: risk for name, risk in result.risks.items() if risk.failing.any()}
+    shown = most_pressing({group.worst: failing[group.worst] for group in risk_groups(failing)})[:MOST_NAMED]
+    for name, _ in shown:
         what = f"the {quantity} is missed" if name == OBJECTIVE else f'"{short(name)}" fails'
         risk = on_own_parameters(result, name)
         title = f"In the worst distribution, {what} in these scenarios"
@@ -109,7 +143,7 @@ def worst_scenarios(result: Result) -> tuple[list[Scenarios], int]:
     if (worst := result.distribution) is not None and is_mean(result):
         title = f"The worst distribution for the {quantity}"
         found.append(_scenarios(result, title, worst.atoms, worst.weights, worst.weights > 0))
-    return found, len(failing[MOST_NAMED:])
+    return found, len(failing) - len(shown)
 
 
 def _scenarios(
@@ -133,13 +167,25 @@ def _scenarios(
 
 
 def all_notes(result: Result) -> list[str]:
-    """The result's notes and then its risks'. One that several risks share is given once."""
+    """The result's notes and then its risks'. One that several risks share is given once.
+
+    Notes that differ from entry to entry of a group are given only for its worst few entries.
+    """
     owners = defaultdict(list)
     for name, risk in result.risks.items():
         for note in dict.fromkeys(risk.notes):
             if not any(note in said for said in result.notes):
                 owners[note].append(result.context.quantity if name == OBJECTIVE else name)
-    return [*dict.fromkeys(result.notes), *(f"{in_words(names)}: {note}" for note, names in owners.items())]
+    groups, omissions = risk_groups(result.risks), []
+    for group in groups:
+        notes = {name: dict.fromkeys(result.risks[name].notes) for name in group.names}
+        own = {name: [note for note in notes[name] if owners.get(note) == [name]] for name in group.names}
+        if omitted := [name for name in group.names if own[name]][MOST_NAMED:]:
+            for note in chain.from_iterable(own[name] for name in omitted):
+                del owners[note]
+            omissions.append(f"{group.key}: {len(omitted):,} more entries have notes, in Result.risks.")
+    of_risks = [f"{in_words(names)}: {note}" for note, names in owners.items()]
+    return [*merged_notes(result.notes, groups), *of_risks, *omissions]
 
 
 def in_words(names: Sequence[str]) -> str:
@@ -149,11 +195,25 @@ def in_words(names: Sequence[str]) -> str:
     return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
 
 
-def rows_of_the_test(result: Result) -> list[tuple[str, ...]]:
-    """A header and a row for each risk. Empty if the plan was given no test."""
+class HeldOutTest(NamedTuple):
+    header: tuple[str, ...]
+    rows: dict[str, tuple[str, ...]]  # by the name of the risk
+    groups: list[Group]  # those with an entry that failed come first
+    failed: set[str]
+
+
+def held_out_test(result: Result) -> HeldOutTest | None:
+    """Returns the table of the test that the plan was given, if it was given one."""
     if not result.context.grounds.table:
-        return []
-    header, *rows = result.context.grounds.table
-    quantity = result.context.quantity
-    named = [(quantity if name == OBJECTIVE else name, *figures) for name, *figures in rows]
-    return [tuple(map(visible, row)) for row in (header, *named)]
+        return None
+    header, *stored = result.context.grounds.table
+    rows = {
+        name: tuple(map(visible, (result.context.quantity if name == OBJECTIVE else name, *figures)))
+        for name, *figures in stored
+    }
+    use = result.samples
+    excess = {name: count - use.allowed[name] for name, count in use.failures.items()} if use else {}
+    failed = {name for name, count in excess.items() if count > 0}
+    groups = grouped(rows, lambda name: excess.get(name, 0))
+    groups.sort(key=lambda group: group.worst not in failed)
+    return HeldOutTest(tuple(map(visible, header)), rows, groups, failed)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import TYPE_CHECKING
@@ -22,10 +23,11 @@ from torchrcc.results.evidence import (
     rests_on_search,
 )
 from torchrcc.results.formatting import aligned, exact, number, paragraphs, percent, short, visible
+from torchrcc.results.groups import Group, risk_groups
 from torchrcc.results.status import Status
 
 if TYPE_CHECKING:  # a result prints itself through this module
-    from torchrcc.results.result import Result
+    from torchrcc.results.result import Result, Risk
 
 MOST_VARIABLES = 40
 MOST_RISKS = 12
@@ -117,7 +119,7 @@ def guarantee(result: Result) -> str:
     chance = {name: risk for name, risk in result.risks.items() if name != OBJECTIVE}
     if len(chance) > 3:
         worst = max(risk.upper for risk in chance.values())
-        parts.append(f"each of the {len(chance)} chance constraints holds {_confidence(worst)}")
+        parts.append(f"each of the {len(chance):,} chance constraints holds {_confidence(worst)}")
     else:
         parts += [f'"{visible(name)}" holds {_confidence(risk.upper)}' for name, risk in chance.items()]
     sentence = parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])}, and {parts[-1]}"
@@ -184,25 +186,39 @@ def gap(result: Result) -> str:
 
 
 def at_limits(result: Result) -> list[str]:
-    """For an audit, a sentence on each risk that equals its delta, where the last digits give the verdict."""
-    sentences = []
-    for name, risk in () if result.rounds or is_tested(result) else most_pressing(result.risks):
+    """For an audit, a sentence on each risk that equals its delta, where the last digits give the verdict.
+
+    The entries of a group that have the same delta and the same verdict share a sentence.
+    """
+    if result.rounds or is_tested(result):
+        return []
+    keys = {name: group.key for group in risk_groups(result.risks) for name in group.names}
+    alike = defaultdict(list)
+    for name, risk in most_pressing(result.risks):
         # An audit sets the objective's level so that its risk is delta, which needs no remark.
         if not risk.delta or (name == OBJECTIVE and not over(risk)):
             continue
         if abs(risk.lower / risk.delta - 1) <= AT_LIMIT and risk.upper / risk.delta - 1 <= BOUND_AT_LIMIT:
-            if beyond(risk):
-                verdict = f"It is over by {risk.lower - risk.delta:.1g}; a slightly safer plan would pass."
-            elif over(risk):
-                verdict = "More time will not show it to be within; a slightly safer plan would pass."
-            else:
-                verdict = "It passes, with no room to spare."
-            what = result.context.subject(name)
-            sentences.append(
-                f"This plan sits exactly at the limit for {what}: the worst-case risk equals the "
-                f"{percent(risk.delta)} allowed, to within the accuracy of the search. {verdict}"
-            )
+            alike[keys[name], risk.delta, beyond(risk), over(risk)].append(name)
+    sentences = []
+    for (key, delta, *_), (name, *others) in alike.items():
+        what = result.context.subject(name)
+        if others:
+            what += f" and {len(others):,} more of {result.context.subject(key)}"
+        sentences.append(
+            f"This plan sits exactly at the limit for {what}: the worst-case risk equals the "
+            f"{percent(delta)} allowed, to within the accuracy of the search. "
+            f"{_verdict_at_limit(result.risks[name], delta)}"
+        )
     return sentences[:MOST_RISKS]
+
+
+def _verdict_at_limit(risk: Risk, delta: float) -> str:
+    if beyond(risk):
+        return f"It is over by {risk.lower - delta:.1g}; a slightly safer plan would pass."
+    if over(risk):
+        return "More time will not show it to be within; a slightly safer plan would pass."
+    return "It passes, with no room to spare."
 
 
 def _confidence(risk: float) -> str:
@@ -240,14 +256,37 @@ def _breaches(result: Result) -> list[str]:
 
 
 def _risks(result: Result) -> list[str]:
-    rows = [listings.risk_row(result, name) for name, _ in most_pressing(result.risks)]
-    lines = aligned([listings.RISK_HEADER, *([short(name, 32), *rest] for name, *rest in rows[:MOST_RISKS])])
-    return [line[2:] for line in lines] + _more(rows, MOST_RISKS) if rows else []
+    """A group has the row of its worst entry, and a sentence below the table."""
+    groups = listings.pressing_groups(result)
+    if not groups:
+        return []
+    rows, sentences = [], []
+    for group in groups[:MOST_RISKS]:
+        name, *figures = listings.risk_row(result, group.worst)
+        rows.append([group.label(short(name, 32)), *figures])
+        if not group.is_single:
+            sentences.append(listings.group_in_words(result, group))
+    lines = [line[2:] for line in aligned([listings.RISK_HEADER, *rows])]
+    return [*lines, *_more_risks(groups), *paragraphs(*sentences)]
 
 
 def _test(result: Result) -> list[str]:
-    rows = listings.rows_of_the_test(result)
-    return [line[2:] for line in aligned(rows[: MOST_RISKS + 1])] + _more(rows[1:], MOST_RISKS)
+    if (test := listings.held_out_test(result)) is None:
+        return []
+    rows, sentences = [], []
+    for group in test.groups[:MOST_RISKS]:
+        name, *figures = test.rows[group.worst]
+        rows.append([group.label(name), *figures])
+        if not group.is_single and (failed := [short(name) for name in group.names if name in test.failed]):
+            sentences.append(
+                f"{short(group.key)}: {len(failed):,} did not pass ({listings.in_words(failed)})."
+            )
+    lines = [line[2:] for line in aligned([test.header, *rows])]
+    return [*lines, *_more_risks(test.groups), *paragraphs(*sentences)]
+
+
+def _more_risks(groups: Sequence[Group]) -> list[str]:
+    return _more([name for group in groups[MOST_RISKS:] for name in group.names], 0)
 
 
 def _advice(result: Result) -> list[str]:
@@ -263,7 +302,8 @@ def _failures(result: Result) -> list[list[str]]:
         [visible(title), *aligned(rows, 0), *(f"  {remark}" for remark in remarks)]
         for title, rows, remarks in found
     ]
-    return sections + [[f"The scenarios of {hidden:,} more constraints are not shown."]] * bool(hidden)
+    constraints = "constraint" if hidden == 1 else "constraints"
+    return sections + [[f"The scenarios of {hidden:,} more {constraints} are not shown."]] * bool(hidden)
 
 
 def _notes(result: Result) -> list[str]:

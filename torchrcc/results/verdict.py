@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.evidence import PROVED, SEARCHED, UNFINISHED, basis, invites_proof, is_mean, over
-from torchrcc.results.listings import RISK_HEADER, in_words, risk_row, rows_of_the_test
-from torchrcc.results.markup import Markup, joined, table, tag
+from torchrcc.results.group_tables import grouped_table
+from torchrcc.results.groups import risk_groups
+from torchrcc.results.listings import RISK_HEADER, group_in_words, held_out_test, in_words, risk_row
+from torchrcc.results.markup import Markup, joined, tag
 from torchrcc.results.result import Result
 from torchrcc.results.summary import at_limits, guarantee, meaning, optimality
 
@@ -46,11 +48,15 @@ def _standing(result: Result) -> Markup:
 
 def risk_tables(result: Result) -> Markup:
     """The worst-case risks and the plan's test, if it was given one."""
-    rows = []
+    rows = {}
     for name, risk in result.risks.items():
         *first, upper, evidence = risk_row(result, name)
-        rows.append([*first, tag("strong", upper.lower(), class_="over") if over(risk) else upper, evidence])
-    parts = [table(RISK_HEADER, rows)] if rows else []
-    if test := rows_of_the_test(result):
-        parts.append(table(test[0], test[1:]))
+        rows[name] = [*first, tag("strong", upper.lower(), class_="over") if over(risk) else upper, evidence]
+    groups = risk_groups(result.risks)
+    parts = [tag("p", group_in_words(result, group)) for group in groups if not group.is_single]
+    if rows:
+        risky = {name for name, risk in result.risks.items() if over(risk)}
+        parts.append(grouped_table(RISK_HEADER, rows, groups, risky, "Also not shown to be within the limit"))
+    if test := held_out_test(result):
+        parts.append(grouped_table(test.header, test.rows, test.groups, test.failed, "Also not passed"))
     return joined(parts)

@@ -8,6 +8,7 @@ import re
 import socket
 import time
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields, replace
@@ -28,13 +29,14 @@ from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.planning.options import Event, Options
 from torchrcc.results.evidence import is_unsafe
 from torchrcc.results.formatting import visible
+from torchrcc.results.groups import grouped, risk_groups
 from torchrcc.results.result import BestPlan, Estimate, Result, Risk, Round, Status
 from torchrcc.results.writing import cause
 from torchrcc.running.picture import distribution_pictures
 
 MOST_HISTOGRAMS = 10  # coordinates of each swarm
 MOST_PICTURES = 4
-MOST_RISKS = 12  # with charts of their own
+MOST_RISKS = 12  # with charts of their own; a group has one, which follows its worst entry
 STEPS_PER_ROUND = 100
 POINTS_PER_ROUND = 25  # after so many, the default smoothing of 0.6 keeps 3e-6 of the round before
 SECONDS_BETWEEN_POINTS = 0.05
@@ -70,7 +72,8 @@ class Board:
         self._round = self._estimates = 0
         self._safe_risks: Mapping[str, Risk] = {}  # of the best plan so far
         self._write(Record(file_version="brain.Event:2"))
-        self._add(0, summary.custom_scalars(_layout(list(self.deltas)[:MOST_RISKS])))
+        charted = [group.key for group in grouped(self.deltas)[:MOST_RISKS]]
+        self._add(0, summary.custom_scalars(_layout(charted)))
 
     def listen(self, event: Event) -> None:
         if isinstance(event, BestPlan):
@@ -108,7 +111,8 @@ class Board:
         # Indented, it is a code block, in which Markdown and HTML are only text.
         block = "".join(f"    {line}\n" for line in text.split("\n"))
         parts = [summary.text("summary", block), _scalars(metrics), *self._histograms()]
-        worst = {name: (risk.atoms, risk.weights, risk.failing) for name, risk in risks.items()}
+        pictured = {group.worst: risks[group.worst] for group in risk_groups(risks)}
+        worst = {name: (risk.atoms, risk.weights, risk.failing) for name, risk in pictured.items()}
         if isinstance(answer, Result) and (distribution := answer.distribution) and OBJECTIVE not in worst:
             worst = {OBJECTIVE: (distribution.atoms, distribution.weights, distribution.weights < 0), **worst}
         for name, (atoms, weights, failing) in list(worst.items())[:MOST_PICTURES]:
@@ -147,10 +151,13 @@ class Board:
             values |= {"convergence/guaranteed_value": guaranteed, "convergence_gap/relative": gap}
             if self._safe_risks:
                 values["convergence/largest_risk"] = max(risk.upper for risk in self._safe_risks.values())
-        for name, (lower, upper) in list(event.risk_bounds.items())[:MOST_RISKS]:
-            values |= {f"risk/{_tag(name)}/lower": lower, f"risk/{_tag(name)}/upper": upper}
-            if name in self.deltas:
-                values[f"risk/{_tag(name)}/delta"] = self.deltas[name]
+        bounds = event.risk_bounds
+        groups = grouped(bounds, lambda name: bounds[name][1] - self.deltas.get(name, 0.0))
+        for group in groups[:MOST_RISKS]:
+            chart, (lower, upper) = f"risk/{_tag(group.key)}", bounds[group.worst]
+            values |= {f"{chart}/lower": lower, f"{chart}/upper": upper}
+            if group.worst in self.deltas:
+                values[f"{chart}/delta"] = self.deltas[group.worst]
         return values
 
     def _end_on(self, result: Result) -> None:
@@ -231,6 +238,16 @@ def _layout(risks: Iterable[str]) -> dict[str, Any]:
     return {"Risk by round": charts, "Value by round": values}
 
 
+def _by_group(deltas: Mapping[str, float]) -> dict[str, float]:
+    """Returns each group's commonest δ under its key, and the first few entries that have another."""
+    brief: dict[str, float] = {}
+    for group in grouped(deltas):
+        ((usual, _),) = Counter(deltas[name] for name in group.names).most_common(1)
+        unusual = [name for name in group.names if deltas[name] != usual]
+        brief |= {group.key: usual} | {name: deltas[name] for name in unusual[:MOST_RISKS]}
+    return brief
+
+
 def _hyperparameters(
     problem: TracedProblem | None, options: Options, labels: Mapping[str, Any]
 ) -> dict[str, Any]:
@@ -241,7 +258,9 @@ def _hyperparameters(
         if len(deltas) == 1:
             named["problem.delta"] = deltas.pop()
         else:
-            named |= {f"problem.delta.{_tag(name)}": delta for name, delta in problem.deltas.items()}
+            named |= {
+                f"problem.delta.{_tag(name)}": delta for name, delta in _by_group(problem.deltas).items()
+            }
     named = {**labels, **named} | {field.name: getattr(options, field.name) for field in fields(options)}
     # TensorBoard takes numbers, booleans and text, and a column may hold only one of the three.
     named["compile"] = str(named["compile"])
