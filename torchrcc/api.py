@@ -55,6 +55,7 @@ def solve(
     distributed: bool = False,
     x0: Any = None,
     progress: bool | str = "auto",
+    presolve: bool = Options.presolve,
     **unknown: Any,
 ) -> Result:
     """The best plan found whose risks are at most δ under every distribution that fits.
@@ -88,6 +89,8 @@ def solve(
             feasible one.
         progress: whether to show the rounds and the best plan so far. "auto" does on a terminal or
             in a notebook.
+        presolve: whether to use closed forms and exact solvers where the model allows. False sends
+            everything through the diffusion.
     """
     options = _options(solve, locals())
     with plain_state(), showing_progress(progress, problem, distributed) as listen:
@@ -119,6 +122,7 @@ def audit(
     log_dir: str | os.PathLike[str] | None = None,
     distributed: bool = False,
     progress: bool | str = "auto",
+    presolve: bool = Options.presolve,
     **unknown: Any,
 ) -> Result:
     """What the plan `x` guarantees or, given `objective`, its risk of missing that value.
@@ -155,6 +159,7 @@ def worst_case_probability(
     log_dir: str | os.PathLike[str] | None = None,
     distributed: bool = False,
     progress: bool | str = "auto",
+    presolve: bool = Options.presolve,
     **unknown: Any,
 ) -> Risk:
     """The greatest probability, over `uncertainty`, that some entry of `event(w)` is above 0.

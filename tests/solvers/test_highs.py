@@ -18,6 +18,7 @@ from torchrcc.errors import Interrupted
 from torchrcc.solvers import highs
 from torchrcc.solvers.highs import LinearProgramme, SparseProgrammes
 from torchrcc.solvers.programmes import Failure, Settings
+from torchrcc.solvers.watch import watching
 
 
 def dense(cost, matrix, rows, columns):
@@ -165,7 +166,7 @@ def test_the_simplex_method_looks_at_the_clock_and_goes_on(monkeypatch, solve):
     monkeypatch.setattr(highs, "_WORK_BETWEEN_LOOKS", 1)
     cost, matrix, rows, _ = long = packing()
     looks = []
-    with highs.watching(lambda: bool(looks.append(1))):
+    with watching(lambda: bool(looks.append(1))):
         value = cost @ solve(*long).columns
     assert looks and value == pytest.approx(linprog(cost, matrix, rows[1], bounds=(0, 1)).fun)
 
@@ -173,7 +174,7 @@ def test_the_simplex_method_looks_at_the_clock_and_goes_on(monkeypatch, solve):
 @pytest.mark.parametrize("solve", [dense, sparse])
 def test_an_overdue_run_ends_a_long_simplex_but_not_a_short_one(monkeypatch, solve):
     monkeypatch.setattr(highs, "_WORK_BETWEEN_LOOKS", 1)
-    with highs.watching(lambda: True):
+    with watching(lambda: True):
         assert solve(*programme()).columns == pytest.approx([0.5, 3])
         with pytest.raises(Interrupted):
             solve(*packing())
@@ -182,7 +183,7 @@ def test_an_overdue_run_ends_a_long_simplex_but_not_a_short_one(monkeypatch, sol
 
 def test_an_overdue_run_ends_an_integer_programme():
     answers, threads = iter([False, False, True]), threading.active_count()
-    with highs.watching(lambda: next(answers)), pytest.raises(Interrupted):
+    with watching(lambda: next(answers)), pytest.raises(Interrupted):
         in_integers(*market_split())
     assert threading.active_count() == threads
 
@@ -203,13 +204,13 @@ def test_an_overdue_run_ends_a_linear_programme(monkeypatch, method):
 
     monkeypatch.setattr(highs, "_run", held_back)
     monkeypatch.setattr(threading.Thread, "join", releasing)
-    with highs.watching(lambda: True), pytest.raises(Interrupted):
+    with watching(lambda: True), pytest.raises(Interrupted):
         once(*packing(), method=method)
     assert statuses == [highspy.HighsModelStatus.kInterrupt]
 
 
 def test_what_a_signal_raises_is_not_lost():
-    with highs.watching(lambda: bool(signal.raise_signal(signal.SIGINT))), pytest.raises(KeyboardInterrupt):
+    with watching(lambda: bool(signal.raise_signal(signal.SIGINT))), pytest.raises(KeyboardInterrupt):
         in_integers(*market_split())
 
 

@@ -22,6 +22,7 @@ from torch import Tensor
 
 from torchrcc.ambiguity.audit import Audit
 from torchrcc.ambiguity.cuts import Cut, size_of_terms
+from torchrcc.ambiguity.linear.closed_forms import ClosedForms, Derivatives
 from torchrcc.ambiguity.losses import Losses
 from torchrcc.ambiguity.messages import (
     Audited,
@@ -37,9 +38,6 @@ from torchrcc.ambiguity.messages import (
 )
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.result import Result, Risk
-
-# Derivatives of the objective, by group and name, each with a first axis like `PricedCut.multipliers`.
-Derivatives = dict[str, dict[str, np.ndarray]]
 
 LEAST_MARGIN = 1e-9  # of a loss's terms: ten times the tolerance of the linear programmes
 
@@ -60,6 +58,7 @@ class Oracle(ABC):
     rugged = False
     has_derivatives = False  # whether the multipliers of its cuts are those of the true optimum
     calibration: Calibration | None = None  # if a solve is to choose the set's size by a test
+    closed_forms: ClosedForms | None = None  # if it has any, for losses that are linear in the scenario
 
     # The three that every oracle has.
 

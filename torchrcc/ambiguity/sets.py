@@ -82,6 +82,8 @@ class Demands(NamedTuple):
     method: str = "exact"
     start: str = "mean"
     tolerance: float = 0.0  # relative
+    presolve: bool = True  # whether closed forms may be used
+    proving: bool = True  # whether a proof is tried at all
 
 
 class AmbiguitySet(ABC):

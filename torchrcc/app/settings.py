@@ -40,6 +40,7 @@ class Settings:
     feasibility_tolerance: float = Options.feasibility_tolerance
     max_rounds: int = Options.max_rounds
     proof_time_limit: float = Options.proof_time_limit
+    presolve: bool = Options.presolve
 
     checkpoint: Any = True  # true keeps one in the run's directory until the run has finished; or a path
     checkpoint_every: float = Session.checkpoint_every

@@ -23,7 +23,7 @@ from torchrcc.planning.options import Hooks, Options
 from torchrcc.planning.run import Run
 from torchrcc.planning.verifying import verify_answer
 from torchrcc.results.result import Result, Risk, Round, Status
-from torchrcc.solvers import highs
+from torchrcc.solvers.watch import watching
 
 Answer = TypeVar("Answer", Result, Risk)
 
@@ -68,7 +68,7 @@ def perform(
                 hooks.listen(event)
 
         try:
-            with highs.watching(engine.overdue):
+            with watching(engine.overdue):
                 answer = work(Run.of(problem, options, replace(hooks, listen=listen), engine))
             answer = verify_answer(problem, answer)
         except InputError as error:

@@ -37,9 +37,12 @@ def audited(
 ) -> Audited:
     """Returns the oracle's audit, with the objective's value if that is certain."""
     found = run.oracle.audit(plan, knowledge, level, hope)
-    if run.problem.uncertain_objective:
-        return found
-    return found._replace(audit=replace(found.audit, loss=run.problem.certain_loss(plan)))
+    return found._replace(audit=with_certain_loss(run, found.audit))
+
+
+def with_certain_loss(run: Run, audit: Audit) -> Audit:
+    problem = run.problem
+    return audit if problem.uncertain_objective else replace(audit, loss=problem.certain_loss(audit.plan))
 
 
 def considered(
@@ -69,8 +72,9 @@ def audited_again(run: Run, plan: Incumbent, knowledge: Knowledge) -> tuple[Incu
 def with_final_plan(run: Run, state: State) -> State:
     """Returns the state with the plan that is to be returned as its incumbent, audited in full.
 
-    That may be the user's x0 or, if no safe plan is known, the one that was being worked on.
+    That may be the presolve's, the user's x0 or, if no safe plan is known, the one that was being worked on.
     """
+    state = _with_presolved_plan(run, state)
     best, fallback = state.incumbent, state.fallback
     if fallback is not None and fallback.feasible and (best is None or fallback.rank < best.rank):
         state = replace(state, incumbent=fallback, fallback=None)
@@ -83,15 +87,33 @@ def with_final_plan(run: Run, state: State) -> State:
     return run.journal.note(state)
 
 
+def _with_presolved_plan(run: Run, state: State) -> State:
+    """The search's own plan stands unless this one is clearly better, since only that has its sensitivities."""
+    plan = state.presolved and state.presolved.plan
+    if state.presolved is None or plan is None or state.is_presolved:
+        return state
+    if state.incumbent is not None and not (
+        plan.feasible and plan.clearly_beats(state.incumbent, state.tolerance)
+    ):
+        return state
+    plan, knowledge = audited_again(run, plan, state.knowledge)
+    # A bound that a safe plan beats was not one.
+    return replace(state, incumbent=plan, knowledge=knowledge, bound=None)
+
+
 def _with_latest_audited(run: Run, state: State) -> State:
     latest, best = state.latest, state.incumbent
     if latest is None and best is not None:
         return state
-    if latest is None:  # the run was stopped in its first search
-        latest = run.space.probes[0]
-        guides = run.oracle.guides(state.knowledge, None, (), afresh=False)
-        with run.engine.finishing(), suppress(Interrupted):
-            latest = run.master(state).under(guides).refine(latest, thorough=False).point
+    with run.engine.finishing(), suppress(Interrupted):
+        master = run.master(state).under(run.oracle.guides(state.knowledge, None, (), afresh=False))
+        if latest is None:  # the run was stopped in its first search
+            latest = run.space.probes[0]
+            latest = master.refine(latest, thorough=False).point
+        if run.oracle.safe_allocation() is not None:
+            safe = run.descent(state).safe_plan_near(master.assessed(latest), state.knowledge)[0]
+            latest = latest if safe is None else safe.point
+    assert latest is not None
     # An audit that ended early has no upper bounds, and would pass for better than it is.
     complete = best if best is not None and best.audit.complete else None
     return considered(run, replace(state, incumbent=complete), latest).state

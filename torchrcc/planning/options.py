@@ -24,6 +24,7 @@ CHOICES = {
     "precision": ("float64", "float32"),
     "compile": ("auto", True, False),
     "prove": ("auto", True, False),
+    "presolve": (True, False),
 }
 
 
@@ -47,6 +48,7 @@ class Options:
     feasibility_tolerance: float = 1e-6
     max_rounds: int = 100
     proof_time_limit: float = 120.0
+    presolve: bool = True
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():

@@ -138,12 +138,16 @@ class PlanSpace:
         self.box = PlanBox(self.lower, self.upper, problem.support.centre, integer)
         self.objective_rows = int(not problem.uncertain_objective and OBJECTIVE in problem.losses)
         self.certain_count = self.objective_rows + len(self.names)
-        self.sparse = SparseModel.of(problem)
-        self.all_linear = (
-            bool(self.sparse.sparsity.linear[: self.sparse.certain].all())
-            if self.sparse
-            else all(affine_outputs(self.dense.nonlinear, 0))
-        )
+
+    @cached_property
+    def sparse(self) -> SparseModel | None:
+        return SparseModel.of(self.problem)
+
+    @cached_property
+    def all_linear(self) -> bool:
+        if self.sparse:
+            return bool(self.sparse.sparsity.linear[: self.sparse.certain].all())
+        return all(affine_outputs(self.dense.nonlinear, 0))
 
     def check_dense(self, rows: int, kind: str, most: int) -> None:
         if rows * self.size > most:

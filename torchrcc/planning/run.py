@@ -13,6 +13,7 @@ from torchrcc.ambiguity.sets import Demands
 from torchrcc.diffusion.engine import Engine
 from torchrcc.formulation.traced import TracedProblem
 from torchrcc.planning.descent import Descent
+from torchrcc.planning.incumbent import Incumbent
 from torchrcc.planning.landscape import PlanSwarm
 from torchrcc.planning.master import Candidate, Master
 from torchrcc.planning.options import Event, Hooks, Options
@@ -34,15 +35,22 @@ class Journal:
         before, self.state = self.state, state
         best = state.incumbent
         if best is not None and best.feasible and (before is None or best is not before.incumbent):
-            x = self._problem.variables.unpack(best.audit.plan)
-            self._listen(BestPlan(x, self._problem.sign * best.audit.loss, best.audit.risks))
+            self.note_plan(best)
         if before is not None and len(state.rounds) > len(before.rounds):
             self._listen(state.rounds[-1])
         return state
 
     def note_step(self, candidate: Candidate) -> None:
         if candidate.feasible:
-            self._listen(Estimate(self._problem.sign * candidate.value))
+            self.note_value(candidate.value)
+
+    def note_value(self, loss: float) -> None:
+        """Tells of a value that no audit stands behind."""
+        self._listen(Estimate(self._problem.sign * loss))
+
+    def note_plan(self, safe: Incumbent) -> None:
+        x = self._problem.variables.unpack(safe.audit.plan)
+        self._listen(BestPlan(x, self._problem.sign * safe.audit.loss, safe.audit.risks))
 
 
 @dataclass(frozen=True)
@@ -64,14 +72,21 @@ class Run:
         """Every rank makes one, since that registers the swarms which they share."""
         space = PlanSpace(problem, engine.solving and bool(engine.compile))
         example = space.plan(space.probes[0]), problem.support.centre
-        demands = Demands(options.proof_required, options.method, options.start, options.tolerance)
+        demands = Demands(
+            options.proof_required,
+            options.method,
+            options.start,
+            options.tolerance,
+            options.presolve,
+            bool(options.prove),
+        )
         losses: Losses | None = None
         if problem.at_risk:
             losses = Losses(problem.at_risk, example, engine.fallback, problem.deltas, problem.measure)
             oracle = problem.ambiguity.oracle(losses, engine, demands)
         elif problem.support.layout.size:
             unused = problem.ambiguity.oracle(
-                Losses(problem.losses, example, engine.fallback), engine, Demands()
+                Losses(problem.losses, example, engine.fallback), engine, Demands(presolve=options.presolve)
             )
             oracle = Certainty(unused)
         else:

@@ -13,6 +13,7 @@ from torchrcc.ambiguity.messages import Knowledge
 from torchrcc.ambiguity.oracle import Trial
 from torchrcc.planning.incumbent import NEARER, Incumbent
 from torchrcc.planning.master import Candidate
+from torchrcc.planning.sensitivities import Slopes
 from torchrcc.results.result import Round, Status
 
 Rank = tuple[float, float]  # a violation, which is 0 for a feasible plan, and a value
@@ -25,6 +26,17 @@ class Choice(NamedTuple):
 
     plan: Incumbent
     trial: Trial
+
+
+class Presolved(NamedTuple):
+    """What an exact solver has made of a convex problem."""
+
+    plan: Incumbent | None  # safe or, if none can be, the nearest
+    bound: float | None  # on every safe plan's loss
+    is_final: bool = False  # or the search may yet do better
+    route: str = ""  # how the plan was found, in a sentence
+    slopes: Slopes | None = None
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -51,6 +63,7 @@ class State:
     latest: np.ndarray | None = None  # the plan that is being worked on
     # The user's x0. It does not steer the search as an incumbent would, and only competes at the end.
     fallback: Incumbent | None = None
+    presolved: Presolved | None = None  # its plan, too, competes only at the end
     status: Status | None = None  # once the search has ended
     notes: tuple[str, ...] = ()  # on why it did
 
@@ -61,6 +74,14 @@ class State:
     @property
     def has_safe_plan(self) -> bool:
         return self.incumbent is not None and self.incumbent.feasible
+
+    @property
+    def is_presolved(self) -> bool:
+        """Whether the incumbent is the presolve's plan."""
+        plan = self.presolved and self.presolved.plan
+        return (
+            plan is not None and self.incumbent is not None and self.incumbent.audit.plan is plan.audit.plan
+        )
 
     @property
     def cutoff(self) -> float:

@@ -28,8 +28,8 @@ def stored(run: Run, state: State) -> dict[str, Any]:
     return _plain(
         {
             "rounds": [asdict(each) for each in state.rounds],
-            "incumbent": state.incumbent and asdict(state.incumbent),
-            "choice": state.choice and (asdict(state.choice.plan), state.choice.trial),
+            "incumbent": state.incumbent and _fields(state.incumbent),
+            "choice": state.choice and (_fields(state.choice.plan), state.choice.trial),
             "warm": state.warm,
             "valid cuts": state.knowledge.cuts,
             "oracle's memory": run.oracle.stored(state.knowledge.memory),
@@ -38,6 +38,14 @@ def stored(run: Run, state: State) -> dict[str, Any]:
             "proof's work left": work and work.work,
         }
     )
+
+
+def _fields(plan: Incumbent) -> dict[str, Any]:
+    """Atoms that are kept as a rule are written out."""
+    audit, worst = plan.audit, plan.audit.distribution
+    risks = {name: replace(risk, atoms=dict(risk.atoms)) for name, risk in audit.risks.items()}
+    distribution = worst and replace(worst, atoms=dict(worst.atoms))
+    return asdict(replace(plan, audit=replace(audit, risks=risks, distribution=distribution)))
 
 
 def restored(run: Run, checkpoint: dict[str, Any]) -> State:

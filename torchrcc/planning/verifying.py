@@ -14,6 +14,7 @@ from torchrcc.graph.graph import Graph
 from torchrcc.graph.roots import SEARCH_ARGUMENTS, roots_in
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.model.layout import Layout
+from torchrcc.model.verifier import MOST_SCENARIOS
 from torchrcc.results.result import Distribution, Result, Risk
 
 Answer = TypeVar("Answer", Result, Risk)
@@ -33,6 +34,8 @@ def verify_answer(problem: TracedProblem, answer: Answer) -> Answer:
         return _with_notes(answer, _rootless_notes(event, plan, layout, answer))
     plan = problem.variables.pack(answer.x)
     reported: list[Risk | Distribution] = [*answer.risks.values(), *filter(None, [answer.distribution])]
+    # The check takes only a few scenarios, so those of hundreds of risks are not all gathered.
+    reported = reported[:: 1 + len(reported) // MOST_SCENARIOS]
     scenarios = [plan.new_zeros(0, layout.size), *(_scenarios(layout, each) for each in reported)]
     problem.verify(plan, torch.cat(scenarios))
     risks, notes = {}, []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.formatting import short, visible
@@ -19,6 +19,11 @@ class Context:
     deltas: dict[str, float] = field(default_factory=dict)
     variances: dict[str, float] = field(default_factory=dict)
     grounds: Grounds = Grounds()
+    route: str = ""  # how the plan and its worst cases were found, in a sentence or two
+
+    def by_route(self, sentence: str) -> Context:
+        """Returns the context with one more sentence on the route."""
+        return replace(self, route=f"{self.route} {sentence}".strip())
 
     def subject(self, risk: str) -> str:
         """What a risk is about, in a sentence."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,12 +18,13 @@ from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.context import Context, Filing
 from torchrcc.results.formatting import short
 from torchrcc.results.grounds import Grounds
+from torchrcc.results.reflected import Reflected
 from torchrcc.results.result import Certificate, Distribution, Result, Risk, Round, Status
 from torchrcc.results.sample_use import SampleUse, grounds_of
 from torchrcc.tables.names import quoted
 from torchrcc.tables.text import MEGABYTE, FilePath, read_text
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 MAX_RESULT_BYTES = 500 * MEGABYTE
 _NOT_FINITE = ("inf", "-inf", "nan")  # JSON has no such numbers, so they are stored as this text
 _KINDS = {bool: "true or false", int: "a whole number", str: "text", list: "a list", dict: "a mapping"}
@@ -32,7 +33,15 @@ _T = TypeVar("_T")
 
 def write_result(path: Path, result: Result, extras: Mapping[str, Any]) -> None:
     """`extras` are further keys, for people and other programs. The reader passes over them."""
-    document = {"format_version": FORMAT_VERSION, **_plain(result), **_plain(extras)}
+    worst: list[Risk | Distribution] = [*result.risks.values(), *filter(None, [result.distribution])]
+    clouds = {id(each.atoms.cloud): each.atoms.cloud for each in worst if isinstance(each.atoms, Reflected)}
+    places = {key: place for place, key in enumerate(clouds)}
+    document = {
+        "format_version": FORMAT_VERSION,
+        **_plain(result, places),
+        "clouds": _plain([*clouds.values()]),
+    }
+    document |= _plain(extras)
     path.write_text(f"{_json(document)}\n", encoding="ascii")
 
 
@@ -73,14 +82,27 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
         use = stored["samples"].optional(_sample_use)
         grounds = Grounds() if use is None else grounds_of(use)
         document = document | {"context": stored["context"].exactly(dict) | {"grounds": _plain(grounds)}}
+    if document["format_version"] <= 4:
+        document = document | {
+            "context": _Stored(document)["context"].exactly(dict) | {"route": ""},
+            "clouds": [],
+        }
     return document
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, clouds: Mapping[int, int] = {}) -> Any:
+    """Atoms that are kept as a rule are stored as a list of it alone. `clouds` has the places of theirs."""
+    if isinstance(value, Reflected):
+        return [
+            {
+                name: clouds[id(item)] if name == "cloud" else _plain(item)
+                for name, item in vars(value).items()
+            }
+        ]
     if is_dataclass(value):
-        return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+        return {field.name: _plain(getattr(value, field.name), clouds) for field in fields(value)}
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _plain(item, clouds) for key, item in value.items()}
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -185,9 +207,35 @@ def _status(stored: _Stored) -> Status:
     return Status(stored.value)
 
 
-def _distribution(stored: _Stored) -> Distribution:
-    atoms, weights = stored["atoms"].named(_tensor), _tensor(stored["weights"])
-    if weights.ndim != 1 or any(rows.shape[:1] != weights.shape for rows in atoms.values()):
+def _reflected(stored: _Stored, clouds: Sequence[Tensor]) -> Reflected:
+    shapes = stored["shapes"].named(lambda shape: shape.listed(_whole))
+    size, place = sum(map(math.prod, shapes.values())), _whole(stored["cloud"])
+    if place not in range(len(clouds)):
+        raise stored.fault(f"there is no cloud {place}")
+    tail, centre, loads, direction = (
+        _tensor(stored[key]) for key in ("tail", "centre", "loads", "direction")
+    )
+    tail, cloud = tail if tail.numel() else centre[None][:0], clouds[place]
+    lengths = [tail.shape[1:], centre.shape, direction.shape, cloud.shape[1:]]
+    if (
+        any(length != (size,) for length in lengths)
+        or loads.shape != cloud.shape[:1]
+        or min(sum(shapes.values(), (1,))) < 1
+    ):
+        raise stored.fault("the parts of the rule for the atoms differ in size")
+    return Reflected(shapes, tail, centre, _number(stored["scale"]), cloud, loads, direction)
+
+
+def _distribution(stored: _Stored, clouds: Sequence[Tensor] = ()) -> Distribution:
+    atoms: Mapping[str, Tensor]
+    if isinstance(stored["atoms"].value, list) and len(stored["atoms"].value) == 1:
+        (atoms,) = stored["atoms"].listed(lambda rule: _reflected(rule, clouds))
+        counts = [torch.Size([len(atoms.tail) + len(atoms.cloud)])]
+    else:
+        atoms = stored["atoms"].named(_tensor)
+        counts = [rows.shape[:1] for rows in atoms.values()]
+    weights = _tensor(stored["weights"])
+    if weights.ndim != 1 or any(count != weights.shape for count in counts):
         raise stored.fault("the atoms and weights differ in number")
     return Distribution(atoms, weights)
 
@@ -197,8 +245,8 @@ def _certificate(stored: _Stored) -> Certificate:
     return Certificate(_number(stored["level"]), _number(stored["constant"]), coefficients)
 
 
-def _risk(stored: _Stored) -> Risk:
-    distribution = _distribution(stored)
+def _risk(stored: _Stored, clouds: Sequence[Tensor] = ()) -> Risk:
+    distribution = _distribution(stored, clouds)
     failing = torch.tensor(stored["failing"].listed(_flag), dtype=torch.bool)
     if failing.shape != distribution.weights.shape:
         raise stored.fault("the failing flags and weights differ in number")
@@ -265,6 +313,7 @@ def _context(stored: _Stored) -> Context:
         deltas=stored["deltas"].named(_number),
         variances=stored["variances"].named(_number),
         grounds=_grounds(stored["grounds"]),
+        route=_text(stored["route"]),
     )
 
 
@@ -279,14 +328,15 @@ def _filing(stored: _Stored) -> Filing:
 
 
 def _result(stored: _Stored) -> Result:
+    clouds = stored["clouds"].listed(_tensor)
     return Result(
         status=_status(stored["status"]),
         x=stored["x"].named(_tensor),
         objective=_number(stored["objective"]),
-        risks=stored["risks"].named(_risk),
+        risks=stored["risks"].named(lambda risk: _risk(risk, clouds)),
         maximize=_flag(stored["maximize"]),
         measure=_text(stored["measure"]),
-        distribution=stored["distribution"].optional(_distribution),
+        distribution=stored["distribution"].optional(lambda worst: _distribution(worst, clouds)),
         breaches=stored["breaches"].named(_number),
         notes=stored["notes"].listed(_text),
         rounds=stored["rounds"].listed(_round),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,7 +36,7 @@ class Certificate:
 class Distribution:
     """Finitely many scenarios (one a row of each tensor in `atoms`) and their probabilities."""
 
-    atoms: dict[str, Tensor]
+    atoms: Mapping[str, Tensor]
     weights: Tensor
 
 
@@ -49,7 +50,7 @@ class Risk:
     lower: float
     upper: float
     proved: bool
-    atoms: dict[str, Tensor]
+    atoms: Mapping[str, Tensor]
     weights: Tensor
     failing: Tensor  # which atoms fail; their weights sum to `lower`
     delta: float | None = None  # the allowed risk, where there is one

@@ -84,7 +84,7 @@ def claims(result: Result) -> list[str]:
         *at_limits(result),
         f"{guarantee(result)} {_search_caveat(result)}".strip(),
         result.context.grounds.promise,
-        optimality(result),
+        f"{optimality(result)} {result.context.route}".strip(),
     ]
     return list(filter(None, told))
 

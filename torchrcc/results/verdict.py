@@ -42,6 +42,8 @@ def _standing(result: Result) -> Markup:
             cards.append((kind.split()[0], title, f"For {in_words(names)}, {text}"))
     if text := optimality(result):
         cards.append(("optimality", "Is there a better plan?", text))
+    if result.context.route:
+        cards.append(("route", "How was it found?", result.context.route))
     shown = (tag("div", tag("dt", title), tag("dd", text), id=key) for key, title, text in cards)
     return tag("dl", *shown, id="standing")
 

@@ -85,7 +85,10 @@ def _variable_names(problem: Problem) -> list[str] | None:
 def explained(problem: Problem, traced: TracedProblem, result: Result, filing: Filing | None) -> Result:
     """The solver's result, with its context and its filing. A network's is given the plant's own names."""
     context = Context(
-        deltas=dict(traced.deltas), variances=_variances(problem, result), grounds=result.context.grounds
+        deltas=dict(traced.deltas),
+        variances=_variances(problem, result),
+        grounds=result.context.grounds,
+        route=result.context.route,
     )
     if not isinstance(problem, NetworkProblem):
         return replace(result, context=context, filing=filing)

@@ -46,6 +46,8 @@ def fingerprint(
     for name in f"{_SETTINGS} {_TOLERANCES}".split():
         value = getattr(options, name)
         items[name] = f"{value:.12g}" if isinstance(value, float) else str(value)
+    if not options.presolve:  # checkpoints from before that setting have no such item
+        items["presolve=False"] = ""
     return items | {"the kind of device": options.torch_device().type, "the number of ranks": str(ranks)}
 
 

@@ -1,7 +1,8 @@
 """The one adapter for HiGHS. Every programme gives a `Solution`, or a `Failure` that says why it has none.
 
-`minimise` solves a linear or integer programme once. `LinearProgramme` is a small one that is solved again
-with new costs or rows, and `SparseProgrammes` a sequence of large ones that are alike.
+`minimise` solves a linear or integer programme once, and `branch_and_bound` also bounds the latter's optimum.
+`LinearProgramme` is a small one that is solved again with new costs or rows, and `SparseProgrammes` a
+sequence of large ones that are alike.
 
 Within `watching`, a long programme raises `Interrupted` once the run is overdue. A short one always finishes,
 so the last steps of a stopped run need no special care; a caller that solves many must look at the clock.
@@ -10,9 +11,8 @@ so the last steps of a stopped run need no special care; a caller that solves ma
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import highspy
@@ -21,6 +21,7 @@ from scipy.sparse import csr_array
 
 from torchrcc.errors import Interrupted
 from torchrcc.solvers.programmes import Bounds, Failure, Settings, Solution
+from torchrcc.solvers.watch import is_overdue
 
 _DEFAULTS = Settings()
 # Probabilities and violations of 1e-9 matter to the callers, so these are as tight as HiGHS allows.
@@ -46,19 +47,8 @@ _FAILURES = {
     _Status.kSolutionLimit: Failure.LIMIT,  # which stands for the limit on nodes
     _Status.kTimeLimit: Failure.LIMIT,
     _Status.kMemoryLimit: Failure.LIMIT,
+    _Status.kInterrupt: Failure.LIMIT,
 }
-
-_overdue: ContextVar[Callable[[], bool]] = ContextVar("overdue", default=lambda: False)
-
-
-@contextmanager
-def watching(overdue: Callable[[], bool]) -> Iterator[None]:
-    """Have the programmes that this thread solves ask `overdue`, every so often, whether to give up."""
-    token = _overdue.set(overdue)
-    try:
-        yield
-    finally:
-        _overdue.reset(token)
 
 
 def minimise(
@@ -77,10 +67,39 @@ def minimise(
     if not _load(highs, cost, matrix, rows, columns, integer):
         return Failure.REFUSED
     _run_aside(highs)
-    feasible = highs.getInfo().primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-    if integer is not None and integer.any() and feasible and highs.getModelStatus() != _Status.kUnbounded:
+    if integer is not None and integer.any() and _has_a_point(highs):
         return _solution(highs)
     return _outcome(highs)
+
+
+def branch_and_bound(
+    cost: np.ndarray,
+    matrix: csr_array,
+    rows: Bounds,
+    columns: Bounds,
+    settings: Settings,
+    integer: np.ndarray,
+    constant: float,
+) -> tuple[np.ndarray, float] | Failure:
+    """Return the best v that was found, and a bound on `constant` + cost · v over all.
+
+    Once the run is overdue it returns what it has, and raises nothing.
+    """
+    highs = _solver(settings)
+    if not (
+        _load(highs, cost, matrix, rows, columns, integer) and _taken(highs.changeObjectiveOffset(constant))
+    ):
+        return Failure.REFUSED
+    with suppress(Interrupted):
+        _run_aside(highs)
+    if _has_a_point(highs):
+        return np.array(highs.getSolution().col_value), highs.getInfo().mip_dual_bound
+    return _FAILURES.get(highs.getModelStatus(), Failure.NUMERICAL_TROUBLE)
+
+
+def _has_a_point(highs: highspy.Highs) -> bool:
+    feasible = highs.getInfo().primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+    return feasible and highs.getModelStatus() != _Status.kUnbounded
 
 
 class LinearProgramme:
@@ -212,7 +231,7 @@ def _finite(*arrays: np.ndarray) -> bool:
 
 
 def _check() -> None:
-    if _overdue.get()():
+    if is_overdue():
         raise Interrupted
 
 

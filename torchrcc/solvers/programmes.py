@@ -51,8 +51,9 @@ class Settings:
     smallest_entry: float = 1e-9
     # The violation that counts as none in an integer programme, in a row or in being an integer.
     integer_tolerance: float = 1e-6
-    # Branch and bound ends this near to its bound. Callers scale their costs, so no relative gap is allowed.
+    # Branch and bound ends this near to its bound, or within this share of it. HiGHS's own share is not 0.
     gap: float = 1e-6
+    relative_gap: float = 0.0
     # Branch and bound is limited by counted work, so that a seed repeats. The default is no limit.
     most_nodes: int = 2**31 - 1
     # Only for a programme that may be solved outside a run, where nothing else would end it.
@@ -71,6 +72,7 @@ class Settings:
             "small_matrix_value": self.smallest_entry,
             "mip_feasibility_tolerance": self.integer_tolerance,
             "mip_abs_gap": self.gap,
+            "mip_rel_gap": self.relative_gap,
             "mip_max_nodes": self.most_nodes,
             "time_limit": float(self.most_seconds),
         }

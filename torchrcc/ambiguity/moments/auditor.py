@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -66,20 +66,22 @@ class Auditor:
         deciding: bool = False,
         explaining: bool = False,
         hoped: float = math.inf,
+        names: Collection[str] | None = None,
     ) -> tuple[Audit, list[Finding]]:
         """Returns the audit, and the worst distributions of the objective and of the risks that are over δ.
 
         Each loss's search starts from its `scenarios`. With `level`, the objective is held to it. When
         `deciding`, a plan that fails gets findings in place of upper bounds, and so does one whose objective
-        is worse than `hoped`. When `explaining`, it gets both.
+        is worse than `hoped`. When `explaining`, it gets both. `names` chooses among the losses.
         """
         engine = self.subproblem.engine
         with engine.finishing():
             at = self.subproblem.at(plan)
             starts = {name: self.subproblem.standardised(own) for name, own in scenarios.items()}
-            levels = dict.fromkeys(self.losses.chance, 0.0)
+            names = self.losses.entries if names is None else names
+            levels = {name: 0.0 for name in self.losses.chance if name in names}
             audit = Audit(plan)
-            if level is not None and self.losses.has_objective and self.losses.measure == "var":
+            if level is not None and OBJECTIVE in names and self.losses.measure == "var":
                 levels, audit = {OBJECTIVE: level} | levels, Audit(plan, level)
             cases = self._probabilities(at, levels, starts, deciding)
             audit = with_risks(audit, self.subproblem, cases)
@@ -89,7 +91,7 @@ class Auditor:
                 findings = self._failures(at, failed, starts, explaining)
             if deciding and findings:
                 audit = replace(audit, complete=False)
-            elif self.losses.has_objective and OBJECTIVE not in levels:
+            elif OBJECTIVE in names and OBJECTIVE not in levels:
                 audit, finding = self._with_objective(audit, at, starts[OBJECTIVE], hoped)
                 findings.insert(0, finding)
             return replace(audit, cut_short=engine.overdue()), findings

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrcc.ambiguity.moments.system import ANY_RISK, MomentSystem, tails_beyond
+from torchrcc.ambiguity.moments.system import ANY_RISK, MomentSystem, StatedMoments, tails_beyond
 from torchrcc.ambiguity.moments.tails import Ranges, Tails
+from torchrcc.ambiguity.sets import Range
 from torchrcc.model.declarations import to_range
 from torchrcc.model.layout import Layout, entry_names
 from torchrcc.model.recording import as_margin, as_tensor, record, record_unchecked
@@ -21,20 +22,21 @@ if TYPE_CHECKING:  # a set writes itself through this module
 
 def moment_system(uncertainty: MomentSet) -> MomentSystem:
     """Write the set as linear conditions. Where it has none, use a set that contains it, and say so."""
-    layout, mean, covariance = uncertainty._layout, uncertainty._mean, uncertainty._covariance
+    layout, mean = uncertainty._layout, uncertainty._mean
     entries = layout.names
     least, most = mean.lower.maximum(layout.lower), mean.upper.minimum(layout.upper)
     centre = torch.where(least == most, least, (least + most) / 2)
     radius = (most - centre).maximum(centre - least)
     means = ((mean.lower > layout.lower) | (mean.upper < layout.upper)).nonzero().flatten()
-    first, second = pairs = (covariance.lower.isfinite() | covariance.upper.isfinite()).triu().nonzero().T
+    pairs, products = _stated_products(uncertainty)
+    first, second = pairs
     # E (w − c)(w − c)ᵀ is the covariance plus the same product of the mean's own offset from c.
     drift = radius[first] * radius[second]
     lowers = [
         (mean.lower - centre)[means],
-        covariance.lower[first, second] - torch.where(first == second, 0.0, drift),
+        products.lower - torch.where(first == second, 0.0, drift),
     ]
-    uppers = [(mean.upper - centre)[means], covariance.upper[first, second] + drift]
+    uppers = [(mean.upper - centre)[means], products.upper + drift]
     names = [f"the mean of {entries[index]}" for index in means.tolist()] + [
         f"the variance of {entries[i]}" if i == j else f"the covariance of {entries[i]} and {entries[j]}"
         for i, j in pairs.T.tolist()
@@ -73,7 +75,8 @@ def moment_system(uncertainty: MomentSet) -> MomentSystem:
         uppers.append(upper)
         names += entry_names(f"moments[{index}]", shapes[index])
     loose = [entries[index] for index in pairs.unique().tolist() if radius[index] > 0]
-    notes = uncertainty._notes + ((_containing_set_note(loose),) if loose else ())
+    wider_note = _containing_set_note(loose) if loose else ""
+    notes = uncertainty._notes + ((wider_note,) if loose else ())
     lower, upper = torch.cat(lowers), torch.cat(uppers)
     return MomentSystem(
         searched,
@@ -86,8 +89,28 @@ def moment_system(uncertainty: MomentSet) -> MomentSystem:
         lower,
         upper,
         notes,
+        _stated_moments(uncertainty, layout, coupled=bool((first != second).any())),
+        wider_note,
         tails_beyond(ranges, searched, means, pairs, lower, upper),
     )
+
+
+def _stated_products(uncertainty: MomentSet) -> tuple[Tensor, Range]:
+    """Returns the pairs of parameters whose covariance has a bound, as [2, count], and those bounds."""
+    if uncertainty.covariance is None:  # a matrix over thousands of parameters would fill memory
+        lower, upper = uncertainty._variance
+        stated = (lower.isfinite() | upper.isfinite()).nonzero().flatten()
+        return torch.stack([stated, stated]), Range(lower[stated], upper[stated])
+    lower, upper = uncertainty._covariance
+    first, second = pairs = (lower.isfinite() | upper.isfinite()).triu().nonzero().T
+    return pairs, Range(lower[first, second], upper[first, second])
+
+
+def _stated_moments(uncertainty: MomentSet, layout: Layout, coupled: bool) -> StatedMoments:
+    lower, upper, integer = (part.numpy() for part in (layout.lower, layout.upper, layout.integer))
+    means, variances = (torch.stack(ends).numpy() for ends in (uncertainty._mean, uncertainty._variance))
+    covariances = torch.stack(uncertainty._covariance).numpy() if coupled else None
+    return StatedMoments(lower, upper, integer, means, variances, covariances)
 
 
 def _obstacle(uncertainty: MomentSet, box: Layout, tails: Tails) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -63,7 +64,9 @@ class MomentSet(Uncertainty):
         if support is not None and not callable(support):
             raise InputError("support must be a function of w whose entries are ≤ 0 inside the support.")
         self._mean = self._declared("mean")
-        self._covariance = self._with_variances(self._variances())
+        self._variance = self._variances()
+        if covariance is not None:
+            self._variance = Range(*(end.diagonal() for end in self._covariance))
         self._check_means_and_variances()
 
     @classmethod
@@ -108,9 +111,10 @@ class MomentSet(Uncertainty):
         return Moments(system, description(self._layout, means, self._mean, variances, stated))
 
     def _marginals(self) -> Marginals:
+        if self.covariance is None:
+            return Marginals(self._variance, torch.zeros(self._layout.size, dtype=torch.bool))
         lower, upper = self._covariance
-        coupled = (lower.isfinite() | upper.isfinite()).fill_diagonal_(False).any(1)
-        return Marginals(Range(lower.diagonal(), upper.diagonal()), coupled)
+        return Marginals(self._variance, (lower.isfinite() | upper.isfinite()).fill_diagonal_(False).any(1))
 
     def _by_position(self, index: int) -> Moment:
         """A function's result has no labels, so its value may have only a parameter's, in their order."""
@@ -149,9 +153,10 @@ class MomentSet(Uncertainty):
         least = torch.where(std.lower < 0, variance.lower, std.lower.square())
         return Range(least, variance.upper.minimum(std.upper.square()))
 
-    def _with_variances(self, variance: Range) -> Range:
+    @cached_property
+    def _covariance(self) -> Range:
         """The range of each entry of the covariance matrix, with the variances on its diagonal."""
-        size, given = self._layout.size, self.covariance
+        size, given, variance = self._layout.size, self.covariance, self._variance
         for end in (given.lower, given.upper) if isinstance(given, Between) else (given,):
             shape = (size, size) if end is None else to_floats("covariance", end).shape
             if shape != (size, size) and (shape or (size > 1 and not isinstance(given, Between))):
@@ -181,7 +186,7 @@ class MomentSet(Uncertainty):
 
     def _check_means_and_variances(self) -> None:
         layout = self._layout
-        columns = (layout.lower, layout.upper, *self._mean, *(end.diagonal() for end in self._covariance))
+        columns = (layout.lower, layout.upper, *self._mean, *self._variance)
         rows = zip(layout.names, layout.integer.tolist(), torch.stack(columns, 1).tolist(), strict=True)
         for name, whole, row in rows:
             low, high, least_mean, most_mean, least_variance, most_variance = row

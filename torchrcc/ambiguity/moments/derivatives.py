@@ -15,10 +15,11 @@ from torch import Tensor
 
 from torchrcc.ambiguity.audit import Audit
 from torchrcc.ambiguity.cuts import owner
+from torchrcc.ambiguity.linear.closed_forms import Derivatives
 from torchrcc.ambiguity.messages import SIDES, PricedCut
 from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
 from torchrcc.ambiguity.moments.system import MomentSystem
-from torchrcc.ambiguity.oracle import Derivatives, by_name
+from torchrcc.ambiguity.oracle import by_name
 from torchrcc.graph.derivatives import linearise
 from torchrcc.results.result import Risk
 
@@ -87,7 +88,6 @@ def _linearised(function: Callable[[Tensor], Tensor], at: Tensor) -> tuple[np.nd
 def _of_the_moments(
     system: MomentSystem, audit: Audit, shifts: dict[str, np.ndarray], direct: np.ndarray
 ) -> Derivatives:
-    """`direct` is the slope in each parameter itself, which is that in the mean of one that cannot vary."""
     layout, means, (first, second) = system.layout, system.means.numpy(), system.pairs.numpy()
     mean, variance = np.zeros_like(direct), np.zeros_like(direct)
     products, squares = 1 + len(means) + np.arange(len(first)), first == second
@@ -100,8 +100,20 @@ def _of_the_moments(
             offset = (worst.weights @ torch.cat(atoms, 1) - system.centre).numpy()
             for one, other in ((first, second), (second, first)):
                 np.add.at(mean.T, one, (slopes[:, products] * offset[other]).T)
+    return of_stated_moments(system, mean, variance, direct)
+
+
+def of_stated_moments(
+    system: MomentSystem, mean: np.ndarray, variance: np.ndarray, direct: np.ndarray
+) -> Derivatives:
+    """Returns the slopes by parameter, for those with such a moment.
+
+    `direct` is the slope in each parameter itself, which is that in the mean of one that cannot vary.
+    """
+    layout, means, (first, second) = system.layout, system.means.numpy(), system.pairs.numpy()
+    squares = first == second
     constant = (layout.lower == layout.upper).numpy()
-    constant[first[squares & (system.upper.numpy()[products - 1] == 0)]] = True
+    constant[first[squares & (system.upper.numpy()[len(means) :][: len(first)] == 0)]] = True
     mean[:, constant], variance[:, constant] = direct[:, constant], np.nan
     found = {}
     for group, slopes, stated in (("mean", mean, means), ("variance", variance, first[squares])):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from torchrcc.ambiguity.audit import Audit
 from torchrcc.ambiguity.cuts import Cut, evaluator, owner, size_of_terms, values_of
+from torchrcc.ambiguity.linear.closed_forms import Derivatives
 from torchrcc.ambiguity.losses import Losses
 from torchrcc.ambiguity.messages import (
     Audited,
@@ -27,19 +29,18 @@ from torchrcc.ambiguity.messages import (
     Separation,
 )
 from torchrcc.ambiguity.moments.auditor import PROOF_ROOM, SEARCH_ROOM, Auditor, Finding
-from torchrcc.ambiguity.moments.bonferroni import Bonferroni, equal_parts
 from torchrcc.ambiguity.moments.derivatives import derivatives_in_the_set
 from torchrcc.ambiguity.moments.memory import Memory, restored_fields, upgraded
 from torchrcc.ambiguity.moments.proof.attempts import Prover
 from torchrcc.ambiguity.moments.reallocation import reallocations
 from torchrcc.ambiguity.moments.separation import Separator
 from torchrcc.ambiguity.moments.subproblem.functions import SetFunctions
-from torchrcc.ambiguity.moments.subproblem.landscape import ScenarioSwarm
+from torchrcc.ambiguity.moments.subproblem.landscape import SCENARIO_JOB, ScenarioSwarm
 from torchrcc.ambiguity.moments.subproblem.programme import likeliest
 from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
 from torchrcc.ambiguity.moments.system import MomentSystem
 from torchrcc.ambiguity.moments.wording import notes_on_the_ranges
-from torchrcc.ambiguity.oracle import LEAST_MARGIN, Derivatives, Oracle
+from torchrcc.ambiguity.oracle import LEAST_MARGIN, Oracle
 from torchrcc.diffusion.engine import Engine
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.result import Result, Risk
@@ -47,20 +48,43 @@ from torchrcc.results.result import Result, Risk
 _MOST_HINTS = 16  # cuts of one loss whose scenarios start its audit
 
 
+class _Searches:
+    """What every search of one run shares. A run whose losses all have closed forms never makes any of it."""
+
+    def __init__(self, system: MomentSystem, losses: Losses, engine: Engine) -> None:
+        self._system, self._losses, self._engine = system, losses, engine
+        engine.jobs[SCENARIO_JOB] = lambda *arguments: self.swarm.own_share(*arguments)
+
+    @cached_property
+    def swarm(self) -> ScenarioSwarm:
+        engine = self._engine
+        return ScenarioSwarm(self._losses, SetFunctions(self._system, engine.device, engine.fallback), engine)
+
+    @cached_property
+    def subproblem(self) -> Subproblem:
+        return Subproblem(self.swarm, self._losses.example[0])
+
+
 class MomentOracle(Oracle):
     has_derivatives = True
 
     def __init__(self, system: MomentSystem, losses: Losses, engine: Engine, proof_required: bool) -> None:
         self.system, self.losses, self.engine = system, losses, engine
+        self.names: Sequence[str] = list(losses.entries)  # of the losses that it follows in a descent
         # A proof that is only tried makes do with the search's room, so the plan is the same as without it.
         self.room = PROOF_ROOM if proof_required else SEARCH_ROOM
-        self.swarm = ScenarioSwarm(losses, SetFunctions(system, engine.device, engine.fallback), engine)
+        self._searches = _Searches(system, losses, engine)
 
-    @cached_property
+    def following(self, names: Sequence[str]) -> MomentOracle:
+        """Returns the oracle that follows only these losses. It can still audit any."""
+        other = copy.copy(self)
+        other.names = names
+        vars(other).pop("separator", None)
+        return other
+
+    @property
     def subproblem(self) -> Subproblem:
-        """Making it finds one member of the set, without which there is no answer at all."""
-        with self.engine.finishing(math.inf):
-            return Subproblem(self.swarm, self.losses.example[0])
+        return self._searches.subproblem
 
     @cached_property
     def auditor(self) -> Auditor:
@@ -68,10 +92,12 @@ class MomentOracle(Oracle):
 
     @cached_property
     def separator(self) -> Separator:
-        return Separator(self.auditor)
+        return Separator(self.auditor, self.names)
 
     def check(self) -> None:
-        self.subproblem  # noqa: B018
+        """Making the subproblem finds one member of the set, without which there is no answer at all."""
+        with self.engine.finishing(math.inf):
+            self.subproblem  # noqa: B018
 
     def blank(self) -> Knowledge:
         count, none = self.losses.count, np.zeros((0, self.system.layout.size))
@@ -85,7 +111,8 @@ class MomentOracle(Oracle):
         (pool,) = at.points([at.question([0], 0.0, 0.0)], [z])
         heaviest = likeliest(subproblem.space, pool, np.arange(len(pool.z)) == 0)
         mean = subproblem.scenarios(pool.z[:1]).numpy()[0]
-        for name, mass in self.auditor.masses.items():
+        for name in self.names:
+            mass = self.auditor.masses[name]
             cuts = [Cut.at(mean, entry) for entry in self.losses.entries[name]]
             if name in self.separator.single.names or (heaviest is not None and heaviest.value >= mass):
                 knowledge = knowledge.with_cuts(cuts)
@@ -94,20 +121,24 @@ class MomentOracle(Oracle):
         return knowledge
 
     def separate(self, query: Query) -> Separation:
-        if isinstance(query.allocation, Bonferroni):
-            return query.allocation.separate(query)
         return self.separator.separate(query)
 
     def audit(
-        self, plan: Tensor, knowledge: Knowledge, level: float | None = None, hope: Hope | None = None
+        self,
+        plan: Tensor,
+        knowledge: Knowledge,
+        level: float | None = None,
+        hope: Hope | None = None,
+        names: Collection[str] | None = None,
     ) -> Audited:
+        """`names` chooses among the losses."""
         starts = self.starts(plan, knowledge)
         if hope is None:
-            return Audited(self.auditor.audit(plan, starts, level)[0], knowledge)
+            return Audited(self.auditor.audit(plan, starts, level, names=names)[0], knowledge)
         # A guess says nothing of what to hope for, and any distribution of the objective is better than it.
         guessed = knowledge.memory.guess is not None
         hoped = math.inf if guessed else hope.value + hope.tolerance
-        audit, findings = self.auditor.audit(plan, starts, level, deciding=True, hoped=hoped)
+        audit, findings = self.auditor.audit(plan, starts, level, deciding=True, hoped=hoped, names=names)
         unforeseen = [
             each for each in findings if each.tracked.name != OBJECTIVE or guessed or each.loss > hoped
         ]
@@ -182,9 +213,6 @@ class MomentOracle(Oracle):
         own, central = (evaluator(each, self.losses)(proposal.plan)[0] for each in (cuts, at_mean))
         return self.room.risk * float(np.nan_to_num(np.abs(own - central)) @ multipliers)
 
-    def safe_allocation(self) -> Bonferroni | None:
-        return equal_parts(self.auditor)
-
     def settle(self, query: Query) -> tuple[Knowledge, None]:
         return self.separator.settled(query), None
 
@@ -209,7 +237,19 @@ class MomentOracle(Oracle):
         return dict(vars(memory))
 
     def restored(self, stored: dict[str, Any]) -> Memory:
-        return Memory(**restored_fields(stored))
+        return self._own(Memory(**restored_fields(stored)))
 
     def upgraded(self, checkpoint: dict[str, Any]) -> Knowledge:
-        return upgraded(checkpoint, self.start(), self.losses)
+        knowledge = upgraded(checkpoint, self.start(), self.losses)
+        return knowledge._replace(memory=self._own(knowledge.memory))
+
+    def _own(self, memory: Memory) -> Memory:
+        """Returns a memory without the losses that it does not follow, as the run that stored it may have."""
+        tracked = {name: each for name, each in memory.tracked.items() if name in self.names}
+        fits = (
+            memory.atoms is not None
+            and self.names
+            and len(memory.atoms) == len(self.separator.single.entries)
+        )
+        guess = memory.guess if OBJECTIVE in self.names else None
+        return replace(memory, tracked=tracked, atoms=memory.atoms if fits else None, guess=guess)

@@ -6,7 +6,7 @@ tangent. A failure mode that has left the support gives a robust cut, which keep
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -35,9 +35,14 @@ class Allocation(NamedTuple):
 
 
 class Separator:
-    def __init__(self, auditor: Auditor) -> None:
+    def __init__(self, auditor: Auditor, names: Collection[str]) -> None:
+        """It follows the losses that have these `names`."""
         self.subproblem, self.losses, self.room = auditor.subproblem, auditor.losses, auditor.room
-        quantiles = {name: mass for name, mass in auditor.masses.items() if not self.losses.is_mean(name)}
+        quantiles = {
+            name: mass
+            for name, mass in auditor.masses.items()
+            if name in names and not self.losses.is_mean(name)
+        }
         self.single = SingleAtoms(self.subproblem, quantiles)
 
     def separate(self, query: Query) -> Separation:

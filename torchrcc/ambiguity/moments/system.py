@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +17,17 @@ from torchrcc.model.layout import Layout
 # Typed moments agree when they differ by no more than rounding.
 ROUNDING = 1e-12
 ANY_RISK = 1.0  # until the risks are known
+
+
+class StatedMoments(NamedTuple):
+    """The ranges, means and second moments as the user gave them. Each moment has a least and a greatest."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    integer: np.ndarray
+    means: np.ndarray  # [2, parameters]
+    variances: np.ndarray
+    covariances: np.ndarray | None  # [2, parameters, parameters], or None if only variances are stated
 
 
 @dataclass(frozen=True)
@@ -37,6 +50,8 @@ class MomentSystem:
     lower: Tensor
     upper: Tensor
     notes: tuple[str, ...]
+    moments: StatedMoments
+    wider_note: str  # the one of the notes that says that these conditions allow more than those moments
     tails: Tails | None = None
 
     @property

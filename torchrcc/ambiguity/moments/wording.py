@@ -58,9 +58,11 @@ def notes_on_the_ranges(system: MomentSystem, result: Result) -> list[str]:
         if risk.delta
     }
     if result.measure == "cvar" and (certificate := result.objective_certificate) is not None:
-        # A CVaR equals its value at risk only where the whole tail lies on the greatest loss.
+        # A CVaR equals its value at risk, and ignores δ, only where the whole tail lies on the greatest loss.
         loss = -result.objective if result.maximize else result.objective
-        sure[OBJECTIVE] = abs(loss - certificate.level) <= _NO_RISK * abs(loss)
+        is_flat = not result.sensitivities.get("delta", {}).get(OBJECTIVE, 1.0)
+        is_at_level = abs(loss - certificate.level) <= _NO_RISK * abs(loss)
+        sure[OBJECTIVE] = is_at_level if certificate.coefficients else is_flat
     elif result.measure == "expectation" and result.distribution is not None:
         return []
     if sure and all(sure.values()):

@@ -7,6 +7,7 @@ import numpy as np
 from torchrcc.ambiguity.losses import Losses
 from torchrcc.ambiguity.samples.ball import Table
 from torchrcc.ambiguity.samples.calibration import HeldOutTest
+from torchrcc.ambiguity.samples.closed_forms import BallForms
 from torchrcc.ambiguity.samples.held_out import RowsOracle
 from torchrcc.ambiguity.samples.oracle import BallOracle
 from torchrcc.ambiguity.samples.rows import Samples
@@ -27,7 +28,9 @@ class Ball(AmbiguitySet):
             return MoveSwarm(Table(self.support, rows, samples.scale, losses, engine))
 
         if samples.radius is not None:
-            return BallOracle(samples, swarm(samples.rows), samples.radius)
+            oracle = BallOracle(samples, swarm(samples.rows), samples.radius)
+            oracle.closed_forms = BallForms(oracle.table, samples.radius) if demands.presolve else None
+            return oracle
         if not engine.solving:  # a given plan was shaped by no row, so all of them can test it
             return RowsOracle(samples, swarm(np.vstack([samples.rows, samples.held_out])))
         # Without its calibration this plans on the first rows alone, so it sees none that is held out.

@@ -9,7 +9,7 @@ These methods have no descent. They take all their cuts for valid, which not all
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -62,7 +62,12 @@ class PaperOracle(MomentOracle):
         return Knowledge(tuple(cuts), PaperMemory(**vars(self.blank().memory)))
 
     def audit(
-        self, plan: Tensor, knowledge: Knowledge, level: float | None = None, hope: Hope | None = None
+        self,
+        plan: Tensor,
+        knowledge: Knowledge,
+        level: float | None = None,
+        hope: Hope | None = None,
+        names: Collection[str] | None = None,
     ) -> Audited:
         """It is always in full. With D_k's value as the `hope`, it is a round, and adds the method's cuts."""
         starts = dict.fromkeys(self.losses.entries, knowledge.memory.counterexamples)

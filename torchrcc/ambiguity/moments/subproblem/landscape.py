@@ -15,6 +15,7 @@ from torchrcc.diffusion.landscape import Landscape
 from torchrcc.diffusion.schedules import cooling
 from torchrcc.diffusion.swarm import Diffuser, Swarm
 
+SCENARIO_JOB = "scenario"
 _STAGES = 3
 _STEPS_PER_STAGE = 4
 _QUENCH_STEPS = 8  # Newton's method does the rest
@@ -82,14 +83,13 @@ def _mixed(mixes: Tensor, q: Tensor, shortfall: Tensor) -> Tensor:
 
 
 class ScenarioSwarm:
-    """The diffusion of M_k, as a job that the ranks share."""
+    """The diffusion of M_k. The ranks share it, once `own_share` is the engine's `SCENARIO_JOB`."""
 
     def __init__(self, losses: Losses, functions: SetFunctions, engine: Engine) -> None:
         self.losses, self.functions, self.engine = losses, functions, engine
         self.diffuser = Diffuser(engine, ScenarioLandscape(losses, functions, engine), "scenario")
         rows = 3 + functions.side_count
         self.cost = rows * functions.size + len(functions.first) + (0 if losses.tabled else losses.count)
-        engine.jobs["scenario"] = self._own_share
 
     def run(self, plan: Tensor, *columns: Tensor) -> Tensor:
         """`columns` are each particle's position, temperature and reach, and then its data.
@@ -97,10 +97,10 @@ class ScenarioSwarm:
         Gives the final positions, and a last row of merits.
         """
         return torch.cat(
-            [self.engine.tensor(part) for part in self.engine.share("scenario", plan, *columns)], 1
+            [self.engine.tensor(part) for part in self.engine.share(SCENARIO_JOB, plan, *columns)], 1
         )
 
-    def _own_share(self, plan: Tensor, *columns: Tensor) -> Tensor:
+    def own_share(self, plan: Tensor, *columns: Tensor) -> Tensor:
         engine, team = self.engine, self.engine.team
         mine = (engine.tensor(part.tensor_split(team.size, -1)[team.rank]) for part in columns)
         position, temperature, reach, *own = mine

@@ -1,0 +1,176 @@
+"""A support with constraints, as a region: its points if it has few, or its cones if it is convex."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse
+import torch
+from scipy.sparse import csr_array
+
+from torchrcc.algebra.convexity import Epigraphs, NotConvex
+from torchrcc.algebra.expansion import expanded, inputs_of
+from torchrcc.algebra.terms import Terms
+from torchrcc.ambiguity.linear.regions import Box, Points, Region, Signs
+from torchrcc.graph.graph import Graph
+from torchrcc.model.layout import Layout
+from torchrcc.solvers import continuous
+from torchrcc.solvers.affine import Affine
+from torchrcc.solvers.conic import Answer, ConeProgramme, Draft
+
+_MOST_COORDINATES = 4_000_000  # of all the points that are listed: 32 MB, or any two outages among 200
+_INSET = 1e-8  # of the way to an inner point: a hundred times a solver's error, which may lie outside
+_ROUNDING = np.finfo(float).eps
+
+
+def margins_of(constraints: Graph, scenarios: np.ndarray) -> np.ndarray:
+    """Returns the support's constraints in each scenario, as [scenarios, constraints]."""
+    return torch.vmap(constraints)(torch.from_numpy(np.ascontiguousarray(scenarios)))[0].numpy()
+
+
+def region_of_support(layout: Layout, constraints: Graph) -> Points | ConvexSupport | None:
+    """Returns None if the support has too many points, and is not seen to be convex. Its box must be finite."""
+    lower, upper = layout.lower.numpy(), layout.upper.numpy()
+    terms, reach = Terms(layout.size, 0), np.maximum(-lower, upper)
+    (vector,) = expanded(constraints, [inputs_of(terms, reach, uncertain=False)], terms)
+    rows, bulk = vector.flat()
+    is_linear = np.isfinite(bulk) & ~rows.reads(terms.is_atom)
+    if (layout.integer.numpy() | (lower == upper)).all():
+        points = _whole_points(lower, upper, (rows - np.nan_to_num(vector.errors))[is_linear])
+        if points is not None and len(points):
+            points = points[(margins_of(constraints, points) <= 0).all(1)]
+        if points is not None:
+            return Points(points) if len(points) else None
+    if not np.isfinite(bulk).all():
+        return None
+    draft = Draft()
+    draft.unknowns(reach, lower, upper)
+    epigraphs = Epigraphs(draft, terms)
+    try:
+        written = epigraphs.above(rows)
+    except NotConvex:
+        return None
+    # The region must contain the support, whatever the rounding.
+    own = draft.require(written - (vector.errors + epigraphs.doubt * bulk))
+    centre = _inner_point(draft, own, bulk)
+    if centre is None:
+        return None
+    has_whole_corners = bool(is_linear.all()) and _are_disjoint_counts(rows)
+    return ConvexSupport(draft, centre[: layout.size], layout.integer.numpy(), has_whole_corners)
+
+
+def _whole_points(lower: np.ndarray, upper: np.ndarray, rows: Affine) -> np.ndarray | None:
+    """Returns the box's points in whole steps at which linear rows are at most 0, or None if they are many."""
+    size, slopes = len(lower), rows.padded(1 + len(lower)).toarray()[:, 1:]
+    least = np.minimum(slopes * lower, slopes * upper)
+    # For each choice of the first coordinates, the least that the rows can still be.
+    best_cases = (rows.constant + least.sum(1))[None]
+    steps = []
+    for index in range(size):
+        if len(best_cases) * (upper[index] - lower[index] + 1) * size > 2 * _MOST_COORDINATES:
+            return None
+        values = np.arange(lower[index], upper[index] + 0.5)
+        extended = best_cases[:, None] + (values[:, None] * slopes[:, index] - least[:, index])
+        parents, chosen = np.nonzero((extended <= 0).all(2))
+        best_cases = extended[parents, chosen]
+        steps.append((parents, values[chosen]))
+    points, at = np.empty((len(best_cases), size)), np.arange(len(best_cases))
+    for index, (parents, values) in reversed(list(enumerate(steps))):
+        points[:, index], at = values[at], parents[at]
+    return points
+
+
+def _are_disjoint_counts(rows: Affine) -> bool:
+    """Returns whether each row limits a plain sum of its own parameters. Every corner is then whole."""
+    slopes = rows.within(np.arange(rows.width) > 0).matrix
+    is_whole = (rows.constant == rows.constant.round()).all()
+    return bool(is_whole and (abs(slopes.data) == 1).all() and len(set(slopes.indices)) == slopes.nnz)
+
+
+def _inner_point(draft: Draft, own: np.ndarray, bulk: np.ndarray) -> np.ndarray | None:
+    """Returns the point with the most room in the support's `own` rows, or None if it has no point."""
+    programme, weights = draft.programme(), np.zeros(own.max() + 1)
+    weights[own] = bulk
+    room = Affine.of_columns(np.array([1 + len(draft.sizes)]))
+    roomy = programme._replace(
+        cost=-room,
+        inequalities=programme.inequalities + room.mapped(weights[:, None]),
+        **{
+            field: np.r_[getattr(programme, field), value]
+            for field, value in {"curvature": 0, "lower": 0, "upper": 1, "integer": False, "sizes": 1}.items()
+        },
+    )
+    found = continuous.minimise(roomy)
+    return found.values if isinstance(found, Answer) else None
+
+
+class ConvexSupport(Region):
+    """The first coordinates of the points v of a box, at which rows G v + g lie in cones.
+
+    For any y in those cones, a · v ≤ y · g + (a + Gᵀy) · v, and the box bounds the last term. That is the
+    proof of a peak and, with y as unknowns, the rows of a programme.
+    """
+
+    def __init__(
+        self, draft: Draft, centre: np.ndarray, integer: np.ndarray, has_whole_corners: bool
+    ) -> None:
+        self.centre, self._integer = centre, integer
+        self.is_exact = not integer.any() or has_whole_corners  # or it is only the support's relaxation
+        reach = draft.reach
+        self._programme: ConeProgramme = draft.programme()
+        self._box = Box(np.maximum(draft.lower, -reach), np.minimum(draft.upper, reach), 0 * reach)
+        self._rows = Affine.stacked([-self._programme.inequalities, self._programme.cones])
+        self._extents = draft.extent(self._rows)
+        self._slopes = self._rows.padded(1 + len(reach))[:, 1:]
+        self.is_curved = not self._programme.is_linear
+
+    def _solved(self, slope: np.ndarray) -> Answer | None:
+        found = continuous.minimise(
+            self._programme._replace(cost=Affine(csr_array(np.r_[0.0, -slope][None])))
+        )
+        return found if isinstance(found, Answer) else None
+
+    def peaks(self, slopes: csr_array, enough: np.ndarray | None = None) -> np.ndarray:
+        peaks = self._box.peaks(slopes)
+        wanted = np.diff(slopes.indptr) > 0
+        for index in np.flatnonzero(wanted if enough is None else wanted & (peaks > enough)):
+            slope = slopes[[index]].toarray()[0]
+            if (found := self._solved(slope)) is not None:
+                peaks[index] = min(peaks[index], self._bound(slope, found))
+        return peaks
+
+    def _bound(self, slope: np.ndarray, found: Answer) -> float:
+        programme, in_cones = self._programme, -found.prices.cones
+        in_cones[programme.heads] = 0
+        lengths = np.bincount(programme.cone_of_row, in_cones**2, len(programme.heads)) ** 0.5
+        lengths = lengths * (1 + (programme.cone_sizes + 2) * _ROUNDING)
+        in_cones[programme.heads] = np.maximum(-found.prices.cones[programme.heads], lengths)
+        weights = np.r_[found.prices.inequalities.clip(0), in_cones]
+        rest = weights @ self._slopes
+        rest[: len(slope)] += slope
+        rounding = (len(weights) + len(rest) + 8) * 2 * _ROUNDING * (np.abs(weights) @ self._extents)
+        return float(weights @ self._rows.constant + self._box.peaks(csr_array(rest[None]))[0] + rounding)
+
+    def worst(self, slope: np.ndarray) -> np.ndarray:
+        found = self._solved(slope)
+        peak = self.centre if found is None else found.values[: len(slope)]
+        return np.where(self._integer, peak.round(), peak + _INSET * (self.centre - peak))
+
+    def written(self, draft: Draft, offsets: Affine, slopes: Affine, signs: Signs) -> Affine:
+        programme, (count, size) = self._programme, signs.rising.shape
+        rows, width = self._slopes.shape
+        ranges = np.tile(np.maximum(-self._box.bottom, self._box.top)[:size], count)
+        swings = (draft.extent(slopes) * ranges).reshape(count, size).sum(1)
+        in_cone = np.arange(rows) >= len(programme.inequalities)
+        weights = draft.unknowns(
+            np.outer(swings, 1 / np.where(self._extents > 0, self._extents, 1.0)).ravel(), np.tile(np.where(in_cone, -np.inf, 0), count)
+        )
+        if in_cone.any():
+            is_head = np.isin(np.arange(rows), len(programme.inequalities) + programme.heads)
+            heads, entries = np.tile(is_head, count), np.tile(in_cone & ~is_head, count)
+            draft.limit_lengths(weights[entries], heads.cumsum()[entries] - 1, weights[heads])
+        each = scipy.sparse.eye_array(count)
+        rest = weights.mapped(scipy.sparse.kron(each, self._slopes.T))
+        rest = rest + slopes.mapped(scipy.sparse.kron(each, scipy.sparse.eye_array(width, size)))
+        offsets = offsets + weights.mapped(scipy.sparse.kron(each, self._rows.constant[None]))
+        either = np.ones((count, width), dtype=bool)
+        return self._box.written(draft, offsets, rest, Signs(either, either))

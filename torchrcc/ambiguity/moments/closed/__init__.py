@@ -1,0 +1,1 @@
+"""The worst cases of a moment set in closed form, for losses that are linear in the scenario."""

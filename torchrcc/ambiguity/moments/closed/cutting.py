@@ -1,0 +1,128 @@
+"""Cuts in closed form: each plane of a loss, in the worst scenario of its region."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchrcc.ambiguity.cuts import Cut, size_of_terms, values_of
+from torchrcc.ambiguity.messages import Query, Separation, Stage
+from torchrcc.ambiguity.moments.auditor import SEARCH_ROOM
+from torchrcc.ambiguity.moments.closed.forms import MomentForms
+from torchrcc.ambiguity.oracle import LEAST_MARGIN
+from torchrcc.model.declarations import OBJECTIVE
+
+_ROUNDING = 1e-12  # of a loss
+# A cautious plan's cuts are made for this share of their probability. It is then safe after a few steps,
+# where cuts for all of it would only come ever nearer.
+_CAUTION = 0.98
+_ROUGH = 1e-2  # of its spread: how near a cautious plan's objective need be to its cuts
+
+
+class Cautious(NamedTuple):
+    """The allocation that divides each δ among its loss's planes. Its cuts are safe, but not valid."""
+
+    cuts: tuple[Cut, ...] = ()
+
+
+class _Worst(NamedTuple):
+    """Each plane of some losses, in its worst scenario."""
+
+    cuts: list[Cut]
+    entries: np.ndarray
+    values: np.ndarray
+    spreads: np.ndarray
+    slides: np.ndarray  # whether that scenario moves smoothly with the plan
+
+
+class Cutter:
+    def __init__(self, forms: MomentForms, names: Collection[str]) -> None:
+        self.forms, self.losses, self.names = forms, forms.losses, names
+        self.owns = np.array([name in names for name in self.losses.owners], dtype=bool)  # by entry
+        self._is_objective = np.array(self.losses.owners) == OBJECTIVE
+
+    def _worst(self, plan: Tensor, share: float = 1.0) -> _Worst:
+        """The regions are for this `share` of their probability."""
+        forms, planes = self.forms, self.forms.linear.at(plan)
+        planes = planes.take(self.owns[planes.entries])
+        cuts, values, slides = [], np.zeros(len(planes.entries)), np.zeros(len(planes.entries), dtype=bool)
+        for index, entry in enumerate(planes.entries.tolist()):
+            name, slope = self.losses.owners[entry], planes.slope(index)
+            region = forms.cases.region(share * forms.mass(name, forms.linear.counts[name]))
+            scenario = region.worst(slope)
+            cuts.append(Cut.at(scenario, entry))
+            values[index], slides[index] = planes.offsets[index] + slope @ scenario, region.is_curved
+        return _Worst(cuts, planes.entries, values, forms.auditor.spreads(planes), slides)
+
+    def first(self, plan: Tensor) -> list[Cut]:
+        return self._worst(plan).cuts if self.names else []
+
+    def _are_new(self, worst: _Worst, known: Sequence[Cut], plan: Tensor, level: float) -> np.ndarray:
+        """Returns which scenarios are over their level, and over every known cut of their entry."""
+        known = [cut for cut in known if self.owns[cut.entries[0]] and len(cut.entries) == 1]
+        highest = np.where(self._is_objective, level, 0.0)
+        np.maximum.at(
+            highest,
+            np.array([cut.entries[0] for cut in known], dtype=int),
+            values_of(known, self.losses, plan),
+        )
+        limits = (highest + _ROUNDING * np.abs(highest))[worst.entries]
+        # The margins cover twice this allowance.
+        return worst.values > limits + SEARCH_ROOM.loss / 2 * worst.spreads
+
+    def violated(self, plan: Tensor, known: Sequence[Cut], level: float) -> list[Cut]:
+        """Returns the cuts that a plan breaks, if its objective is to be at most `level`."""
+        if not self.names:
+            return []
+        worst = self._worst(plan)
+        return [worst.cuts[index] for index in np.flatnonzero(self._are_new(worst, known, plan, level))]
+
+    def separate(self, query: Query) -> Separation:
+        if not self.names:
+            return Separation(query.knowledge)
+        new = self.violated(query.proposal.plan, query.knowledge.cuts, query.proposal.value)
+        sliding = self.sliding(query.proposal.plan) if query.stage is Stage.STEP else {}
+        found = bool(new) and query.stage is not Stage.START
+        return Separation(query.knowledge.with_cuts(new), violated=found, sliding=sliding, excluded=found)
+
+    def sliding(self, plan: Tensor) -> dict[int, Cut]:
+        """Returns, by entry, the cut of its highest plane, if that moves smoothly with the plan."""
+        forms = self.forms
+        regions = (forms.region(name, forms.linear.counts[name]) for name in self.names)
+        if not any(region and region.is_curved for region in regions):
+            return {}
+        worst = self._worst(plan)
+        return {int(worst.entries[at]): worst.cuts[at] for at in worst.values.argsort() if worst.slides[at]}
+
+    def cautiously(self, query: Query) -> Separation:
+        """Returns local cuts, until the plan is safe."""
+        plan, cuts = query.proposal.plan, query.allocation.cuts
+        worst = self._worst(plan)
+        limits = np.where(
+            self._is_objective[worst.entries], query.proposal.value + _ROUGH * worst.spreads, 0.0
+        )
+        new = np.flatnonzero((worst.values > limits) | (not cuts))
+        further = self._worst(plan, _CAUTION).cuts if len(new) else []
+        cuts = (*cuts, *(further[index] for index in new))
+        local = [*cuts, *filter(None, [query.knowledge.memory.guess])]
+        return Separation(query.knowledge, bool(len(new)), Cautious(cuts), local)
+
+    def margins(self, plan: Tensor) -> np.ndarray:
+        """Returns the room that each entry needs beside its cuts, for an audit to pass."""
+        if not self.names:
+            return np.zeros(self.losses.count)
+        worst, planes = self._worst(plan), self.forms.linear.at(plan)
+        margins, reached = np.zeros(self.losses.count), np.full(self.losses.count, -np.inf)
+        np.maximum.at(margins, worst.entries, SEARCH_ROOM.loss * worst.spreads)
+        np.maximum.at(reached, worst.entries, worst.values)
+        errors = np.zeros(self.losses.count)
+        np.maximum.at(errors, planes.entries, planes.errors)
+        # An audit bounds a peak from above, and a cut from below. Far from binding, its bound is left loose.
+        with np.errstate(invalid="ignore"):
+            excess = self.forms.excess(plan, divided=True)
+            gaps = np.where(excess > 0, np.nan_to_num(excess - reached, posinf=0.0), 0.0)
+        margins += 2 * np.maximum(gaps, errors) + LEAST_MARGIN * size_of_terms(worst.cuts, self.losses, plan)
+        return margins * (self.owns & ~self._is_objective)
