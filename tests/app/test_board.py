@@ -20,9 +20,10 @@ def events(directory):
     return EventAccumulator(str(directory)).Reload()
 
 
-def test_python_and_the_command_record_the_same(shop):
-    solved = solve(Shop(), log_dir="python")
-    assert shop().code == 0
+@pytest.mark.parametrize("presolve", [True, False])
+def test_python_and_the_command_record_the_same(shop, presolve):
+    solved = solve(Shop(), log_dir="python", presolve=presolve)
+    assert shop(f"presolve={presolve}").code == 0
     python, command = events("python"), events("out")
     assert python.Tags() == command.Tags()
     for record in (python, command):
@@ -35,8 +36,10 @@ def test_python_and_the_command_record_the_same(shop):
     within = {
         f"{s}_search/{n}" for s in ("plan", "scenario") for n in ("temperature", "best_value", "violation")
     }
-    assert within | {"convergence_gap/relative", "risk/objective/upper"} <= set(python.Tags()["scalars"])
-    assert {"plan_swarm/order", "scenario_swarm/demand"} <= set(python.Tags()["histograms"])
+    assert {"convergence_gap/relative", "risk/objective/upper"} <= set(python.Tags()["scalars"])
+    if not presolve:
+        assert within <= set(python.Tags()["scalars"])
+        assert {"plan_swarm/order", "scenario_swarm/demand"} <= set(python.Tags()["histograms"])
     picture = Image.open(io.BytesIO(python.Images("worst_distribution/objective")[0].encoded_image_string))
     assert (0xD6, 0x27, 0x28) in {colour for _, colour in picture.convert("RGB").getcolors(2**24)}
     assert b"    Status: solved" in python.Tensors("summary/text_summary")[0].tensor_proto.string_val[0]

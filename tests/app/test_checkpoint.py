@@ -21,6 +21,8 @@ from torchrcc import InputError, NetworkProblem, solve
 from torchrcc.ambiguity.moments.oracle import MomentOracle
 from torchrcc.formulation.traced import trace_problem
 from torchrcc.planning.options import Options
+from torchrcc.planning.rounds import EXACT
+from torchrcc.problems.dispatch import Dispatch
 from torchrcc.problems.impact import Impact
 from torchrcc.problems.newsvendor import Newsvendor
 from torchrcc.problems.plant_design import PlantDesign
@@ -34,7 +36,8 @@ from torchrcc.running.fingerprint import differences, fingerprint
 ROOT = Path(__file__).parents[2]
 NETWORKS = [*sorted(ROOT.glob("torchrcc/problems/networks/*.[jy]*")), *ROOT.glob("examples/*.yaml")]
 BUNDLED = {
-    make.__name__: make for make in (Impact, Newsvendor, PlantDesign, Pooling, Portfolio, Reactor, Surrogate)
+    make.__name__: make
+    for make in (Dispatch, Impact, Newsvendor, PlantDesign, Pooling, Portfolio, Reactor, Surrogate)
 }
 BUNDLED |= {file.name: partial(NetworkProblem, file) for file in NETWORKS}
 
@@ -42,6 +45,14 @@ BUNDLED |= {file.name: partial(NetworkProblem, file) for file in NETWORKS}
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "run.zip"
+
+
+@pytest.fixture
+def no_exact_solver(monkeypatch):
+    """The loop runs as for a model that is not convex, under the settings that the samples were made with."""
+    monkeypatch.setattr(
+        "torchrcc.running.session.EXACT", EXACT._replace(presolve=lambda run, knowledge: None)
+    )
 
 
 def store(path, period=0.0):
@@ -134,13 +145,14 @@ def test_the_difference_between_two_runs_is_named(problem, options, ranks, diffe
     assert differences(before, now).split("; ")[0] == difference
 
 
-def test_a_run_resumed_after_every_round_equals_the_unbroken_one(path):
-    unbroken = solve(Shop())
-    assert len(unbroken.rounds) > 1
+@pytest.mark.parametrize("presolve", [True, False])
+def test_a_run_resumed_after_every_round_equals_the_unbroken_one(path, presolve):
+    unbroken = solve(Shop(), presolve=presolve)
+    assert (len(unbroken.rounds) == 1) == presolve
     for limit in range(1, len(unbroken.rounds)):
-        assert solve(Shop(), checkpoint=path, max_rounds=limit).status == "stopped"
+        assert solve(Shop(), checkpoint=path, max_rounds=limit, presolve=presolve).status == "stopped"
     for _ in range(2):  # the second starts from a finished run
-        resumed = solve(Shop(), checkpoint=path)
+        resumed = solve(Shop(), checkpoint=path, presolve=presolve)
         assert (resumed.status, resumed.objective, resumed.rounds) == (
             "solved",
             unbroken.objective,
@@ -167,7 +179,10 @@ def test_each_format_still_opens_whole(path, version):
 
 
 @pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
-def test_a_run_resumes_from_each_format(path, version):
+@pytest.mark.parametrize("exactly", [True, False])
+def test_a_run_resumes_from_each_format(path, version, exactly, request):
+    if not exactly:
+        request.getfixturevalue("no_exact_solver")
     shutil.copy(SAMPLES / f"checkpoint-{version}.zip", path)
     with zipfile.ZipFile(path) as archive:
         state = torch.load(io.BytesIO(archive.read("rank0.pt")), weights_only=True)
@@ -178,7 +193,9 @@ def test_a_run_resumes_from_each_format(path, version):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_an_earlier_format_hands_over_its_best_plan_and_its_scenarios(path, version, monkeypatch):
+def test_an_earlier_format_hands_over_its_best_plan_and_its_scenarios(
+    path, version, monkeypatch, no_exact_solver
+):
     shutil.copy(SAMPLES / f"checkpoint-{version}.zip", path)
     with zipfile.ZipFile(path) as archive:
         state = torch.load(io.BytesIO(archive.read("rank0.pt")), weights_only=True)

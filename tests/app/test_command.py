@@ -62,10 +62,11 @@ def test_audit_of_a_typed_plan_and_then_of_its_result(shop, stored):
     assert stored("again")["objective"] == pytest.approx(expected, rel=1e-4)
 
 
-def test_a_stored_proof_is_checked_again(home, shop, stored):
-    ran = shop("prove=true")
+@pytest.mark.parametrize("presolve", [True, False])
+def test_a_stored_proof_is_checked_again(home, shop, stored, presolve):
+    ran = shop("prove=true", f"presolve={presolve}")
     assert ran.code == 0 and "check=out/result.json" in ran.err
-    assert stored()["risks"]["objective"]["certificate"]["coefficients"]
+    assert bool(stored()["risks"]["objective"]["certificate"]["coefficients"]) != presolve
     ran = shop("check=out/result.json", "hydra.run.dir=checked")
     assert ran.code == 0 and "(proved)" in " ".join(ran.out.split())
     (home / "forged.json").write_text(json.dumps(stored() | {"x": {"order": 95.0}}))
@@ -83,7 +84,8 @@ def test_a_network_is_shown_by_its_arcs(command, stored):
 
 
 @pytest.mark.parametrize(
-    "name", ["impact", "newsvendor", "plant_design", "pooling", "portfolio", "reactor", "surrogate"]
+    "name",
+    ["dispatch", "impact", "newsvendor", "plant_design", "pooling", "portfolio", "reactor", "surrogate"],
 )
 def test_a_bundled_config_gives_its_class_with_the_same_defaults(command, name):
     """The classes' answers are tested in tests/problems and tests/reference."""

@@ -29,8 +29,9 @@ assert collected == ([] if team.rank else [[0, 7], [1, 7]])
 assert team.tell(f"from rank {team.rank}") == "from rank 0"
 with pytest.raises(InputError, match="same problem"):
     solve(Shop(price=9 + team.rank), distributed=True)
-unbroken = solve(Shop(), distributed=True)
-shared = {"distributed": True, "checkpoint": f"rank{team.rank}.zip"}
+assert solve(Shop(), distributed=True).objective == pytest.approx(best_profit(), rel=1e-4)
+unbroken = solve(Shop(), distributed=True, presolve=False)
+shared = {"distributed": True, "presolve": False, "checkpoint": f"rank{team.rank}.zip"}
 assert solve(Shop(), max_rounds=1, **shared).status == "stopped"
 resumed = solve(Shop(), **shared)
 assert resumed.rounds == unbroken.rounds and resumed.objective == pytest.approx(best_profit(), rel=1e-4)
@@ -55,7 +56,7 @@ class Dearer(Shop):
 
 torch.distributed.init_process_group("gloo")
 with warnings.catch_warnings(record=True) as said:
-    result = solve(Dearer(), distributed=True, device="cpu")
+    result = solve(Dearer(), distributed=True, device="cpu", presolve=False)
 assert any("without compilation" in str(each.message) for each in said) == (os.environ["RANK"] == "1")
 price = 9 + sum(math.tanh(1 / (1 + math.exp(-0.1 - 2.9 * at / 63))) for at in range(64)) / 64
 assert result.status == "solved" and result.objective == pytest.approx(best_profit(price=price), rel=1e-4)

@@ -58,11 +58,13 @@ def test_a_model_is_translated_at_once_and_a_step_over_it_is_not(compile, progra
     monkeypatch.setattr(
         columns, "Program", lambda *args, **more: models.append(args) or Program(*args, **more)
     )
-    torchrcc.worst_case_probability(case.event, case.uncertainty, device="cpu", compile=compile)
+    torchrcc.worst_case_probability(
+        case.event, case.uncertainty, device="cpu", compile=compile, presolve=False
+    )
     assert bool(models) == bool(compile) and not programs
     models.clear()
     memory.forget()
-    torchrcc.solve(Newsvendor(), device="cpu", max_rounds=1, compile=compile)
+    torchrcc.solve(Newsvendor(), device="cpu", max_rounds=1, compile=compile, presolve=False)
     assert bool(models) == bool(compile)
 
 

@@ -166,7 +166,7 @@ def test_a_newton_step_is_one_cuda_graph(owner, case, conic, monkeypatch):
     monkeypatch.setattr(owner, "_stepped", spy)
     with imitated_gpu() as gpu, torch.no_grad():
         with suppress(Found):
-            torchrcc.worst_case_probability(case.event, case.uncertainty, prove=False)
+            torchrcc.worst_case_probability(case.event, case.uncertainty, prove=False, presolve=False)
         ((solver, arguments),) = calls
         expected, *_ = [solver._step(*arguments) for _ in range(3)]
         gpu.counts.clear()
@@ -176,12 +176,15 @@ def test_a_newton_step_is_one_cuda_graph(owner, case, conic, monkeypatch):
     torch.testing.assert_close(got, wanted)
 
 
-def test_a_whole_solve_and_its_proof_never_mix_two_devices(tmp_path):
+@pytest.mark.parametrize("presolve", [True, False])
+def test_a_whole_solve_and_its_proof_never_mix_two_devices(tmp_path, presolve):
     """Order the least demand that Cantelli's inequality allows, and sell it all."""
     with imitated_gpu() as gpu:
-        result = torchrcc.solve(Newsvendor(), particles=64, prove=True, checkpoint=tmp_path / "run.zip")
+        result = torchrcc.solve(
+            Newsvendor(), particles=64, prove=True, checkpoint=tmp_path / "run.zip", presolve=presolve
+        )
     assert result.status == "solved" and result.objective == pytest.approx(5 * (100 - 5 * 19**0.5), rel=1e-4)
-    assert gpu.counts["replays"] and all(value.is_cpu for value in result.x.values())
+    assert (presolve or gpu.counts["replays"]) and all(value.is_cpu for value in result.x.values())
 
 
 @pytest.mark.cuda

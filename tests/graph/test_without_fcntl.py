@@ -12,7 +12,15 @@ COMMAND = "import sys; sys.modules['fcntl'] = None; from torchrcc.app.cli import
 
 def test_the_command_runs_uncompiled_after_one_warning(tmp_path):
     ran = subprocess.run(
-        [sys.executable, "-c", COMMAND, "problem=newsvendor", "device=cpu", "hydra.run.dir=out"],
+        [
+            sys.executable,
+            "-c",
+            COMMAND,
+            "problem=newsvendor",
+            "presolve=false",
+            "device=cpu",
+            "hydra.run.dir=out",
+        ],
         cwd=tmp_path,
         env=os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")},
         capture_output=True,

@@ -32,7 +32,7 @@ def worst_losses(loss, uncertainty, delta, plans):
         return max((loss(plan, w).item() for w in subproblem.scenarios(atom.z)), default=-math.inf)
 
     packed = [traced.variables.pack({"a": plan}) for plan in plans]
-    auditor = Run.of(traced, Options(), Hooks(), Engine(torch.device("cpu"))).oracle.auditor
+    auditor = Run.of(traced, Options(presolve=False), Hooks(), Engine(torch.device("cpu"))).oracle.auditor
     with torch.no_grad():
         return [worst(auditor, plan) for plan in packed]
 

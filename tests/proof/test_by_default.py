@@ -92,7 +92,7 @@ def test_a_stop_during_the_proof_takes_nothing_from_the_answer(monkeypatch):
         lambda session: session.audit(problem, {"t": 3}, None),
     ):
         begun.clear()
-        result = job(Session(Options(), cancelled=lambda: bool(begun)))
+        result = job(Session(Options(presolve=False), cancelled=lambda: bool(begun)))
         assert result.status == "solved" and not result.risks["below"].proved and not result.notes
 
 

@@ -42,10 +42,10 @@ def stored():
     return read_result(SAMPLE)
 
 
-@pytest.fixture(scope="module")
-def audited():
+@pytest.fixture(scope="module", params=[True, False], ids=["closed form", "dual function"])
+def audited(request):
     """P(w > 3) ≤ 0.1, of the 0.11 that is allowed."""
-    return audit(threshold(standard(), 0.11), {"t": 3}, prove=True)
+    return audit(threshold(standard(), 0.11), {"t": 3}, prove=True, presolve=request.param)
 
 
 def test_a_stored_proof_holds_with_no_search(stored, monkeypatch):
@@ -78,7 +78,9 @@ def test_a_changed_level_is_rejected(stored):
 
 def test_a_chance_constraint_keeps_its_level_of_zero(audited):
     forged = changed(replace(audited, x={"t": torch.tensor(2.0)}, objective=2.0), {"level": 1.0})
-    assert_rejected(check(threshold(standard(), 0.11), forged), "the certificate is for")
+    is_dual = audited.risks["below"].certificate.coefficients
+    cause = "the certificate is for" if is_dual else "a risk of up to 0.2"  # Cantelli at 2
+    assert_rejected(check(threshold(standard(), 0.11), forged), cause)
 
 
 @pytest.mark.parametrize("factors", [(0.9, 1, 1), (1, 0.9, 1), (1, 1, 0.9), (1, 1, 1.1), (0, 0, 0)])

@@ -32,11 +32,12 @@ def assert_proved(risk, truth):
     assert truth - 1e-6 <= risk.proved_upper <= risk.upper <= truth + 1e-3  # some truths have 6 digits
 
 
+@pytest.mark.parametrize("presolve", [True, False])
 @pytest.mark.parametrize("name", CASES)
-def test_a_known_probability_is_proved(name):
+def test_a_known_probability_is_proved(name, presolve):
     case = CASES[name]
-    risk = worst_case_probability(case.event, case.uncertainty, prove=True)
-    assert_proved(risk, case.containing_value or case.value)
+    risk = worst_case_probability(case.event, case.uncertainty, prove=True, presolve=presolve)
+    assert_proved(risk, case.value if presolve else case.containing_value or case.value)
 
 
 def test_an_edge_that_the_users_own_moments_imply():
@@ -144,7 +145,7 @@ def test_an_operation_that_is_not_covered_leaves_the_plan_unproved():
 
 
 def test_a_spent_budget_leaves_the_plan_unproved():
-    result = audit(threshold(standard(), 0.5), {"t": 3}, prove=True, proof_time_limit=0)
+    result = audit(threshold(standard(), 0.5), {"t": 3}, prove=True, proof_time_limit=0, presolve=False)
     risk = result.risks["below"]
     assert result.status == "unproved" and not risk.proved and "time budget" in risk.notes[-1]
     assert risk.upper == approx(0.1, abs=1e-4) and risk.proved_upper == 1

@@ -94,10 +94,18 @@ def outcome_of(problem, x, w):
     return torch.func.functional_call(problem, constants, (x, w))
 
 
+def limit_of(outcome, name):
+    """A chance constraint by the name of its risk, which may be an entry such as `lines[0, 3]`."""
+    if name in outcome.chance | outcome.individual:
+        return (outcome.chance | outcome.individual)[name]
+    key, _, index = name.removesuffix("]").rpartition("[")
+    return outcome.individual[key][tuple(map(int, index.split(",")))]
+
+
 def failure_event(problem, result, name):
     """The event that `result.risks[name]` is about."""
     if name != "objective":
-        return lambda w: outcome_of(problem, result.x, w).chance[name]
+        return lambda w: limit_of(outcome_of(problem, result.x, w), name)
     sign = -1 if problem.maximize else 1
     return lambda w: sign * (outcome_of(problem, result.x, w).objective - result.objective)
 
@@ -125,7 +133,8 @@ def check_plan(problem, result, tolerance=1e-6):
                 assert breach <= tolerance * max(size, 1), f"{name} {group} 0 is broken by {breach.item():g}"
     assert set(outcome.chance) <= set(result.risks)
     for name, risk in result.risks.items():
-        delta = problem.delta[name] if isinstance(problem.delta, dict) else problem.delta
+        deltas = problem.delta
+        delta = deltas.get(name, deltas.get(name.rpartition("[")[0])) if isinstance(deltas, dict) else deltas
         assert risk.upper <= delta, f"the risk of {name} is up to {risk.upper}, above {delta}"
         check_risk(risk, problem.uncertainty, failure_event(problem, result, name))
 

@@ -57,9 +57,11 @@ def test_the_classical_bounds_are_proved(name):
     check_risk(risk, known, event)
 
 
-def test_a_failure_beyond_the_search_still_counts():
-    risk = torchrcc.worst_case_probability(lambda w: w["w"] - 2e4, OPEN)
-    assert risk.lower == 0 and 1 / (1 + 2e4**2) <= risk.proved_upper <= risk.upper < 1e-7
+@pytest.mark.parametrize("presolve", [True, False])
+def test_a_failure_beyond_the_search_still_counts(presolve):
+    risk = torchrcc.worst_case_probability(lambda w: w["w"] - 2e4, OPEN, presolve=presolve)
+    assert risk.lower == approx(presolve / (1 + 2e4**2), rel=1e-6, abs=0)
+    assert 1 / (1 + 2e4**2) <= risk.proved_upper <= risk.upper < 1e-7
 
 
 @pytest.mark.parametrize("delta", [0.05, 1e-5])

@@ -13,8 +13,11 @@ CASES = PLANS | CONSTRAINTS | MEASURES | HARD
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "B1"])
 def test_known_plan(name):
+    """Where the presolve has had a part, the search must find the same without it."""
     case = CASES[name]
-    solved(case.build(), case.objective, case.x)
+    route = solved(case.build(), case.objective, case.x).context.route
+    if "closed form" in route or "programme" in route:
+        solved(case.build(), case.objective, case.x, presolve=False)
 
 
 @pytest.mark.parametrize("seed", [0, 1])

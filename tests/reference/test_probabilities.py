@@ -13,10 +13,11 @@ from torchrcc import Between, Moment, MomentSet, Uncertain
 CASES = PROBABILITIES | MOMENTS | SUPPORTS | EDGES
 
 
+@pytest.mark.parametrize("presolve", [True, False])
 @pytest.mark.parametrize("name", CASES)
-def test_known_probability(name):
+def test_known_probability(name, presolve):
     case = CASES[name]
-    risk = torchrcc.worst_case_probability(case.event, case.uncertainty)
+    risk = torchrcc.worst_case_probability(case.event, case.uncertainty, presolve=presolve)
     expected = case.value
     if case.containing_value and risk.notes:  # a larger set may stand in, if the user is told
         expected = case.containing_value

@@ -95,7 +95,7 @@ def test_a_result_is_not_saved_to_a_bad_path(tmp_path, monkeypatch, path, cause)
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"format_version": 4', '"format_version": 5', "has format 5"),
+        ('"format_version": 4', '"format_version": 6', "has format 6"),
         ('"seed": 7', '"seed": "seven"', "a whole number belongs"),
         ('"held_out": 101', '"held_out": 0', "held-out rows is incomplete"),
         ('["mean", "cost"]', '["mean"]', "not a whole result"),

@@ -55,6 +55,23 @@ class Epigraphs:
             self.draft.cost = self.draft.cost + rest
         return row.within(~self._is_product)
 
+    def within_unit_length(self, row: Affine) -> Affine | None:
+        """Returns a vector v such that a convex row is at most 0 where ‖v‖ ≤ 1, if the row has that form."""
+        limit, rest = -row.constant[0], row.within(self.terms.varies)
+        columns = rest.matrix.indices
+        if limit <= 0 or not len(columns):
+            return None
+        if self._is_product[columns].all():
+            vector, linear = self._squares(rest)
+            return None if linear.matrix.count_nonzero() else vector * limit**-0.5
+        if (
+            len(columns) == 1
+            and self.terms.is_atom[columns[0]]
+            and self.terms.atoms[columns[0]].kind is Kind.ROOT
+        ):
+            return self._vector_under_root(self.terms.operands(columns)[0]) * (rest.matrix.data[0] / limit)
+        return None
+
     def _without_products(self, rows: Affine) -> Affine:
         atoms = rows.within(self.terms.is_atom & ~self._is_product).matrix
         if (atoms.data < 0).any():

@@ -14,8 +14,6 @@ from torchrcc.graph.graph import Graph
 from torchrcc.graph.structure import affine_outputs, joined
 from torchrcc.model.declarations import OBJECTIVE
 
-_MANY_ENTRIES = 64  # the model gives all its entries at once, so with this many a table of planes is cheaper
-
 
 class Losses:
     """Every entry of every loss that is at risk, as one vector function of a plan and a scenario.
@@ -42,7 +40,6 @@ class Losses:
         whole = joined(list(graphs.values()))
         self.function = Differentiable(whole, example, fallback)
         self.linear_in_plan, self.linear_in_scenario = (affine_outputs(whole, index)[0] for index in (0, 1))
-        self.tabled = self.linear_in_scenario and self.count >= _MANY_ENTRIES
 
     def share(self, name: str) -> float:
         """Returns the share of the probability that a loss's measure looks at: its δ, or 1."""
@@ -61,21 +58,9 @@ class Losses:
         values, *slopes = self.function.pull_back(plans, scenarios, chosen.to(plans.dtype))
         return values.gather(0, entries[None])[0], *slopes
 
-    def fixed_at(self, plan: Tensor) -> Tensor:
-        """What M_k needs of a plan: the plan or, if `tabled`, each entry's slopes and its value at 0."""
-        if not self.tabled:
-            return plan
-        centre, entries = self.example[1].to(plan.device), torch.arange(self.count, device=plan.device)
-        plans, scenarios = (part[:, None].expand(-1, self.count) for part in (plan, centre))
-        values, _, slopes = self.slopes(plans, scenarios, entries)
-        return torch.cat([slopes, (values - centre @ slopes)[None]])
-
-    def own(self, fixed: Tensor, scenarios: Tensor, entries: Tensor) -> Sequence[Tensor]:
+    def own(self, plan: Tensor, scenarios: Tensor, entries: Tensor) -> Sequence[Tensor]:
         """Each column's own entry, and its gradient in the scenario."""
-        if not self.tabled:
-            return self.slopes(fixed[:, None].expand(-1, len(entries)), scenarios, entries)[::2]
-        table = fixed[:, entries]
-        return (table[:-1] * scenarios).sum(0) + table[-1], table[:-1]
+        return self.slopes(plan[:, None].expand(-1, len(entries)), scenarios, entries)[::2]
 
     def values_and_sizes(
         self, plan: Tensor, scenarios: Tensor, entries: np.ndarray

@@ -92,9 +92,9 @@ def _with_presolved_plan(run: Run, state: State) -> State:
     plan = state.presolved and state.presolved.plan
     if state.presolved is None or plan is None or state.is_presolved:
         return state
-    if state.incumbent is not None and not (
-        plan.feasible and plan.clearly_beats(state.incumbent, state.tolerance)
-    ):
+    if state.incumbent is not None and not plan.rank < state.incumbent.rank:
+        return state
+    if not (state.presolved.is_final or plan.clearly_beats(state.incumbent, state.tolerance)):
         return state
     plan, knowledge = audited_again(run, plan, state.knowledge)
     # A bound that a safe plan beats was not one.

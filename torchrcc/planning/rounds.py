@@ -57,12 +57,12 @@ def _first_state(run: Run, presolved: Presolved | None) -> State:
     """Returns the state before any round, or that of a checkpoint. It has a status if the presolve is final."""
     checkpoint = run.hooks.store.load() if run.hooks.store else None
     is_final = presolved is not None and presolved.is_final
-    if checkpoint is None or is_final:
-        state = State(
-            run.oracle.blank() if is_final else run.oracle.start(), run.starts.points, run.options.tolerance
-        )
-    else:
+    state = State(run.oracle.blank(), run.starts.points, run.options.tolerance)
+    if checkpoint is not None:
         state = restored(run, checkpoint)
+    # A checkpoint that a presolve wrote has seen no search, and has no cuts.
+    if not is_final and (checkpoint is None or not (state.spread or state.knowledge.cuts)):
+        state = state.knowing(run.oracle.start())
     state = replace(state, presolved=presolved)
     if run.starts.x0 is not None:
         audit = audited(run, run.starts.x0, state.knowledge).audit
@@ -78,7 +78,14 @@ def _concluded(run: Run, state: State, presolved: Presolved) -> State:
     state = with_final_plan(run, replace(state, notes=presolved.notes))
     assert state.incumbent is not None
     audit = state.incumbent.audit
-    state = loop.recorded(run, state, audit.loss if presolved.bound is None else presolved.bound, audit.risks)
+    recorded = loop.recorded(
+        run, state, audit.loss if presolved.bound is None else presolved.bound, audit.risks
+    )
+    # A run that resumes from its own last round has only repeated it.
+    if not state.rounds or replace(state.rounds[-1], index=0) != replace(recorded.rounds[-1], index=0):
+        state = recorded
+    if run.hooks.store:
+        run.hooks.store.save(stored(run, state))
     if not state.has_safe_plan:
         return replace(state, status=Status.INFEASIBLE)
     state = with_incumbent_proved(run, state)

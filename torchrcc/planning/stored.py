@@ -15,9 +15,10 @@ from torchrcc.ambiguity.messages import Knowledge
 from torchrcc.ambiguity.oracle import Trial
 from torchrcc.enclosure.budget import Budget
 from torchrcc.planning.incumbent import Incumbent
-from torchrcc.planning.judging import considered
+from torchrcc.planning.judging import audited_again, considered
 from torchrcc.planning.run import Run
 from torchrcc.planning.state import Choice, State
+from torchrcc.results.reflected import Reflected
 from torchrcc.results.result import Certificate, Distribution, Risk, Round
 
 _PROGRESS = "spread", "quiet", "effort", "bound", "pursued", "explored", "visited"
@@ -41,11 +42,15 @@ def stored(run: Run, state: State) -> dict[str, Any]:
 
 
 def _fields(plan: Incumbent) -> dict[str, Any]:
-    """Atoms that are kept as a rule are written out."""
-    audit, worst = plan.audit, plan.audit.distribution
-    risks = {name: replace(risk, atoms=dict(risk.atoms)) for name, risk in audit.risks.items()}
-    distribution = worst and replace(worst, atoms=dict(worst.atoms))
-    return asdict(replace(plan, audit=replace(audit, risks=risks, distribution=distribution)))
+    """Atoms that are kept as a rule may be millions of numbers. They are left out, and computed again."""
+
+    def slim(worst: Any) -> Any:
+        return replace(worst, atoms={}) if worst is not None and isinstance(worst.atoms, Reflected) else worst
+
+    risks = {name: slim(risk) for name, risk in plan.audit.risks.items()}
+    return asdict(
+        replace(plan, audit=replace(plan.audit, risks=risks, distribution=slim(plan.audit.distribution)))
+    )
 
 
 def restored(run: Run, checkpoint: dict[str, Any]) -> State:
@@ -60,11 +65,17 @@ def restored(run: Run, checkpoint: dict[str, Any]) -> State:
         return _upgraded(run, checkpoint)
     memory = run.oracle.restored(_arrays(checkpoint["oracle's memory"]))
     choice = checkpoint["choice"]
+    knowledge, best = Knowledge(_cuts(checkpoint["valid cuts"]), memory), checkpoint["incumbent"]
+    best = best and _incumbent(best)
+    if best and any(
+        each and not each.atoms for each in (*best.audit.risks.values(), best.audit.distribution)
+    ):
+        best, knowledge = audited_again(run, best, knowledge)
     return State(
-        knowledge=Knowledge(_cuts(checkpoint["valid cuts"]), memory),
+        knowledge=knowledge,
         warm=checkpoint["warm"].numpy(),
         precision=run.options.tolerance,
-        incumbent=checkpoint["incumbent"] and _incumbent(checkpoint["incumbent"]),
+        incumbent=best,
         rounds=tuple(Round(**fields) for fields in checkpoint["rounds"]),
         choice=choice and Choice(_incumbent(choice[0]), Trial(*choice[1])),
         **_arrays(checkpoint["search"]),

@@ -81,7 +81,9 @@ def with_ranges_checked(result: Result, declared: TracedProblem, searched: Trace
         (plan < own.lower + near) & (own.lower > tight.lower)
     )
     if not (names := [name for name, is_held in zip(own.names, held, strict=True) if is_held]):
-        return result
+        # With integers, an optimum inside a part of the ranges says nothing of the rest.
+        is_part = bool((own.upper < tight.upper).any() or (own.lower > tight.lower).any())
+        return replace(result, bound_exact=False) if is_part and own.integer.any() else result
     note = (
         f"The range of {', '.join(names[:3])}{', …' * (len(names) > 3)} is too wide to search whole, and the "
         "plan lies at the end of the part that was searched. Give bounds as tight as you know them."

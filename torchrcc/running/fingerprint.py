@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 
 import torch
 
@@ -38,7 +39,8 @@ def fingerprint(
     for index, name in enumerate(problem.equalities + problem.inequalities):
         graphs[f"{kinds[index]} {name!r}"] = problem.certain.select([index])
     graphs |= {**identity.formulas, "the support": problem.support.constraints}
-    items |= {f"the formula of {name}": _graph_digest(graph, constants) for name, graph in graphs.items()}
+    rounded = cache(_rounded) if constants else None  # the entries of a group share theirs
+    items |= {f"the formula of {name}": _graph_digest(graph, rounded) for name, graph in graphs.items()}
     items |= {
         name: _digest(item) if isinstance(item, bytes) else item for name, item in identity.data.items()
     }
@@ -74,13 +76,15 @@ def _bounds(layout: Layout) -> dict[str, str]:
     return dict(zip(names, ranges, strict=True)) | whole
 
 
-def _graph_digest(graph: Graph, constants: bool) -> str:
-    parts = [graph.source()[0].encode()]
-    for constant in graph.constants if constants else ():
-        # A requeued job may land on another processor, whose exp or log differs in the last bits.
-        mantissa, exponent = torch.frexp(constant.to(torch.float64))
-        parts += [(mantissa * 2**40).round().numpy().tobytes(), exponent.numpy().tobytes()]
-    return _digest(b"".join(parts))
+def _graph_digest(graph: Graph, rounded: Callable[[torch.Tensor], bytes] | None) -> str:
+    constants = map(rounded, graph.constants) if rounded else ()
+    return _digest(b"".join([graph.source()[0].encode(), *constants]))
+
+
+def _rounded(constant: torch.Tensor) -> bytes:
+    """A requeued job may land on another processor, whose exp or log differs in the last bits."""
+    mantissa, exponent = torch.frexp(constant.to(torch.float64))
+    return (mantissa * 2**40).round().numpy().tobytes() + exponent.numpy().tobytes()
 
 
 def _digest(content: bytes) -> str:

@@ -55,8 +55,7 @@ def minimise(programme: ConeProgramme) -> Answer | Failure:
     prices = Prices(
         duals[:first], duals[first : first + len(programme.inequalities)], -duals[first + len(inequalities) :]
     )
-    bound = min(found.obj_val, found.obj_val_dual)
-    return Answer(np.array(found.x), constant + found.obj_val, constant + bound, prices)
+    return Answer(np.array(found.x), constant + found.obj_val, constant + found.obj_val_dual, prices)
 
 
 def _settings() -> clarabel.DefaultSettings:

@@ -6,7 +6,9 @@ import copy
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 from torchrcc.solvers.affine import Affine
 
@@ -45,6 +47,27 @@ class ConeProgramme(NamedTuple):
         """Returns the programme with the unknowns of a mask fixed at their `values`."""
         lower, upper = np.where(held, values, self.lower), np.where(held, values, self.upper)
         return self._replace(lower=lower, upper=upper, integer=self.integer & ~held)
+
+    def repeated(self, count: int) -> ConeProgramme:
+        """Returns so many independent copies of the constraints, with no cost."""
+
+        def copies(rows: Affine) -> Affine:
+            slopes = scipy.sparse.kron(scipy.sparse.eye_array(count), rows.padded(1 + len(self.lower))[:, 1:])
+            return Affine(
+                scipy.sparse.hstack([csr_array(np.tile(rows.constant, count)[:, None]), slopes], "csr")
+            )
+
+        return ConeProgramme(
+            Affine.constants([0.0]),
+            np.zeros(count * len(self.lower)),
+            copies(self.equalities),
+            copies(self.inequalities),
+            copies(self.cones),
+            *(
+                np.tile(part, count)
+                for part in (self.cone_sizes, self.lower, self.upper, self.integer, self.sizes)
+            ),
+        )
 
     def relaxed(self) -> ConeProgramme:
         """Returns the programme with its integers free to take fractions."""
@@ -128,6 +151,17 @@ class Draft:
         highest = self.unknowns(sizes)
         self.require(options - highest[groups])
         return highest
+
+    def magnitudes(self, expressions: Affine) -> Affine:
+        """Returns expressions that are at least each one's size. Those that are equal or opposite share one."""
+        probes = np.random.default_rng(0).uniform(1, 2, (expressions.width, 2))
+        marks = expressions.matrix @ probes
+        marks = marks * np.where(marks[:, :1] < 0, -1.0, 1.0)
+        _, firsts, places = np.unique(marks, axis=0, return_index=True, return_inverse=True)
+        distinct = expressions[firsts]
+        above, below = (self.unknowns(self.extent(distinct), lower=0.0) for _ in range(2))
+        self.equate(above - below - distinct)
+        return (above + below)[places]
 
     def lengths(self, vectors: Affine, groups: np.ndarray, count: int) -> Affine:
         """Returns `count` unknowns, each at least the length of its group's vector."""

@@ -31,6 +31,7 @@ def minimise(programme: ConeProgramme) -> Answer | Failure:
         if isinstance(scaled, Failure) or isinstance(found, Failure):
             return best or found
         best = scaled.answer(found)
+        best = best._replace(bound=min(_dual_bound(programme, best), best.value))
         terms = programme.cost.terms_at(best.values)[0] + programme.curvature @ best.values**2
         if terms >= _LOST_DIGITS * scaled.unit or not found.values.any():
             break
@@ -153,9 +154,28 @@ def _power_of_two(sizes: np.ndarray) -> np.ndarray:
     return np.exp2(np.log2(np.where(sizes > 0, sizes, 1.0)).round())
 
 
+def _lagrangian(programme: ConeProgramme, answer: Answer) -> np.ndarray:
+    """Returns the constant and the slopes of the cost, with each row added at its price."""
+    rows = Affine.stacked([programme.cost, programme.equalities, programme.inequalities, programme.cones])
+    return np.concatenate([[1.0], *answer.prices]) @ rows.padded(1 + len(answer.values))
+
+
+def _dual_bound(programme: ConeProgramme, answer: Answer) -> float:
+    """Returns the Lagrangian's least value between the bounds.
+
+    A solver's own bound trusts that small reduced costs are 0, which is far off for an unknown whose range is
+    much wider than its unit. Only towards a side with no bound is that still taken on trust.
+    """
+    constant, reduced = np.split(_lagrangian(programme, answer), [1])
+    curvature, ends = programme.curvature, np.where(reduced > 0, programme.lower, programme.upper)
+    least = np.where(np.isfinite(ends), ends, answer.values)
+    with np.errstate(all="ignore"):
+        least = np.where(
+            curvature > 0, (-reduced / (2 * curvature)).clip(programme.lower, programme.upper), least
+        )
+    return float(constant[0] + reduced @ least + curvature @ least**2)
+
+
 def upper_prices(programme: ConeProgramme, answer: Answer) -> np.ndarray:
     """Returns the optimum's slope in each unknown's upper bound, as its reduced cost gives it."""
-    rows = Affine.stacked([programme.cost, programme.equalities, programme.inequalities, programme.cones])
-    weights = np.concatenate([[1.0], *answer.prices])
-    reduced = (weights @ rows.padded(1 + len(answer.values)))[1:]
-    return (reduced + 2 * programme.curvature * answer.values).clip(max=0)
+    return (_lagrangian(programme, answer)[1:] + 2 * programme.curvature * answer.values).clip(max=0)

@@ -23,7 +23,7 @@ def oracle_of(shortfall):
     def forward(x, w):
         return Outcome(x["h"], chance={"within": shortfall(x["h"], w["w"])})
 
-    return run_of(Formula(forward, {"h": Variable(0, 9)}, standard(), delta=DELTA)).oracle
+    return run_of(Formula(forward, {"h": Variable(0, 9)}, standard(), delta=DELTA), presolve=False).oracle
 
 
 def one_sided():

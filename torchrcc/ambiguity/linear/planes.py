@@ -26,13 +26,14 @@ class Planes(NamedTuple):
     slopes: csr_array  # [planes, parameters]
     entries: np.ndarray  # among all those of the losses, in rising order
     errors: np.ndarray  # from rounding: the most by which a plane may be off, within the parameters' reach
+    bulk: np.ndarray  # the most that the sizes of its terms add up to, within that reach
 
     def of_entries(self, entries: range) -> slice:
         """Returns where the planes of some entries are."""
         return slice(*self.entries.searchsorted([entries.start, entries.stop]).tolist())
 
     def take(self, chosen: np.ndarray | slice) -> Planes:
-        return Planes(self.offsets[chosen], self.slopes[chosen], self.entries[chosen], self.errors[chosen])
+        return Planes(*(part[chosen] for part in self))
 
     def slope(self, index: int) -> np.ndarray:
         """Returns one plane's slope as a dense vector."""
@@ -88,7 +89,12 @@ class LinearLosses:
         table.resize(len(pieces.rows) + len(undefined), count)
         entries = np.r_[pieces.entries, undefined]
         offsets = np.r_[pieces.rows.constant, np.full(len(undefined), np.inf)]
-        planes = Planes(offsets, table, self._entries[entries], np.nan_to_num(errors)[entries])
+        planes = Planes(
+            offsets,
+            table,
+            self._entries[entries],
+            *(np.nan_to_num(each)[entries] for each in (errors, vector.flat()[1])),
+        )
         return planes.take(entries.argsort(kind="stable")) if len(undefined) else planes
 
     def _expanded(self, names: Iterable[str], plan: Tensor | None) -> tuple[Pieces, Forms, Terms]:

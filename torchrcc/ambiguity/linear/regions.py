@@ -6,10 +6,14 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from scipy.sparse import csr_array
 
 from torchrcc.solvers.affine import Affine
 from torchrcc.solvers.conic import Draft
+
+# Of a ball's radius: what its peaks add for the rounding of its axes, and how far inside its scenarios stay.
+_SKIN, _INSET = 1e-9, 1e-8
 
 
 class Signs(NamedTuple):
@@ -36,8 +40,12 @@ class Region(ABC):
         """
 
     @abstractmethod
-    def worst(self, slope: np.ndarray) -> np.ndarray:
-        """Returns the scenario at which that product is reached."""
+    def worst(self, slopes: np.ndarray) -> np.ndarray:
+        """Returns the scenario at which that product is reached, for one slope or for each row of several."""
+
+    def are_cheap(self, signs: Signs) -> np.ndarray:
+        """Returns, for each plane, whether writing it whole takes no more than one row."""
+        return np.zeros(len(signs.rising), dtype=bool)
 
     def written(self, draft: Draft, offsets: Affine, slopes: Affine, signs: Signs) -> Affine:
         """Returns expressions that are at least each plane's peak, and can be made equal to it.
@@ -58,19 +66,45 @@ class Box(Region):
             float
         )
 
-    def worst(self, slope: np.ndarray) -> np.ndarray:
-        return np.select([slope > 0, slope < 0], [self.top, self.bottom], self.centre)
+    def worst(self, slopes: np.ndarray) -> np.ndarray:
+        return np.where(slopes > 0, self.top, np.where(slopes < 0, self.bottom, self.centre))
+
+    def are_cheap(self, signs: Signs) -> np.ndarray:
+        return ~(signs.rising & signs.falling & (self.bottom < self.top)).any(1)
 
     def written(self, draft: Draft, offsets: Affine, slopes: Affine, signs: Signs) -> Affine:
         """Only a slope that may have either sign needs an unknown of its own."""
         count, size = signs.rising.shape
         either = signs.rising & signs.falling & (self.bottom < self.top)
-        ends = np.select([either, signs.rising, signs.falling], [0.0, self.top, self.bottom], 0.0)
+        middle, radius = (self.top + self.bottom) / 2, (self.top - self.bottom) / 2
+        ends = np.select([either, signs.rising, signs.falling], [middle, self.top, self.bottom], 0.0)
         planes, parameters = np.nonzero(either)
-        own = slopes[planes * size + parameters]
-        options = Affine.stacked([own * self.bottom[parameters], own * self.top[parameters]])
-        highest = draft.maxima(options, np.tile(np.arange(len(own)), 2), len(own))
-        return offsets + at_scenarios(slopes, ends) + highest.summed(planes, count)
+        swings = draft.magnitudes(slopes[planes * size + parameters]) * radius[parameters]
+        return offsets + at_scenarios(slopes, ends) + swings.summed(planes, count)
+
+
+class Ball(Region):
+    """The scenarios `centre` + `axes` · z, for every z of length 1 at most."""
+
+    is_curved = True
+
+    def __init__(self, centre: np.ndarray, axes: np.ndarray) -> None:
+        self.centre, self.axes = centre, axes
+
+    def peaks(self, slopes: csr_array, enough: np.ndarray | None = None) -> np.ndarray:
+        lengths = np.linalg.norm(slopes @ self.axes, axis=1)
+        return slopes @ self.centre + (1 + _SKIN) * lengths
+
+    def worst(self, slopes: np.ndarray) -> np.ndarray:
+        ascents = slopes @ self.axes
+        lengths = np.linalg.norm(ascents, axis=-1, keepdims=True)
+        return self.centre + (1 - _INSET) * (ascents / np.where(lengths > 0, lengths, 1.0)) @ self.axes.T
+
+    def written(self, draft: Draft, offsets: Affine, slopes: Affine, signs: Signs) -> Affine:
+        count, size = signs.rising.shape
+        ascents = slopes.mapped(scipy.sparse.kron(scipy.sparse.eye_array(count), csr_array(self.axes.T)))
+        lengths = draft.lengths(ascents, np.arange(count).repeat(size), count)
+        return offsets + at_scenarios(slopes, np.tile(self.centre, (count, 1))) + lengths
 
 
 class Points(Region):
@@ -84,8 +118,8 @@ class Points(Region):
     def peaks(self, slopes: csr_array, enough: np.ndarray | None = None) -> np.ndarray:
         return (slopes @ self.scenarios.T).max(1)
 
-    def worst(self, slope: np.ndarray) -> np.ndarray:
-        return self.scenarios[(self.scenarios @ slope).argmax()]
+    def worst(self, slopes: np.ndarray) -> np.ndarray:
+        return self.scenarios[(slopes @ self.scenarios.T).argmax(-1)]
 
 
 def at_scenarios(slopes: Affine, scenarios: np.ndarray) -> Affine:

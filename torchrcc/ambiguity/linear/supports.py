@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from torchrcc.algebra.convexity import Epigraphs, NotConvex
 from torchrcc.algebra.expansion import expanded, inputs_of
 from torchrcc.algebra.terms import Terms
-from torchrcc.ambiguity.linear.regions import Box, Points, Region, Signs
+from torchrcc.ambiguity.linear.regions import Ball, Box, Points, Region, Signs
 from torchrcc.graph.graph import Graph
 from torchrcc.model.layout import Layout
 from torchrcc.solvers import continuous
@@ -19,6 +19,7 @@ from torchrcc.solvers.conic import Answer, ConeProgramme, Draft
 
 _MOST_COORDINATES = 4_000_000  # of all the points that are listed: 32 MB, or any two outages among 200
 _INSET = 1e-8  # of the way to an inner point: a hundred times a solver's error, which may lie outside
+_MOST_ROUNDINGS = 1e6  # in a ball's radius, which is what `Ball` allows for
 _ROUNDING = np.finfo(float).eps
 
 
@@ -27,7 +28,7 @@ def margins_of(constraints: Graph, scenarios: np.ndarray) -> np.ndarray:
     return torch.vmap(constraints)(torch.from_numpy(np.ascontiguousarray(scenarios)))[0].numpy()
 
 
-def region_of_support(layout: Layout, constraints: Graph) -> Points | ConvexSupport | None:
+def region_of_support(layout: Layout, constraints: Graph) -> Points | Ball | ConvexSupport | None:
     """Returns None if the support has too many points, and is not seen to be convex. Its box must be finite."""
     lower, upper = layout.lower.numpy(), layout.upper.numpy()
     terms, reach = Terms(layout.size, 0), np.maximum(-lower, upper)
@@ -50,12 +51,37 @@ def region_of_support(layout: Layout, constraints: Graph) -> Points | ConvexSupp
     except NotConvex:
         return None
     # The region must contain the support, whatever the rounding.
-    own = draft.require(written - (vector.errors + epigraphs.doubt * bulk))
+    slack = vector.errors + epigraphs.doubt * bulk
+    if not layout.integer.any() and (ball := _as_ball(rows - slack, terms, lower, upper)) is not None:
+        return ball
+    own = draft.require(written - slack)
     centre = _inner_point(draft, own, bulk)
     if centre is None:
         return None
     has_whole_corners = bool(is_linear.all()) and _are_disjoint_counts(rows)
     return ConvexSupport(draft, centre[: layout.size], layout.integer.numpy(), has_whole_corners)
+
+
+def _as_ball(rows: Affine, terms: Terms, lower: np.ndarray, upper: np.ndarray) -> Ball | None:
+    """Returns the support as a ball, if it is one limit on the length of all the parameters, within the box."""
+    draft = Draft()
+    draft.unknowns(np.maximum(-lower, upper), lower, upper)
+    vector = Epigraphs(draft, terms).within_unit_length(rows) if len(rows) == 1 else None
+    if vector is None or vector.width > 1 + len(lower):
+        return None
+    table = vector.padded(1 + len(lower)).toarray()
+    table = table[table.any(1)]
+    if len(table) != len(lower):
+        return None
+    # The error of the axes, and of the centre in radii, is about this many roundings for each parameter.
+    if (
+        not np.linalg.cond(table[:, 1:] * (upper - lower)) * (1 + np.linalg.norm(table[:, 0])) * len(lower)
+        < _MOST_ROUNDINGS
+    ):
+        return None
+    axes = np.linalg.inv(table[:, 1:])
+    centre, reach = -axes @ table[:, 0], np.linalg.norm(axes, axis=1) * (1 - _INSET)
+    return Ball(centre, axes) if ((lower <= centre - reach) & (centre + reach <= upper)).all() else None
 
 
 def _whole_points(lower: np.ndarray, upper: np.ndarray, rows: Affine) -> np.ndarray | None:
@@ -123,37 +149,43 @@ class ConvexSupport(Region):
         self._slopes = self._rows.padded(1 + len(reach))[:, 1:]
         self.is_curved = not self._programme.is_linear
 
-    def _solved(self, slope: np.ndarray) -> Answer | None:
-        found = continuous.minimise(
-            self._programme._replace(cost=Affine(csr_array(np.r_[0.0, -slope][None])))
-        )
-        return found if isinstance(found, Answer) else None
+    def _solved(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Returns each slope's peak v, and its y. All are found in one programme, which spares the set-ups."""
+        count, width = len(slopes), len(self._box.top)
+        sizes = np.abs(slopes) @ self._programme.sizes[: slopes.shape[1]]
+        sizes = np.where(sizes > 0, sizes, 1.0)[:, None]
+        cost = np.pad(-slopes / sizes, ((0, 0), (0, width - slopes.shape[1]))).ravel()
+        programme = self._programme.repeated(count)._replace(cost=Affine(csr_array(np.r_[0.0, cost][None])))
+        found = continuous.minimise(programme)
+        if not isinstance(found, Answer):
+            return None
+        # Any y in the cones gives a bound, so each is moved into them.
+        in_cones = -found.prices.cones
+        heads, in_cones[programme.heads] = in_cones[programme.heads], 0
+        lengths = np.bincount(programme.cone_of_row, in_cones**2, len(heads)) ** 0.5
+        in_cones[programme.heads] = np.maximum(heads, lengths * (1 + (programme.cone_sizes + 4) * _ROUNDING))
+        weights = [
+            part.reshape(count, len(part) // count) for part in (found.prices.inequalities.clip(0), in_cones)
+        ]
+        return found.values.reshape(count, width)[:, : slopes.shape[1]], sizes * np.hstack(weights)
 
     def peaks(self, slopes: csr_array, enough: np.ndarray | None = None) -> np.ndarray:
         peaks = self._box.peaks(slopes)
-        wanted = np.diff(slopes.indptr) > 0
-        for index in np.flatnonzero(wanted if enough is None else wanted & (peaks > enough)):
-            slope = slopes[[index]].toarray()[0]
-            if (found := self._solved(slope)) is not None:
-                peaks[index] = min(peaks[index], self._bound(slope, found))
+        wanted = np.flatnonzero((np.diff(slopes.indptr) > 0) & (enough is None or peaks > enough))
+        dense = slopes[wanted].toarray()
+        if len(wanted) and (found := self._solved(dense)) is not None:
+            weights = found[1]
+            rest = weights @ self._slopes
+            rest[:, : dense.shape[1]] += dense
+            rounding = 2 * (sum(self._slopes.shape) + 8) * _ROUNDING * (np.abs(weights) @ self._extents)
+            bounds = weights @ self._rows.constant + self._box.peaks(csr_array(rest)) + rounding
+            peaks[wanted] = np.minimum(peaks[wanted], bounds)
         return peaks
 
-    def _bound(self, slope: np.ndarray, found: Answer) -> float:
-        programme, in_cones = self._programme, -found.prices.cones
-        in_cones[programme.heads] = 0
-        lengths = np.bincount(programme.cone_of_row, in_cones**2, len(programme.heads)) ** 0.5
-        lengths = lengths * (1 + (programme.cone_sizes + 2) * _ROUNDING)
-        in_cones[programme.heads] = np.maximum(-found.prices.cones[programme.heads], lengths)
-        weights = np.r_[found.prices.inequalities.clip(0), in_cones]
-        rest = weights @ self._slopes
-        rest[: len(slope)] += slope
-        rounding = (len(weights) + len(rest) + 8) * 2 * _ROUNDING * (np.abs(weights) @ self._extents)
-        return float(weights @ self._rows.constant + self._box.peaks(csr_array(rest[None]))[0] + rounding)
-
-    def worst(self, slope: np.ndarray) -> np.ndarray:
-        found = self._solved(slope)
-        peak = self.centre if found is None else found.values[: len(slope)]
-        return np.where(self._integer, peak.round(), peak + _INSET * (self.centre - peak))
+    def worst(self, slopes: np.ndarray) -> np.ndarray:
+        found = self._solved(np.atleast_2d(slopes)) if slopes.size else None
+        peaks = self.centre + 0 * slopes if found is None else found[0].reshape(slopes.shape)
+        return np.where(self._integer, peaks.round(), peaks + _INSET * (self.centre - peaks))
 
     def written(self, draft: Draft, offsets: Affine, slopes: Affine, signs: Signs) -> Affine:
         programme, (count, size) = self._programme, signs.rising.shape
@@ -162,7 +194,8 @@ class ConvexSupport(Region):
         swings = (draft.extent(slopes) * ranges).reshape(count, size).sum(1)
         in_cone = np.arange(rows) >= len(programme.inequalities)
         weights = draft.unknowns(
-            np.outer(swings, 1 / np.where(self._extents > 0, self._extents, 1.0)).ravel(), np.tile(np.where(in_cone, -np.inf, 0), count)
+            np.outer(swings, 1 / np.where(self._extents > 0, self._extents, 1.0)).ravel(),
+            np.tile(np.where(in_cone, -np.inf, 0), count),
         )
         if in_cone.any():
             is_head = np.isin(np.arange(rows), len(programme.inequalities) + programme.heads)

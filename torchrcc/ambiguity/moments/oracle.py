@@ -53,6 +53,7 @@ class _Searches:
 
     def __init__(self, system: MomentSystem, losses: Losses, engine: Engine) -> None:
         self._system, self._losses, self._engine = system, losses, engine
+        # Another rank learns only from its first order that the swarm is needed.
         engine.jobs[SCENARIO_JOB] = lambda *arguments: self.swarm.own_share(*arguments)
 
     @cached_property
@@ -81,6 +82,10 @@ class MomentOracle(Oracle):
         other.names = names
         vars(other).pop("separator", None)
         return other
+
+    @property
+    def swarm(self) -> ScenarioSwarm:
+        return self._searches.swarm
 
     @property
     def subproblem(self) -> Subproblem:

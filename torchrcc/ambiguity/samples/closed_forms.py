@@ -7,13 +7,15 @@ always safe. It is exact if the support leaves the rows room to move so far.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from torchrcc.ambiguity.audit import Audit
 from torchrcc.ambiguity.linear.closed_forms import ClosedForms
-from torchrcc.ambiguity.linear.planes import Count
+from torchrcc.ambiguity.linear.planes import Count, LinearLosses
 from torchrcc.ambiguity.linear.regions import Region, Signs
 from torchrcc.ambiguity.samples.ball import Table, first_masses, least
 from torchrcc.model.declarations import OBJECTIVE
@@ -23,6 +25,7 @@ from torchrcc.solvers.conic import Draft
 _MOST_NUMBERS = (
     5_000_000  # in the table. A programme on more is slower than the descent, which keeps few rows.
 )
+_SAME = 1e-6  # of the worst case's rise above the mean: a bound that is this near is the audit's own
 
 
 class TailMeans(Region):
@@ -34,7 +37,10 @@ class TailMeans(Region):
         self.table, self.share, self.centre = table, share, table.centre
         self.distance = radius / share  # by which the tail's mean may move
 
-    def worst(self, slope: np.ndarray) -> np.ndarray:
+    def worst(self, slopes: np.ndarray) -> np.ndarray:
+        return np.apply_along_axis(self._worst, -1, slopes)
+
+    def _worst(self, slope: np.ndarray) -> np.ndarray:
         table, mass = self.table, self.share * self.table.count
         chosen = least(-table.rows @ slope, math.ceil(mass))
         ascent = table.scale * slope
@@ -42,7 +48,7 @@ class TailMeans(Region):
         return first_masses(mass, len(chosen)) @ table.rows[chosen] / mass + move
 
     def peaks(self, slopes: csr_array, enough: np.ndarray | None = None) -> np.ndarray:
-        return np.array([slope @ self.worst(slope) for slope in slopes.toarray()])
+        return np.array([slope @ self._worst(slope) for slope in slopes.toarray()])
 
     def written(self, draft: Draft, offsets: Affine, slopes: Affine, signs: Signs) -> Affine:
         """Every plane gets the same expression, which is that of the highest of them, by Rockafellar and Uryasev."""
@@ -76,6 +82,24 @@ class BallForms(ClosedForms):
 
     def region(self, name: str, count: Count | None = None) -> Region | None:
         return self._tails if name == OBJECTIVE else None
+
+    def proved(self, audit: Audit) -> Audit:
+        """Returns the audit with its mean proved, if the objective is one plane and the support does not bind."""
+        if self._tails is None or not math.isfinite(audit.loss):
+            return audit
+        linear = LinearLosses(self._table.losses, self.reach)
+        if OBJECTIVE not in linear.counts or linear.counts[OBJECTIVE].total > 1:
+            return audit
+        plane = linear.at(audit.plan).take(slice(1))
+        peak = self._tails.peaks(plane.slopes)[0]
+        # The tail's mean adds up its rows, and rounding may have put any of them in its place.
+        rounding = 3 * plane.errors[0] + 2 * self._table.count * np.finfo(float).eps * (
+            plane.bulk[0] + abs(peak)
+        )
+        bound = float(plane.offsets[0] + peak + rounding)
+        if not bound <= audit.loss + _SAME * (peak - plane.slope(0) @ self._table.centre) + 2 * rounding:
+            return audit
+        return replace(audit, loss=max(bound, audit.loss), objective_proved=True)
 
     def is_necessary(self, name: str, count: Count, signs: Signs) -> bool:
         """Any tail holds all but so many of the rows with least room, and its others must take all the moves.

@@ -26,6 +26,7 @@ from torchrcc.ambiguity.oracle import Oracle
 from torchrcc.ambiguity.samples.allocation import Allocation, RowChoice
 from torchrcc.ambiguity.samples.auditor import BallAuditor, Memory
 from torchrcc.ambiguity.samples.ball import Loss, Moves, least
+from torchrcc.ambiguity.samples.closed_forms import BallForms
 from torchrcc.ambiguity.samples.prover import marked, missed_scenarios
 from torchrcc.ambiguity.samples.rows import Samples
 from torchrcc.ambiguity.samples.search import Trail
@@ -40,6 +41,8 @@ _SWARM_ATOMS = 4  # in a cut that the swarm carries, since each costs an evaluat
 
 
 class BallOracle(Oracle):
+    closed_forms: BallForms | None = None
+
     def __init__(
         self, samples: Samples, swarm: MoveSwarm, radius: float, exact: bool = True, refutes: bool = True
     ) -> None:
@@ -90,6 +93,9 @@ class BallOracle(Oracle):
 
     def prove(self, audit: Audit, knowledge: Knowledge, budget: ProofBudget, level: float | None) -> Proof:
         memory: Memory = knowledge.memory
+        if self.closed_forms is not None and self.radius:
+            proved = self.closed_forms.proved(audit)
+            audit = audit if level is not None and audit.loss <= level < proved.loss else proved
         found = self.table.rows[:0]
         if self.refutes and self.radius:
             found = missed_scenarios(self._auditor(knowledge), audit, budget.seconds)

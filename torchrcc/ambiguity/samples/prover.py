@@ -30,11 +30,13 @@ _LEAST_GAIN = 1e-2
 def marked(audit: Audit, radius: float, required: bool) -> Audit:
     """Returns the audit with what is proved.
 
-    At radius 0 a risk is a count and a mean is a sum; nothing else is.
+    At radius 0 a risk is a count and a mean is a sum. Above it, only a closed form is.
     """
     if radius and required:
         risks = {name: replace(risk, notes=_with_note(risk.notes)) for name, risk in audit.risks.items()}
-        return replace(audit, risks=risks, notes=_with_note(audit.notes))
+        return replace(
+            audit, risks=risks, notes=audit.notes if audit.objective_proved else _with_note(audit.notes)
+        )
     if radius:
         return audit
     risks = {name: replace(risk, proved=True, proved_upper=risk.upper) for name, risk in audit.risks.items()}

@@ -26,6 +26,7 @@ from torchrcc.solvers.watch import is_overdue
 
 _FEW_NUMBERS = 30_000  # in the slopes of a region's planes: so few are written at once, to spare solves
 _BROKEN = 1e-12  # of its terms: a plane that is over by less holds, but for rounding
+_AHEAD = 0.25  # of its rise to its peak: a plane that is this near to breaking is written with those that do
 _CERTAIN_FIRST = 1e3  # the cost of breaking a certain constraint, where breaking a plane costs 1
 
 
@@ -122,6 +123,9 @@ class Counterpart:
         slopes = self.model.slopes_of(fixed).constant.reshape(len(fixed), len(region.centre))
         self._require(fixed, self.offsets[fixed] + region.peaks(csr_array(slopes)))
         self._is_whole[fixed] = True
+        is_cheap = region.are_cheap(self.model.signs.take(varying))
+        self._write(region, varying[is_cheap])
+        varying = varying[~is_cheap]
         numbers = self.model.slopes_of(varying).matrix.nnz + len(varying) * len(region.centre)
         if region.is_written and numbers <= _FEW_NUMBERS:
             self._write(region, varying)
@@ -183,12 +187,15 @@ class Counterpart:
         rooms = _BROKEN * self.offsets.terms_at(values) - self.offsets.at(values) - margins
         for region, planes in self._regions.items():
             planes = planes[~self._is_whole[planes]]
-            broken = planes[region.peaks(csr_array(slopes[planes]), rooms[planes]) > rooms[planes]]
-            if len(broken) and region.is_written:
-                self._write(region, broken)
+            peaks = region.peaks(csr_array(slopes[planes]), rooms[planes])
+            if not (is_broken := peaks > rooms[planes]).any():
+                continue
+            if region.is_written:
+                rises = peaks - slopes[planes] @ region.centre
+                self._write(region, planes[is_broken | (peaks + _AHEAD * rises > rooms[planes])])
                 extended = True
-            elif len(broken):
-                extended |= self.cuts(broken, np.array([region.worst(slopes[plane]) for plane in broken]))
+            else:
+                extended |= self.cuts(planes[is_broken], region.worst(slopes[planes[is_broken]]))
         return extended
 
     def heights(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -21,6 +21,7 @@ from torchrcc.graph.structure import side_by_side
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.solvers.affine import Affine
 
+_ROUNDING = 1e-14  # relative
 _MOST_SLOPES = 12_000_000  # planes times parameters. A few tables of that size take 100 MB each.
 
 
@@ -110,7 +111,8 @@ def _joined(tensors: list[Forms]) -> Forms:
 
 def _signs(slopes: Affine, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Returns whether each slope is above 0 somewhere in the plans' box, and whether below."""
-    matrix, rows = slopes.matrix, slopes.rows
-    at_ends = matrix.data * np.stack([np.r_[1.0, lower], np.r_[1.0, upper]])[:, matrix.indices]
-    highest, lowest = (np.bincount(rows, end, len(slopes)) for end in (at_ends.max(0), at_ends.min(0)))
-    return highest > 0, lowest < 0
+    middle, radius = (lower + upper) / 2, (upper - lower) / 2
+    central, swing = slopes.at(middle), abs(slopes.matrix) @ np.r_[0.0, radius]
+    # A slope that ends at 0, as a holding's does, must not seem to pass it by rounding.
+    rounding = _ROUNDING * slopes.terms_at(middle)
+    return central + swing > rounding, central - swing < -rounding

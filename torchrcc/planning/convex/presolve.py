@@ -81,32 +81,31 @@ class _Presolver:
         first = self._solved(self.apart)
         if isinstance(first, Failure):
             return self._without_a_plan() if first is Failure.INFEASIBLE else None
-        best = first
-        if not first.plan.feasible and self.divided != self.apart:
-            with suppress(Interrupted):
-                second = self._solved(self.divided)
-                best = first if isinstance(second, Failure) else second
         bound = self._bound(first.counterpart, first.optimum)
         bound = bound if bound is not None and math.isfinite(bound) else None
+        best = first
+        if self.divided != self.apart and not self._meets(first, bound):
+            with suppress(Interrupted):
+                if not isinstance(second := self._solved(self.divided), Failure):
+                    best = min(first, second, key=lambda solved: solved.plan.rank)
         if not best.plan.feasible:
             return Presolved(None, bound)
 
-        programme, loss = best.counterpart.programme(), best.plan.audit.loss
-        terms = programme.cost.terms_at(best.optimum.values)[0]
-        is_met = (
-            bound is not None
-            and loss - bound <= self._run.options.tolerance * abs(loss) + _RESOLUTION * terms
-        )
-        # A search could not do better than a solver that has met its limit on the exact counterpart.
-        is_exact = is_met or (best is first and self.necessary == self.apart)
+        # Where branch and bound has met its limit on the exact counterpart, a search could not do better.
+        has_integers = bool(self.model.problem.variables.integer.any())
+        is_exact = self._meets(best, bound) or (has_integers and self.necessary == self.apart == self.divided)
         is_cautious = not is_exact and self.forms is not None and self.forms.is_last_resort
-        slopes = None
+        route, slopes = _route(best.counterpart.programme()), None
         if self._run.oracle.has_derivatives:
             with suppress(Interrupted), self._run.engine.finishing():
                 slopes = sensitivities(best.counterpart, best.optimum, self._run.losses, self.forms)
-        return Presolved(
-            best.plan, bound, is_exact or is_cautious, _route(programme), slopes, (_CAUTIOUS,) * is_cautious
-        )
+        return Presolved(best.plan, bound, is_exact or is_cautious, route, slopes, (_CAUTIOUS,) * is_cautious)
+
+    def _meets(self, solved: _Solved, bound: float | None) -> bool:
+        """Returns whether a plan is safe, and as good as the bound."""
+        loss, terms = solved.plan.audit.loss, solved.counterpart.draft.cost.terms_at(solved.optimum.values)[0]
+        allowed = self._run.options.tolerance * abs(loss) + _RESOLUTION * terms
+        return solved.plan.feasible and bound is not None and loss - bound <= allowed
 
     def _optimum(self, counterpart: Counterpart) -> Answer | Failure:
         """After a stop it may take half of the grace, which leaves the rest for making its plan safe."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -31,6 +31,7 @@ _ROUNDING = 1e-12  # relative, in a risk
 # that needs a solver.
 _ROOM = 1e-7
 _MET = 1e-5  # relative: bounds that are this near leave a search nothing to add
+_HAIRLINE = 1e-7  # of a plane's bulk: the tolerance of the local solvers
 _PRESSING = 0.5  # of δ: for a lesser risk, no great effort goes into the distribution that reaches it
 
 
@@ -77,7 +78,11 @@ class ClosedAuditor:
             if losses.measure == "var":
                 levels = {OBJECTIVE: audit.loss} | levels
         risks = self.risks(plan, levels)
-        unsettled |= {name for name, risk in risks.items() if not is_settled(risk)}
+        unsettled |= {
+            name
+            for name, risk in risks.items()
+            if not is_settled(risk) or self._may_be_rounding(planes, name, risk)
+        }
         proved = holds_objective(risks[OBJECTIVE]) if OBJECTIVE in risks else audit.certificate is not None
         return Closed(
             Audit(
@@ -91,6 +96,13 @@ class ClosedAuditor:
             frozenset(unsettled),
         )
 
+    def _may_be_rounding(self, planes: Planes, name: str, risk: Risk) -> bool:
+        """Returns whether a loss is unsafe only by so little that a search should look at the cause."""
+        if risk.delta is None or risk.lower <= risk.delta or name == OBJECTIVE:
+            return False
+        own = planes.take(planes.of_entries(self.losses.entries[name]))
+        return bool((own.offsets + self.cases.support.peaks(own.slopes) <= _HAIRLINE * own.bulk).all())
+
     def spreads(self, planes: Planes) -> np.ndarray:
         """Returns about how much each plane varies with the scenario."""
         return abs(planes.slopes) @ self.cases.marginals.deviations
@@ -98,8 +110,7 @@ class ClosedAuditor:
     def loss(self, planes: Planes, checking: bool = False) -> tuple[float, int]:
         """Returns the objective's guarantee and its highest plane. Unless `checking`, it leaves a check room."""
         losses, share = self.losses, self.losses.share(OBJECTIVE)
-        count = Count(int((np.diff(planes.slopes.indptr) > 0).sum()), len(planes.offsets))
-        mass = mass_for_each(share, count, losses.is_mean(OBJECTIVE))
+        mass = mass_for_each(share, _count(planes), losses.is_mean(OBJECTIVE))
         region = self.cases.region(mass if checking or mass == 1 else mass * (1 - _ROOM))
         peaks = planes.offsets + region.peaks(planes.slopes) + (1 if checking else 2) * planes.errors
         return float(peaks.max()), int(peaks.argmax())
@@ -159,12 +170,21 @@ class ClosedAuditor:
                 failures[index] = failure
         return planes, failures
 
-    def upper(self, failures: Collection[Failure]) -> float:
-        """Returns a bound on the risk that any of these planes fails."""
+    def upper(self, name: str, planes: Planes, failures: Sequence[Failure]) -> float:
+        """Returns a bound on the risk that any of a loss's planes fails. They are among those of `failures`."""
+        own, delta = planes.of_entries(self.losses.entries[name]), self.losses.deltas.get(name, 0.0)
         # Rounding is bounded only within the box that is searched, so no risk is known to be below the rest.
-        tails = self.cases.system.tails
+        tails, covariance = self.cases.system.tails, self.cases.covariance
         least = tails.mass if tails else 0.0
-        return min(math.fsum(max(each.upper, least) for each in failures) * (1 + _ROUNDING), 1.0)
+        upper = min(math.fsum(max(each.upper, least) for each in failures[own]) * (1 + _ROUNDING), 1.0)
+        if upper > delta > 0 and covariance is not None and not covariance.is_tight:
+            # A bound that is not tight depends on how it was sought, so the way of the plan's own is tried too.
+            planes = planes.take(own)
+            mass = mass_for_each(delta, _count(planes), is_mean=False)
+            for region in map(self.cases.region, (mass * (1 - _ROOM), mass)):
+                if (planes.offsets + planes.errors + region.peaks(planes.slopes) <= 0).all():
+                    return delta
+        return upper
 
     def _tops_by_intervals(self, plan: Tensor, names: Collection[str]) -> np.ndarray:
         """Returns a bound on each entry of some losses, which allows for rounding only where there is any.
@@ -192,7 +212,7 @@ class ClosedAuditor:
         return tops
 
     def _risk(self, name: str, level: float, planes: Planes, own: slice, failures: list[Failure]) -> Risk:
-        upper, delta = self.upper(failures[own]), self.losses.deltas.get(name)
+        upper, delta = self.upper(name, planes, failures), self.losses.deltas.get(name)
         likeliest = max(range(own.start, own.stop), key=lambda index: failures[index].mass)
         (_, scenario, mass), member = failures[likeliest], None
         if scenario is not None:
@@ -215,6 +235,10 @@ class ClosedAuditor:
         layout = self.cases.system.layout
         none = layout.lower.new_zeros(0)
         return {name: none.reshape(0, *shape) for name, shape in layout.shapes.items()}, none
+
+
+def _count(planes: Planes) -> Count:
+    return Count(int((np.diff(planes.slopes.indptr) > 0).sum()), len(planes.offsets))
 
 
 def is_settled(risk: Risk) -> bool:

@@ -11,6 +11,7 @@ from torchrcc.ambiguity.moments.closed.forms import MomentForms
 from torchrcc.ambiguity.moments.system import MomentSystem
 from torchrcc.graph.graph import Graph
 from torchrcc.model.declarations import OBJECTIVE
+from torchrcc.results.result import Risk
 
 _ROUNDING = 1e-6  # relative: how far another processor's bound may lie above the stored one
 
@@ -18,7 +19,7 @@ _ROUNDING = 1e-6  # relative: how far another processor's bound may lie above th
 def checked_in_closed_form(
     system: MomentSystem, stored: Audit, graphs: Mapping[str, Graph], deltas: Mapping[str, float]
 ) -> Audit:
-    """Returns the audit with only the claims that the closed forms prove, or that nothing else could."""
+    """Returns the audit with only those claims judged whose certificates are closed forms."""
     is_mean = OBJECTIVE in graphs and OBJECTIVE not in stored.risks
     losses = Losses(graphs, (stored.plan, system.centre), None, deltas, "cvar" if is_mean else "var")
     forms = MomentForms(system, losses)
@@ -27,35 +28,32 @@ def checked_in_closed_form(
         return audit
     levels = {
         name: stored.loss if name == OBJECTIVE else 0.0
-        for name in stored.risks
-        if name in forms.linear.counts
+        for name, risk in stored.risks.items()
+        if forms.is_certified(name, risk.certificate)
     }
     planes, failures = forms.auditor.failures(stored.plan, levels)
     risks = {}
     for name in levels:
-        risk, delta = stored.risks[name], deltas[name]
-        bound = forms.auditor.upper(failures[planes.of_entries(losses.entries[name])])
-        claimed = min(risk.upper, delta) if risk.proved else delta
-        holds = bound <= min(claimed * (1 + _ROUNDING), delta)
-        has_dual = risk.certificate is not None and len(risk.certificate.coefficients) == len(system.names)
-        if holds or not has_dual:
-            upper = max(bound, min(risk.upper, claimed)) if holds else bound
-            notes = () if holds else (f"Not proved: the closed form gives a risk of up to {bound:.6g}.",)
-            risks[name] = replace(
-                risk,
-                lower=min(risk.lower, upper),
-                upper=upper,
-                proved=holds,
-                delta=delta,
-                proved_upper=bound,
-                notes=notes,
-            )
-    if is_mean and OBJECTIVE in forms.linear.counts:
+        bound = forms.auditor.upper(name, planes, failures)
+        risk = _judged(stored.risks[name], bound, deltas[name])
+        if risk.proved or system.names:  # with no moments, the branch and bound's certificate is empty too
+            risks[name] = risk
+    if is_mean and forms.is_certified(OBJECTIVE, stored.certificate):
         every = forms.linear.at(stored.plan)
-        proved = (
-            forms.auditor.loss(every.take(every.of_entries(losses.entries[OBJECTIVE])), checking=True)[0]
-            <= stored.loss
-        )
+        own = every.take(every.of_entries(losses.entries[OBJECTIVE]))
+        proved = forms.auditor.loss(own, checking=True)[0] <= stored.loss
     else:
         proved = OBJECTIVE in risks and holds_objective(risks[OBJECTIVE])
     return replace(audit, risks=risks, objective_proved=proved)
+
+
+def _judged(stored: Risk, bound: float, delta: float) -> Risk:
+    """Returns a stored risk with only the upper bound that the closed form's `bound` supports."""
+    claimed = min(stored.upper, delta) if stored.proved else delta
+    holds = bound <= claimed * (1 + _ROUNDING) and bound <= delta
+    upper = max(bound, min(stored.upper, claimed)) if holds else bound
+    notes = () if holds else (f"Not proved: the closed form gives a risk of up to {bound:.6g}.",)
+    lower = min(stored.lower, upper)
+    return replace(
+        stored, lower=lower, upper=upper, proved=holds, delta=delta, proved_upper=bound, notes=notes
+    )

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from torchrcc.ambiguity.linear.regions import Box, Region, Signs
 from torchrcc.ambiguity.moments.closed.marginals import Marginals, mass_for, multiple_for
 from torchrcc.ambiguity.moments.closed.shape import Shape, root_of
-from torchrcc.solvers import clarabel
+from torchrcc.solvers import clarabel, continuous
 from torchrcc.solvers.affine import Affine
 from torchrcc.solvers.conic import Answer, Draft
 
@@ -27,6 +27,10 @@ _HALVINGS = 12  # of the share of R that leaves a covariance, where all of it do
 _SEMIDEFINITE = (
     -1e-6
 )  # the least eigenvalue of correlations that are taken for such, as when they are declared
+_ALL_RANGED = 1e-7  # of a plane's spread: what a solver leaves of a slope that the ranges bound whole
+_FAR = 10  # times a plane's own distance from failing: an end of a range that is further will not matter
+
+Cuts = tuple[np.ndarray, np.ndarray]
 
 
 class Split(NamedTuple):
@@ -44,6 +48,7 @@ class Covariance:
         self.lower, self.upper = marginals.lower, marginals.upper
         self.means = Box(marginals.means[0], marginals.means[1], marginals.centre)
         self.is_known = np.array_equal(*limits)
+        self.is_exact = self.is_known and np.array_equal(*marginals.means)
         most = np.outer(self.deviations, self.deviations)
         least, greatest = limits if self.is_known else limits.clip(-most, most)
         self.middle, self.radius = (least + greatest) / 2, (greatest - least) / 2
@@ -104,11 +109,12 @@ class Covariance:
         return factors[0], factors[1]
 
     def split(self, slope: np.ndarray, multiple: float = 0.0, height: float | None = None) -> Split | None:
-        """Returns the highest scenario within `multiple` deviations or, given a `height`, the nearest so high."""
+        """Returns a member's highest scenario within `multiple` deviations, or its nearest at a `height`."""
         shape, mean = self.shape(slope), self.means.worst(slope)
         if shape is None:
             return None
-        ascent = slope @ shape.root
+        root = shape.root
+        ascent = slope @ root
         if not (spread := float(np.linalg.norm(ascent))):
             return Split(mean, 0.0, 0 * slope)
         reach = multiple if height is None else max(height - slope @ mean, 0.0) / spread
@@ -116,20 +122,79 @@ class Covariance:
         # Only the ends that are passed become rows, so the programme is small even if the set is not.
         ends, sides = np.r_[self.lower, self.upper], np.repeat([-1.0, 1.0], len(slope))
         passed = np.zeros(len(ends), dtype=bool)
-        while (new := ~passed & (sides * (np.tile(mean + shape.root @ point, 2) - ends) > 0)).any():
+        while (new := ~passed & (sides * (np.tile(mean + root @ point, 2) - ends) > 0)).any():
             passed |= new
             parameters = np.flatnonzero(passed) % len(slope)
             units = sides[passed] / self.deviations[parameters]
             normals, rooms = (
-                units[:, None] * shape.root[parameters],
+                units[:, None] * root[parameters],
                 units * (ends[passed] - mean[parameters]),
             )
             found = _on_ball_within(ascent / spread, normals, rooms, reach, nearest=height is not None)
             if found is None:
                 return None
             point, ranged = found[0], np.bincount(parameters, spread * units * found[1], len(slope))
-        scenario = (mean + shape.root @ point).clip(self.lower, self.upper)
+        scenario = (mean + root @ point).clip(self.lower, self.upper)
         return Split(scenario, float(np.linalg.norm(point)), ranged)
+
+    def written(
+        self, draft: Draft, slopes: Affine, signs: Signs, cuts: Cuts
+    ) -> tuple[Affine, Affine, Affine]:
+        """Returns expressions for each plane's A and s, as `parts` has them, and for its ν at the `cuts`."""
+        count, size = signs.rising.shape
+        rising, falling = signs.rising.copy(), signs.falling.copy()
+        swings = draft.extent(slopes).reshape(count, size) @ self.deviations
+        starts, ranged = Affine.constants(np.zeros(count)), Affine.constants(np.zeros(count * size))
+        for own, side, ends in ((cuts[0], -1, self.lower), (cuts[1], 1, self.upper)):
+            planes, parameters = np.repeat(np.arange(count), len(own)), np.tile(own, count)
+            part = draft.unknowns(swings[planes] / self.deviations[parameters], lower=0.0) * side
+            starts = starts + (part * ends[parameters]).summed(planes, count)
+            ranged = ranged + part.summed(planes * size + parameters, count * size)
+            rising[:, own] = falling[:, own] = True
+        rest, each = slopes - ranged, scipy.sparse.eye_array(count)
+        of_slopes, of_sizes = self.factors
+        vectors = [rest.mapped(scipy.sparse.kron(each, of_slopes))]
+        if of_sizes.shape[0]:
+            vectors.append(
+                _sizes(draft, rest, rising.ravel(), falling.ravel()).mapped(scipy.sparse.kron(each, of_sizes))
+            )
+        groups = np.concatenate([np.repeat(np.arange(count), len(part) // count) for part in vectors])
+        spreads = draft.lengths(Affine.stacked(vectors), groups, count)
+        return self.means.written(draft, starts, rest, Signs(rising, falling)), spreads, ranged
+
+    def cuts(self, multiple: float) -> Cuts:
+        """Returns the parameters whose lower ends cut the ellipsoid, and those whose upper ends do."""
+        reach = multiple * self.deviations
+        return np.flatnonzero(self.means.bottom - reach < self.lower), np.flatnonzero(
+            self.means.top + reach > self.upper
+        )
+
+    def ranged(
+        self, slope: np.ndarray, split: Split | None, multiple: float, room: float | None = None
+    ) -> np.ndarray:
+        """Returns the best ν: for the peak within `multiple` deviations or, given a `room`, for the risk beyond it.
+
+        With exact moments that is the split's. With ranges the worst member depends on ν's own signs.
+        """
+        if split is not None and (self.is_exact or (self.is_tight and not split.ranged.any())):
+            return split.ranged
+        cuts = self.cuts(multiple) if room is None else self.cuts(_FAR * multiple)
+        if not any(map(len, cuts)):
+            return 0 * slope
+        # The risk falls with (room − A) / s. That ratio is made linear by scaling the slope until room − A is 1.
+        draft, unit = Draft(), float(np.abs(slope) @ self.deviations) or 1.0
+        scale = draft.unknowns(np.ones(1), *((1.0, 1.0) if room is None else (0.0, np.inf)))
+        signs = Signs((slope > 0)[None], (slope < 0)[None])
+        start, spread, ranged = self.written(draft, scale.mapped(slope[:, None]), signs, cuts)
+        draft.cost = start + spread * multiple if room is None else spread
+        if room is not None:
+            draft.require(start - scale * room + unit)
+        found = continuous.minimise(draft.programme())
+        return (
+            ranged.at(found.values) / found.values[0]
+            if isinstance(found, Answer) and found.values[0]
+            else 0 * slope
+        )
 
     def parts(self, slope: np.ndarray, ranged: np.ndarray) -> tuple[float, float]:
         """Returns A and s, such that A + k s bounds the slope's peak for every k."""
@@ -177,11 +242,11 @@ class Ellipsoid(Region):
         self.covariance, self.mass, self.multiple = covariance, mass, multiple_for(mass)
         self.centre = covariance.marginals.centre
         self._box = Box(*covariance.marginals.ends(self.multiple), self.centre)
-        reach = self.multiple * covariance.deviations
-        # The ends of the ranges that cut it.
-        self._low_cuts = np.flatnonzero(covariance.means.bottom - reach < covariance.lower)
-        self._high_cuts = np.flatnonzero(covariance.means.top + reach > covariance.upper)
-        self.is_cut = bool(len(self._low_cuts) or len(self._high_cuts))
+        self._cuts = covariance.cuts(self.multiple)
+        self.is_cut = any(map(len, self._cuts))
+
+    def _ranged(self, slope: np.ndarray) -> np.ndarray:
+        return self.covariance.ranged(slope, self.covariance.split(slope, self.multiple), self.multiple)
 
     def peaks(self, slopes: csr_array, enough: np.ndarray | None = None) -> np.ndarray:
         covariance, dense = self.covariance, slopes.toarray()
@@ -190,55 +255,33 @@ class Ellipsoid(Region):
             return peaks
         peaks = np.minimum(peaks, Box(covariance.lower, covariance.upper, self.centre).peaks(slopes))
         for index in range(len(peaks)) if enough is None else np.flatnonzero(peaks > enough):
-            if (split := covariance.split(dense[index], self.multiple)) is not None:
-                start, spread = covariance.parts(dense[index], split.ranged)
-                peaks[index] = min(peaks[index], start + self.multiple * spread)
+            start, spread = covariance.parts(dense[index], self._ranged(dense[index]))
+            peaks[index] = min(peaks[index], start + self.multiple * spread)
         return peaks
 
-    def worst(self, slope: np.ndarray) -> np.ndarray:
-        split = self.covariance.split(slope, self.multiple)
-        return self._box.worst(slope) if split is None else split.scenario
+    def worst(self, slopes: np.ndarray) -> np.ndarray:
+        if slopes.ndim > 1:
+            return np.array([self.worst(slope) for slope in slopes]).reshape(slopes.shape)
+        split = self.covariance.split(slopes, self.multiple)
+        return self._box.worst(slopes) if split is None else split.scenario
 
     def shifts(self, slope: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Returns the derivatives of a slope's peak: in the mass, each mean and each variance."""
-        split = self.covariance.split(slope, self.multiple)
-        rest = slope if split is None else slope - split.ranged
+        rest = slope - self._ranged(slope)
+        rest[
+            np.abs(rest) * self.covariance.deviations
+            < _ALL_RANGED * (np.abs(slope) @ self.covariance.deviations)
+        ] = 0
         spread = float(self.covariance.spreads(rest))
         in_variances = self.multiple * rest**2 / (2 * spread) if spread else 0 * rest
         return -spread / (2 * self.multiple * self.mass**2), rest, in_variances
 
     def written(self, draft: Draft, offsets: Affine, slopes: Affine, signs: Signs) -> Affine:
-        covariance, (count, size) = self.covariance, signs.rising.shape
-        rising, falling = signs.rising.copy(), signs.falling.copy()
-        for cuts, side, ends in (
-            (self._low_cuts, -1, covariance.lower),
-            (self._high_cuts, 1, covariance.upper),
-        ):
-            planes, parameters = np.repeat(np.arange(count), len(cuts)), np.tile(cuts, count)
-            swings = draft.extent(slopes).reshape(count, size) @ covariance.deviations
-            ranged = draft.unknowns(swings[planes] / covariance.deviations[parameters], lower=0.0) * side
-            offsets = offsets + (ranged * ends[parameters]).summed(planes, count)
-            slopes = slopes - ranged.summed(planes * size + parameters, count * size)
-            rising[:, cuts] = falling[:, cuts] = True
-        each, (of_slopes, of_sizes) = scipy.sparse.eye_array(count), covariance.factors
-        vectors, owners = [slopes.mapped(scipy.sparse.kron(each, of_slopes))], [of_slopes.shape[0]]
-        if of_sizes.shape[0]:
-            vectors.append(
-                _sizes(draft, slopes, rising.ravel(), falling.ravel()).mapped(
-                    scipy.sparse.kron(each, of_sizes)
-                )
-            )
-            owners.append(of_sizes.shape[0])
-        groups = np.concatenate([np.repeat(np.arange(count), rows) for rows in owners])
-        spreads = draft.lengths(Affine.stacked(vectors), groups, count)
-        return (
-            covariance.means.written(draft, offsets, slopes, Signs(rising, falling)) + spreads * self.multiple
-        )
+        starts, spreads, _ = self.covariance.written(draft, slopes, signs, self._cuts)
+        return offsets + starts + spreads * self.multiple
 
 
 def _sizes(draft: Draft, slopes: Affine, rising: np.ndarray, falling: np.ndarray) -> Affine:
     """Returns expressions that are at least each slope's size."""
     either = np.flatnonzero(rising & falling)
-    own = slopes[either]
-    sizes = draft.maxima(Affine.stacked([own, -own]), np.tile(np.arange(len(own)), 2), len(own))
-    return slopes * (1.0 * rising - falling) + sizes.summed(either, len(slopes))
+    return slopes * (1.0 * rising - falling) + draft.magnitudes(slopes[either]).summed(either, len(slopes))

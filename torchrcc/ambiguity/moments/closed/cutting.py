@@ -48,13 +48,15 @@ class Cutter:
         """The regions are for this `share` of their probability."""
         forms, planes = self.forms, self.forms.linear.at(plan)
         planes = planes.take(self.owns[planes.entries])
-        cuts, values, slides = [], np.zeros(len(planes.entries)), np.zeros(len(planes.entries), dtype=bool)
-        for index, entry in enumerate(planes.entries.tolist()):
-            name, slope = self.losses.owners[entry], planes.slope(index)
-            region = forms.cases.region(share * forms.mass(name, forms.linear.counts[name]))
-            scenario = region.worst(slope)
-            cuts.append(Cut.at(scenario, entry))
-            values[index], slides[index] = planes.offsets[index] + slope @ scenario, region.is_curved
+        names = [self.losses.owners[entry] for entry in planes.entries]
+        masses = share * np.array([forms.mass(name, forms.linear.counts[name]) for name in names])
+        slopes = planes.slopes.toarray()
+        scenarios, slides = np.zeros_like(slopes), np.zeros(len(slopes), dtype=bool)
+        for mass in set(masses.tolist()):
+            region, own = forms.cases.region(mass), masses == mass
+            scenarios[own], slides[own] = region.worst(slopes[own]), region.is_curved
+        cuts = [*map(Cut.at, scenarios, planes.entries.tolist())]
+        values = planes.offsets + (slopes * scenarios).sum(1)
         return _Worst(cuts, planes.entries, values, forms.auditor.spreads(planes), slides)
 
     def first(self, plan: Tensor) -> list[Cut]:

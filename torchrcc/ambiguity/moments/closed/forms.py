@@ -17,6 +17,7 @@ from torchrcc.ambiguity.moments.closed.auditor import ClosedAuditor, mass_for_ea
 from torchrcc.ambiguity.moments.closed.worst_cases import WorstCases
 from torchrcc.ambiguity.moments.derivatives import of_stated_moments
 from torchrcc.ambiguity.moments.system import MomentSystem
+from torchrcc.results.result import Certificate
 
 # The search takes minutes for a covariance of 50 parameters, which has this many moments, and its memory is
 # cubic in the parameters.
@@ -43,6 +44,10 @@ class MomentForms(ClosedForms):
 
     def region(self, name: str, count: Count | None = None) -> Region | None:
         return self.cases.region(self.mass(name, count)) if name in self.linear.counts else None
+
+    def is_certified(self, name: str, certificate: Certificate | None) -> bool:
+        """Returns whether a claim on a loss is a closed form's. Its certificate then has no coefficients."""
+        return name in self.linear.counts and certificate is not None and not certificate.coefficients
 
     def is_necessary(self, name: str, count: Count, signs: Signs) -> bool:
         return self.cases.is_necessary(self.mass(name), signs)

@@ -48,10 +48,10 @@ def _better(closed: Risk, searched: Risk) -> Risk:
         return closed if is_wider or closed.upper <= delta < searched.upper else searched
     if not stands:
         return searched
-    if closed.lower >= searched.lower and len(closed.weights):
-        return closed
     own_notes = notes_on_risk(searched.lower, searched.upper, meets_nan=False)
     notes = [note for note in searched.notes if note not in own_notes]
+    if closed.lower >= searched.lower and len(closed.weights):
+        return replace(closed, notes=(*closed.notes, *notes))
     notes += notes_on_risk(searched.lower, closed.upper, meets_nan=False)
     return replace(
         searched,

@@ -155,11 +155,23 @@ class SplitOracle(Oracle):
             highest = int((own.offsets + own.slopes @ cut.scenarios[0]).argmax())
             planes.append(PricedPlane(owner(cut, self.losses), own.slope(highest), multipliers))
         found = self.closed_forms.derivatives(planes)
-        other = self._general.derivatives(audit, searched) if searched else {}
+        other = self._searched_derivatives(audit, searched) if searched else {}
         return {
             group: {name: slopes + other.get(group, {}).get(name, 0.0) for name, slopes in own.items()}
             for group, own in found.items()
         }
+
+    def _searched_derivatives(self, audit: Audit, binding: Sequence[PricedCut]) -> Derivatives:
+        """They come from the dual functions of a search, which a risk in closed form does not have."""
+        names = {owner(cut, self.losses) for cut, _, _ in binding} & audit.risks.keys()
+        if lacking := {
+            name for name in names if self.closed_forms.is_certified(name, audit.risks[name].certificate)
+        }:
+            searched = self._whole.audit(
+                audit.plan, self.blank().with_cuts(each.cut for each in binding), names=lacking
+            )
+            audit = replace(audit, risks=audit.risks | searched.audit.risks)
+        return self._general.derivatives(audit, binding)
 
     # Judging.
 
@@ -237,7 +249,7 @@ class SplitOracle(Oracle):
         return replace(result, risks=risks, objective_proved=False)
 
     def explained_risk(self, risk: Risk) -> Risk:
-        if risk.certificate is not None and not risk.certificate.coefficients:
+        if any(self.closed_forms.is_certified(name, risk.certificate) for name in self._linear):
             risk = replace(
                 risk, notes=tuple(note for note in risk.notes if note != self._whole.system.wider_note)
             )

@@ -19,10 +19,7 @@ def with_route(result: Result, forms: MomentForms) -> Result:
     certificates = {OBJECTIVE: result.objective_certificate} | {
         name: risk.certificate for name, risk in result.risks.items()
     }
-    closed = sum(
-        certificates.get(name) is not None and not certificates[name].coefficients  # type: ignore[union-attr]
-        for name in forms.linear.counts
-    )
+    closed = sum(forms.is_certified(name, certificate) for name, certificate in certificates.items())
     count, notes = len(forms.losses.entries), result.notes
     if closed == count:
         sentence = "The worst cases were computed in closed form."

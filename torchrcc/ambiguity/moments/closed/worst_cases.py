@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torchrcc.ambiguity.linear.planes import Planes
-from torchrcc.ambiguity.linear.regions import Box, Points, Region, Signs
+from torchrcc.ambiguity.linear.regions import Box, Region, Signs
 from torchrcc.ambiguity.linear.supports import ConvexSupport, margins_of, region_of_support
 from torchrcc.ambiguity.moments.closed.covariance import Covariance, Ellipsoid
 from torchrcc.ambiguity.moments.closed.marginals import Marginals, mass_for, multiple_for
@@ -95,13 +95,11 @@ class WorstCases:
         """A parameter with no slope stays at its mean or, if it cannot be there so often, goes to an end."""
         marginals, often = self.marginals, mass if mass < 1 else 0.0
         bottom, top = marginals.ends(multiple_for(mass))
-        options = [
-            marginals.centre,
-            *(np.where(np.isfinite(end), end, marginals.centre) for end in (top, bottom)),
-        ]
-        centre = np.select(
-            [marginals.carries(option, often) for option in options], options, marginals.centre
-        )
+        centre = marginals.centre
+        for end in (top, bottom):
+            if (stays := marginals.carries(centre, often)).all():
+                break
+            centre = np.where(stays | np.isinf(end), centre, end)
         return Box(bottom, top, centre)
 
     def shifts(self, slope: np.ndarray, mass: float) -> tuple[float, np.ndarray, np.ndarray]:
@@ -117,7 +115,7 @@ class WorstCases:
         """Returns whether every safe plan holds in all of a region, for slopes with these signs."""
         if not self.has_moments:
             support = self.support
-            is_exact = support.is_exact if isinstance(support, ConvexSupport) else isinstance(support, Points)
+            is_exact = support.is_exact if isinstance(support, ConvexSupport) else support is not self.ranges
             return is_exact or not self._is_constrained
         if self._is_constrained or self._has_custom:
             return False
@@ -141,10 +139,10 @@ class WorstCases:
         shape, varies = covariance.shape(0 * marginals.centre), marginals.deviations > 0
         if shape is None or marginals.integer.any() or not covariance.is_tight:
             return False
-        rank, is_known = shape.root.shape[1], covariance.is_known and np.array_equal(*marginals.means)
+        rank = shape.root.shape[1]
         if not mass and rank < varies.sum():
             return False  # the scenarios lie in a subspace of the box
-        if isinstance(region, Ellipsoid) and region.is_cut and not is_known:
+        if isinstance(region, Ellipsoid) and region.is_cut and not covariance.is_exact:
             return False  # a cut may leave points between the members' ellipsoids that none of them has
         # A simplex has its corners √rank deviations out.
         normal = -scipy.special.ndtri(_NORMAL_MASS_OUTSIDE / (2 * len(varies)))
@@ -165,29 +163,22 @@ class WorstCases:
     def failures(self, planes: Planes, hairs: np.ndarray) -> list[Failure]:
         """Returns how likely each plane is to be above 0. Its scenario has it above its hair."""
         if not self.has_moments:
-            return [Failure(1.0, self.support.worst(planes.slope(index)), 1.0) for index in range(len(hairs))]
-        marginals, covariance, found = self.marginals, self.covariance, []
-        uppers = mass_for(marginals.crossings(planes._replace(offsets=planes.offsets + planes.errors))[0])
-        if covariance is None:
-            multiples = marginals.crossings(planes._replace(offsets=planes.offsets - hairs))[1]
-            for index, (upper, mass) in enumerate(
-                zip(uppers.tolist(), mass_for(multiples).tolist(), strict=True)
-            ):
-                found.append(Failure(upper, self._box(mass).worst(planes.slope(index)), mass))
-            return found
-        for index, (upper, offset, error) in enumerate(
-            zip(uppers, planes.offsets, planes.errors, strict=True)
-        ):
-            slope = planes.slope(index)
-            split = covariance.split(slope, height=hairs[index] - offset)
-            upper = min(
-                upper, covariance.risk(slope, -offset - error, 0 * slope if split is None else split.ranged)
-            )
-            if split is None:
-                found.append(Failure(float(upper)))
-            else:
-                found.append(Failure(float(upper), split.scenario, mass_for(split.multiple)))
-        return found
+            return [Failure(1.0, scenario, 1.0) for scenario in self.support.worst(planes.slopes.toarray())]
+        raised = planes._replace(offsets=planes.offsets + planes.errors)
+        uppers = mass_for(self.marginals.crossings(raised)[0]).tolist()
+        if self.covariance is not None:
+            rooms, heights = -raised.offsets, hairs - planes.offsets
+            return [
+                _under_covariance(self.covariance, planes.slope(index), rooms[index], heights[index], upper)
+                for index, upper in enumerate(uppers)
+            ]
+        masses = mass_for(
+            self.marginals.crossings(planes._replace(offsets=planes.offsets - hairs))[1]
+        ).tolist()
+        return [
+            Failure(upper, self._box(mass).worst(planes.slope(index)), mass)
+            for index, (upper, mass) in enumerate(zip(uppers, masses, strict=True))
+        ]
 
     # Members.
 
@@ -239,6 +230,21 @@ class WorstCases:
         reached, slack = weights @ values, _MET * (weights @ np.abs(values))
         lower, upper = (end[-values.shape[1] :].numpy() for end in (system.lower, system.upper))
         return bool(((lower - slack <= reached) & (reached <= upper + slack)).all())
+
+
+def _under_covariance(
+    covariance: Covariance, slope: np.ndarray, room: float, height: float, upper: float
+) -> Failure:
+    """Returns the failure of a slope beyond its `room`, with a scenario at `height`. `upper` is a known bound."""
+    split = covariance.split(slope, height=height)
+    start, spread = covariance.parts(slope, 0 * slope)
+    ranged = (
+        covariance.ranged(slope, split, (room - start) / spread, room)
+        if room > start and spread
+        else 0 * slope
+    )
+    upper = min(upper, covariance.risk(slope, room, ranged))
+    return Failure(upper) if split is None else Failure(upper, split.scenario, mass_for(split.multiple))
 
 
 def _just_above(mass: float) -> float:

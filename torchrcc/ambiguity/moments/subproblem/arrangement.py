@@ -24,7 +24,7 @@ def boxes(at: AtPlan, z: Tensor, entries: Tensor) -> tuple[Tensor, Tensor]:
     below, above = z < low + _ON_BOUND, z > high - _ON_BOUND
     both = torch.stack([z, torch.where(below | above, (1 - _SLIVER) * z, z)])
     scenarios = functions.scenarios(both)
-    slopes = at.losses.own(at.fixed, scenarios, entries.flatten().repeat(2))[1]
+    slopes = at.losses.own(at.plan, scenarios, entries.flatten().repeat(2))[1]
     here, inside = functions.in_z(slopes, both.shape[:-1]).abs()
     sliver = inside < here / 2
     return (

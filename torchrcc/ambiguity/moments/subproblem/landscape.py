@@ -40,11 +40,8 @@ class ScenarioLandscape(Landscape):
         functions, z = self.functions, (origin + stretch * points).T
         lifted, sides = functions.lifted(z).T, functions.sides(z).T
         q = (duals * self._features(lifted, sides)).sum(0)
-        if self.losses.tabled:
-            loss = self.losses.own(plan, functions.scenarios(z), entries)[0]
-        else:
-            every = self.losses.function.mapped(plan[:, None].expand(-1, len(z)), functions.scenarios(z))
-            loss = every.gather(0, entries[None])[0]
+        every = self.losses.function.mapped(plan[:, None].expand(-1, len(z)), functions.scenarios(z))
+        loss = every.gather(0, entries[None])[0]
         shortfall = -as_finite((loss - levels) / scales)
         return [_mixed(mixes, q, shortfall), sides[functions.custom_count :]]
 
@@ -83,13 +80,14 @@ def _mixed(mixes: Tensor, q: Tensor, shortfall: Tensor) -> Tensor:
 
 
 class ScenarioSwarm:
-    """The diffusion of M_k. The ranks share it, once `own_share` is the engine's `SCENARIO_JOB`."""
+    """The diffusion of M_k. The ranks share it as a job."""
 
     def __init__(self, losses: Losses, functions: SetFunctions, engine: Engine) -> None:
         self.losses, self.functions, self.engine = losses, functions, engine
         self.diffuser = Diffuser(engine, ScenarioLandscape(losses, functions, engine), "scenario")
         rows = 3 + functions.side_count
-        self.cost = rows * functions.size + len(functions.first) + (0 if losses.tabled else losses.count)
+        self.cost = rows * functions.size + len(functions.first) + losses.count
+        engine.jobs[SCENARIO_JOB] = self.own_share
 
     def run(self, plan: Tensor, *columns: Tensor) -> Tensor:
         """`columns` are each particle's position, temperature and reach, and then its data.

@@ -75,7 +75,7 @@ def stacked(rows: Sequence[np.ndarray]) -> np.ndarray:
 class Batch(NamedTuple):
     """Questions about one plan, on the device. The first axis of each table is the question."""
 
-    plan: Tensor  # as `Losses.fixed_at` gives it
+    plan: Tensor
     entries: Tensor
     levels: Tensor
     scales: Tensor
@@ -121,17 +121,9 @@ class AtPlan:
     def __init__(self, losses: Losses, space: ScenarioSpace, plan: Tensor) -> None:
         self.losses, self.space, self.plan = losses, space, plan.to(space.functions.device)
 
-    @cached_property
-    def fixed(self) -> Tensor:
-        return self.losses.fixed_at(self.plan)
-
     def values(self, z: Tensor) -> Tensor:
         """[..., every entry]"""
-        scenarios, fixed = self.space.functions.scenarios(z), self.fixed
-        if self.losses.tabled:
-            values = torch.addmm(fixed[-1][:, None], fixed[:-1].T, scenarios)
-        else:
-            values = self.losses.function.values(fixed, scenarios)
+        values = self.losses.function.values(self.plan, self.space.functions.scenarios(z))
         return values.T.reshape(*z.shape[:-1], self.losses.count)
 
     @cached_property
@@ -162,7 +154,7 @@ class AtPlan:
     def batch(self, questions: Sequence[Question]) -> Batch:
         tables = (stacked(column) for column in zip(*(question[:3] for question in questions), strict=True))
         margins = np.array([[question.margin] for question in questions])
-        return Batch(self.fixed, *map(self.space.tensor, (*tables, margins)))
+        return Batch(self.plan, *map(self.space.tensor, (*tables, margins)))
 
     def sample(self, batch: Batch, z: Tensor) -> Sample:
         """`z` is [questions, points, z]."""
