@@ -219,6 +219,9 @@ class Descent:
             knowledge = found.knowledge
             if not found.violated or (steps and np.abs(candidate.point - before).max() < _SETTINGS.no_step):
                 break
+            # On a flat optimum the step may be long, and bring into use an entry that had needed no room.
+            further = self.oracle.margins(self.query(candidate, knowledge, found.allocation))
+            margins = margins if further is None else np.maximum(margins, further)
         candidate = _as_found(candidate, found)
         return candidate if candidate.feasible else optimum.candidate, knowledge
 

@@ -88,7 +88,11 @@ class Cutter:
         new = self.violated(query.proposal.plan, query.knowledge.cuts, query.proposal.value)
         sliding = self.sliding(query.proposal.plan) if query.stage is Stage.STEP else {}
         found = bool(new) and query.stage is not Stage.START
-        return Separation(query.knowledge.with_cuts(new), violated=found, sliding=sliding, excluded=found)
+        violated = found
+        if query.stage is Stage.SAFETY:  # now even rounding counts
+            excess = self.forms.excess(query.proposal.plan, divided=True)
+            violated |= bool((excess[self.owns & ~self._is_objective] > 0).any())
+        return Separation(query.knowledge.with_cuts(new), violated, sliding=sliding, excluded=found)
 
     def sliding(self, plan: Tensor) -> dict[int, Cut]:
         """Returns, by entry, the cut of its highest plane, if that moves smoothly with the plan."""

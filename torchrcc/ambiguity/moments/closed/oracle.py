@@ -190,7 +190,7 @@ class SplitOracle(Oracle):
                 searched, knowledge, learnt = self._general.audit(plan, knowledge, level, hope, steering)
                 audit = merged(audit, searched, steering, self.losses.entries)
                 waiting, taught = waiting - steering, taught or learnt
-        if waiting and audit.complete and not taught:
+        if waiting and audit.complete:
             audit = self._searched(audit, knowledge, level, waiting)
         return Audited(audit, knowledge, taught)
 
