@@ -12,7 +12,11 @@ def evaluate(function, points):
     """A function of one scenario at each row of `points`, as a matrix with one row a scenario."""
     tensors = {name: torch.as_tensor(values, dtype=torch.float64) for name, values in points.items()}
     with torch.no_grad():
-        values = torch.vmap(function)(tensors).double().numpy()
+        try:
+            values = torch.vmap(function)(tensors).double().numpy()
+        except RuntimeError:  # vmap cannot follow a model that writes in place
+            rows = (dict(zip(tensors, row, strict=True)) for row in zip(*tensors.values(), strict=True))
+            values = torch.stack([*map(function, rows)]).double().numpy()
     return values.reshape(len(values), -1)
 
 

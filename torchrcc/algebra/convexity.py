@@ -100,11 +100,9 @@ class Epigraphs:
         """Returns a vector whose length is the root of a row."""
         if square.reads(self.terms.varies & ~self._is_product)[0] or not square.reads(self._is_product)[0]:
             raise NotConvex
-        doubt = self.doubt
-        squared, rest = self._squares(square)
+        squared, rest = self._squares(square, rooted=True)
         if square.constant[0] < 0 or rest.matrix.count_nonzero():
             raise NotConvex
-        self.doubt = doubt if self.doubt == doubt else self.doubt**0.5
         return Affine.stacked([squared, Affine.constants(square.constant**0.5)])
 
     def _sum_of_squares(self, vector: Affine, expected: float) -> Affine:
@@ -116,15 +114,24 @@ class Epigraphs:
         self.draft.limit_lengths(entries, np.zeros(len(entries), dtype=int), total * (1 / scale) + scale)
         return total
 
-    def _squares(self, row: Affine) -> tuple[Affine, Affine]:
-        """Returns a vector v and a linear rest, such that the row's products add up to ‖v‖² + rest."""
+    def _squares(self, row: Affine, rooted: bool = False) -> tuple[Affine, Affine]:
+        """Returns a vector v and a linear rest, such that the row's products add up to ‖v‖² + rest.
+
+        `rooted` says that the root of that sum will be taken.
+        """
         products = row.within(self._is_product).matrix
         operands, owners = self.terms.operands(products.indices)
-        if len(operands) == products.nnz and (products.data > 0).all():
-            return self._bases(operands) * products.data**0.5, Affine.constants([0.0])
-        ends = np.bincount(owners).cumsum()
-        first, second = self.linear(operands[np.r_[0, ends[:-1]]]), self.linear(operands[ends - 1])
-        return self._factored((first * products.data).matrix.T @ second.matrix)
+        ends, weights = np.bincount(owners).cumsum(), products.data
+        first, second = operands[np.r_[0, ends[:-1]]], operands[ends - 1]
+        is_square = (np.bincount(owners) == 1) & (weights > 0)
+        # Beside other products, a square of a linear row may be needed to make their sum convex.
+        apart = is_square if is_square.all() else is_square & first.reads(self.terms.is_atom)
+        squares = self._bases(first[apart]) * weights[apart] ** 0.5
+        if apart.all():
+            return squares, Affine.constants([0.0])
+        matrix = (self.linear(first[~apart]) * weights[~apart]).matrix.T @ self.linear(second[~apart]).matrix
+        factor, rest = self._factored(matrix, rooted)
+        return Affine.stacked([squares, factor]), rest
 
     def _bases(self, operands: Affine) -> Affine:
         """A square may be of a linear row or, as in relu(x)², of one atom that is never below 0."""
@@ -144,23 +151,31 @@ class Epigraphs:
         has_floor = (~options.reads(self.terms.varies) & (options.constant >= 0)).any()
         return bool(has_floor) or not options.mapped(np.ones((1, len(rows)))).matrix.count_nonzero()
 
-    def _factored(self, matrix: csr_array) -> tuple[Affine, Affine]:
-        """The same, of (1, x)ᵀ M (1, x). If M is positive semidefinite even with its first row, no rest is left."""
+    def _factored(self, matrix: csr_array, rooted: bool) -> tuple[Affine, Affine]:
+        """Returns a vector v and a linear rest, such that (1, x)ᵀ M (1, x) is ‖v‖² + rest."""
         symmetric = csr_array((matrix + matrix.T) / 2)
         used = np.union1d([0], symmetric.indices)
         if len(used) > _MOST_COUPLED:
             raise NotConvex
         dense, inputs = symmetric[used][:, used].toarray(), Affine.of_columns(used)
-        self.doubt = max(self.doubt, 2 * _FLAT * len(used) ** 2)
-        if (factor := _factor_of(dense)) is not None:
-            return inputs.mapped(factor), Affine.constants([0.0])
-        if (factor := _factor_of(dense[1:, 1:])) is None:
+        rest, found = Affine.constants([0.0]), _factor_of(dense)
+        if found is None:  # the square cannot be completed, so the linear terms stay apart
+            rest, inputs = inputs.mapped(np.r_[dense[0, 0], 2 * dense[0, 1:]][None]), inputs[1:]
+            found = _factor_of(dense[1:, 1:])
+        if found is None:
             raise NotConvex
-        return inputs[1:].mapped(factor), inputs.mapped(np.r_[dense[0, 0], 2 * dense[0, 1:]][None])
+        # A root magnifies an error near 0. Only a definite matrix keeps the error relative to the value.
+        factor, condition = found
+        error = 2 * _FLAT * len(used) ** 2
+        self.doubt = max(self.doubt, min(error * condition, error**0.5) if rooted else error)
+        return inputs.mapped(factor), rest
 
 
-def _factor_of(matrix: np.ndarray) -> np.ndarray | None:
-    """Returns a triangular F with FᵀF equal to a symmetric matrix, or None if that has a negative eigenvalue."""
+def _factor_of(matrix: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """Returns a triangular F with FᵀF equal to a symmetric matrix, and the condition of that matrix.
+
+    Returns None if it has a negative eigenvalue.
+    """
     diagonal = matrix.diagonal()
     if (diagonal < 0).any() or matrix[diagonal == 0].any():
         return None
@@ -172,4 +187,4 @@ def _factor_of(matrix: np.ndarray) -> np.ndarray | None:
         return None
     factor = np.zeros(((values > flat).sum(), len(matrix)))
     factor[:, used] = np.linalg.qr((vectors[:, values > flat] * values[values > flat] ** 0.5).T, "r") * units
-    return factor
+    return factor, values[-1] / values[0] if len(values) and values[0] > flat else np.inf

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrcc.algebra.forms import Forms
+from torchrcc.algebra.symbolic import Symbolic
 from torchrcc.algebra.terms import Terms
 from torchrcc.graph.tape import spans
 from torchrcc.solvers.affine import Affine
@@ -24,7 +24,7 @@ class Pieces(NamedTuple):
     known: np.ndarray  # for each entry. One that is not has no piece.
 
 
-def pieces_of(vector: Forms, terms: Terms) -> Pieces:
+def pieces_of(vector: Symbolic, terms: Terms) -> Pieces:
     rows, bulk = vector.flat()
     known, kinks = np.isfinite(bulk), terms.uncertain & terms.is_atom
     most = _MOST_CHOICES + sum(len(terms.atoms[column].rows) for column in np.flatnonzero(kinks).tolist())
@@ -38,7 +38,7 @@ def pieces_of(vector: Forms, terms: Terms) -> Pieces:
         operands, owners = terms.operands(distinct)
         counts = np.ones(len(rows), dtype=int)
         counts[kinked] = np.bincount(owners)[which]
-        known[entries[kinked][weights < 0]] = False  # that is the lowest of its pieces
+        known[entries[kinked][weights < 0]] = False  # a negative weight makes it a minimum
         known &= np.bincount(entries, counts, len(known)) <= most
 
         opened = known[entries[kinked]]

@@ -89,7 +89,8 @@ def _concluded(run: Run, state: State, presolved: Presolved) -> State:
     if not state.has_safe_plan:
         return replace(state, status=Status.INFEASIBLE)
     state = with_incumbent_proved(run, state)
-    assert state.status is not None  # a proof finds no counter-example to a closed form
+    if state.status is None:  # a proof has refuted a claim that rested on a search, so the loop takes over
+        return state.knowing(run.oracle.start()._replace(memory=state.knowledge.memory))
     return (
         replace(state, status=Status.STOPPED, notes=(*state.notes, _STOPPED))
         if run.engine.stopped()
@@ -106,8 +107,9 @@ def _result(run: Run, state: State) -> Result:
     # The margin is for a run with no search, which has not measured its tolerance.
     if known is not None and loss < known - max(state.tolerance(known), _ROUNDING * abs(known)):
         notes, known = (*notes, "This plan beats the bound of solver_hints, which is therefore wrong."), None
-    if presolved is not None and presolved.bound is not None:
-        known = max(presolved.bound, -math.inf if known is None else known)
+    known = max(
+        (bound for bound in (known, _presolved_bound(state, loss)) if bound is not None), default=None
+    )
     bound, exact = _bound(run, state, known, converged)
     result = best.result(
         run.space, state.status, notes, state.rounds, None if bound is None else min(bound, loss)
@@ -118,6 +120,14 @@ def _result(run: Run, state: State) -> Result:
         result, bound_exact=exact, sensitivities=dict(slopes.values), kinks=slopes.kinks, context=context
     )
     return run.oracle.explained(result, state.knowledge)
+
+
+def _presolved_bound(state: State, loss: float) -> float | None:
+    """Another plan that beats the solver's bound shows its tolerances to have misled it."""
+    bound = state.presolved.bound if state.presolved else None
+    if bound is None or state.is_presolved:
+        return bound
+    return bound if loss >= bound - _ROUNDING * max(abs(bound), state.spread) else None
 
 
 def _slopes(run: Run, state: State) -> Slopes:

@@ -18,22 +18,21 @@ LINEAR = Settings(primal_tolerance=_MET, dual_tolerance=_MET, smallest_entry=1e-
 # theirs, too few digits are left, and the programme is solved again in units that fit its answer.
 _LOST_DIGITS = 1e-3
 _NEGLIGIBLE = 1e-8  # of its unit: an interior-point method leaves so much of what is 0, and a plant that is off has no risk
-_MOST_SCALINGS = 3  # each gains three digits, and no range that is solved whole is wider than 1e9
+MOST_SCALINGS = 3  # each gains three digits, and no range that is solved whole is wider than 1e9
 
 
 def minimise(programme: ConeProgramme) -> Answer | Failure:
     """Returns the optimum, with any integers free to take fractions."""
     programme = programme.relaxed()
     best: Answer | Failure | None = None
-    for _ in range(_MOST_SCALINGS):
+    for _ in range(MOST_SCALINGS):
         scaled = Scaled.of(programme)
         found = scaled if isinstance(scaled, Failure) else _solved(scaled.programme)
         if isinstance(scaled, Failure) or isinstance(found, Failure):
             return best or found
         best = scaled.answer(found)
         best = best._replace(bound=min(_dual_bound(programme, best), best.value))
-        terms = programme.cost.terms_at(best.values)[0] + programme.curvature @ best.values**2
-        if terms >= _LOST_DIGITS * scaled.unit or not found.values.any():
+        if scaled.suits(programme, best.values) or not found.values.any():
             break
         programme = programme._replace(sizes=fitted_sizes(programme, best.values))
     assert best is not None
@@ -125,6 +124,11 @@ class Scaled(NamedTuple):
             sizes=programme.sizes[free] / units,
         )
         return Scaled(scaled, originals, unit, Prices(*factors))
+
+    def suits(self, programme: ConeProgramme, values: np.ndarray) -> bool:
+        """Returns whether the first programme's objective, at a point of it, is large enough for this unit."""
+        terms = programme.cost.terms_at(values)[0] + programme.curvature @ values**2
+        return bool(terms >= _LOST_DIGITS * self.unit)
 
     def values(self, values: np.ndarray) -> np.ndarray:
         """Returns a point of this programme as one of the first. What is nearly 0 or at a bound is put there."""

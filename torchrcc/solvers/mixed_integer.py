@@ -22,6 +22,7 @@ from torchrcc.solvers.watch import is_overdue, watching
 _MOST_NODES = 100_000  # of one turn: about a minute, for a few hundred unknowns
 _MOST_TURNS = 100  # 40 binaries in one cone take about 20
 _SETTINGS = Settings(smallest_entry=1e-12, integer_tolerance=1e-8, gap=1e-9, most_nodes=_MOST_NODES)
+_GAIN = 2.0**14  # the largest cost that HiGHS sees. Its tolerances are absolute, and it copes with up to 1e6.
 _CUTTING = 1e-7  # of its terms: a plane that a point breaks by less teaches HiGHS nothing
 
 
@@ -54,13 +55,31 @@ def minimise(programme: ConeProgramme, gap: float) -> Answer | Failure:
 
 
 def _branched(programme: ConeProgramme, gap: float) -> tuple[np.ndarray, float] | Failure:
-    """Returns the best point of a linear programme with integers, and a bound on its optimum."""
-    scaled = continuous.Scaled.of(programme)
-    if isinstance(scaled, Failure):
-        return scaled
-    own, settings = scaled.programme, replace(_SETTINGS, relative_gap=gap)
-    found = highs.branch_and_bound(*continuous.for_highs(own), settings, own.integer, own.cost.constant[0])
-    return found if isinstance(found, Failure) else (scaled.values(found[0]), scaled.unit * found[1])
+    """Returns the best point of a linear programme with integers, and a bound on its optimum.
+
+    As with no integers, it is solved again in other units if the objective turns out to be far below its own.
+    """
+    settings, best, unit = replace(_SETTINGS, relative_gap=gap), None, math.inf
+    for _ in range(continuous.MOST_SCALINGS):
+        scaled = continuous.Scaled.of(programme)
+        if isinstance(scaled, Failure):
+            return scaled
+        if scaled.unit >= unit:  # the costs of the integers set it, and those keep their units
+            break
+        own, unit = scaled.programme._replace(cost=scaled.programme.cost * _GAIN), scaled.unit
+        found = highs.branch_and_bound(
+            *continuous.for_highs(own), settings, own.integer, own.cost.constant[0]
+        )
+        if isinstance(found, Failure):
+            return best or found
+        # HiGHS takes a reduced cost within its tolerance for 0, in each column.
+        bound = found[1] - settings.dual_tolerance * len(own.lower)
+        best = scaled.values(found[0]), unit / _GAIN * bound
+        if scaled.suits(programme, best[0]) or is_overdue():
+            break
+        programme = programme._replace(sizes=continuous.fitted_sizes(programme, best[0]))
+    assert best is not None
+    return best
 
 
 class _Outer:

@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchrcc.algebra.expansion import expanded, inputs_of
-from torchrcc.algebra.forms import Forms
 from torchrcc.algebra.pieces import Pieces, pieces_of
+from torchrcc.algebra.symbolic import Symbolic
 from torchrcc.algebra.terms import Terms
 from torchrcc.ambiguity.losses import Losses
 from torchrcc.graph.structure import joined
@@ -22,7 +22,7 @@ _SPARE_ROUNDINGS = 16  # for the closed forms themselves, beside one for each pa
 class Planes(NamedTuple):
     """Each entry of the losses is the highest of its planes, offset + slope · scenario."""
 
-    offsets: np.ndarray  # infinite where the model is not finite at this plan
+    offsets: np.ndarray  # infinite where an entry has no plane at this plan, as where the model is NaN
     slopes: csr_array  # [planes, parameters]
     entries: np.ndarray  # among all those of the losses, in rising order
     errors: np.ndarray  # from rounding: the most by which a plane may be off, within the parameters' reach
@@ -82,9 +82,12 @@ class LinearLosses:
     def _planes(self, plan: Tensor) -> Planes:
         pieces, vector, terms = self._expanded(self.counts, plan)
         count = len(self._reach)
+        assert not pieces.rows.reads(
+            terms.is_atom
+        ).any()  # with no variables, every atom is an uncertain maximum
         errors = vector._replace(roundings=vector.roundings + count + _SPARE_ROUNDINGS).errors
         table = pieces.rows.within(terms.uncertain).padded(len(terms))[:, 1 : 1 + count]
-        # An entry that is not finite gets one flat plane, at infinity.
+        # An entry with no plane gets a flat one at infinity. That bounds it, but shows no failure.
         undefined = np.flatnonzero(~pieces.known)
         table.resize(len(pieces.rows) + len(undefined), count)
         entries = np.r_[pieces.entries, undefined]
@@ -97,7 +100,7 @@ class LinearLosses:
         )
         return planes.take(entries.argsort(kind="stable")) if len(undefined) else planes
 
-    def _expanded(self, names: Iterable[str], plan: Tensor | None) -> tuple[Pieces, Forms, Terms]:
+    def _expanded(self, names: Iterable[str], plan: Tensor | None) -> tuple[Pieces, Symbolic, Terms]:
         terms = Terms(0, len(self._reach))
         graph = joined([self.losses.graphs[name] for name in names])
         (vector,) = expanded(graph, [plan, inputs_of(terms, self._reach, uncertain=True)], terms)

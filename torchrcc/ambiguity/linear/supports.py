@@ -20,6 +20,7 @@ from torchrcc.solvers.conic import Answer, ConeProgramme, Draft
 _MOST_COORDINATES = 4_000_000  # of all the points that are listed: 32 MB, or any two outages among 200
 _INSET = 1e-8  # of the way to an inner point: a hundred times a solver's error, which may lie outside
 _MOST_ROUNDINGS = 1e6  # in a ball's radius, which is what `Ball` allows for
+_THIN = 1e-6  # of a constraint's room at an inner point: an allowance for rounding that changes no answer
 _ROUNDING = np.finfo(float).eps
 
 
@@ -52,14 +53,20 @@ def region_of_support(layout: Layout, constraints: Graph) -> Points | Ball | Con
         return None
     # The region must contain the support, whatever the rounding.
     slack = vector.errors + epigraphs.doubt * bulk
-    if not layout.integer.any() and (ball := _as_ball(rows - slack, terms, lower, upper)) is not None:
+    integer = layout.integer.numpy()
+    if (
+        not integer.any()
+        and (slack <= -_THIN * rows.constant).all()
+        and (ball := _as_ball(rows - slack, terms, lower, upper))
+    ):
         return ball
     own = draft.require(written - slack)
     centre = _inner_point(draft, own, bulk)
     if centre is None:
         return None
-    has_whole_corners = bool(is_linear.all()) and _are_disjoint_counts(rows)
-    return ConvexSupport(draft, centre[: layout.size], layout.integer.numpy(), has_whole_corners)
+    has_whole_corners = not integer.any() or (bool(is_linear.all()) and _are_disjoint_counts(rows, integer))
+    is_exact = has_whole_corners and bool((slack <= -_THIN * written.at(centre)).all())
+    return ConvexSupport(draft, centre[: layout.size], integer, is_exact)
 
 
 def _as_ball(rows: Affine, terms: Terms, lower: np.ndarray, upper: np.ndarray) -> Ball | None:
@@ -105,10 +112,10 @@ def _whole_points(lower: np.ndarray, upper: np.ndarray, rows: Affine) -> np.ndar
     return points
 
 
-def _are_disjoint_counts(rows: Affine) -> bool:
-    """Returns whether each row limits a plain sum of its own parameters. Every corner is then whole."""
+def _are_disjoint_counts(rows: Affine, integer: np.ndarray) -> bool:
+    """Returns whether each row limits a plain sum of whole parameters of its own. Every corner is then whole."""
     slopes = rows.within(np.arange(rows.width) > 0).matrix
-    is_whole = (rows.constant == rows.constant.round()).all()
+    is_whole = (rows.constant == rows.constant.round()).all() and integer[slopes.indices - 1].all()
     return bool(is_whole and (abs(slopes.data) == 1).all() and len(set(slopes.indices)) == slopes.nnz)
 
 
@@ -136,11 +143,9 @@ class ConvexSupport(Region):
     proof of a peak and, with y as unknowns, the rows of a programme.
     """
 
-    def __init__(
-        self, draft: Draft, centre: np.ndarray, integer: np.ndarray, has_whole_corners: bool
-    ) -> None:
+    def __init__(self, draft: Draft, centre: np.ndarray, integer: np.ndarray, is_exact: bool) -> None:
         self.centre, self._integer = centre, integer
-        self.is_exact = not integer.any() or has_whole_corners  # or it is only the support's relaxation
+        self.is_exact = is_exact  # or it has corners that the support lacks
         reach = draft.reach
         self._programme: ConeProgramme = draft.programme()
         self._box = Box(np.maximum(draft.lower, -reach), np.minimum(draft.upper, reach), 0 * reach)

@@ -102,9 +102,10 @@ class BallForms(ClosedForms):
         return replace(audit, loss=max(bound, audit.loss), objective_proved=True)
 
     def is_necessary(self, name: str, count: Count, signs: Signs) -> bool:
-        """Any tail holds all but so many of the rows with least room, and its others must take all the moves.
+        """The bound is exact if, whichever rows make the tail, those with room can spend the radius between them.
 
-        The steepest of several planes may be the highest only far away, beyond any support.
+        Leave out the m rows with least room. The tail's others have a mass of at least δ − m / rows, and each
+        has at least the next row's room. With several planes, the steepest may win only beyond the support.
         """
         if not self._radius or count.total > 1:
             return not self._radius

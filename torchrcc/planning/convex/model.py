@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from torchrcc.algebra import forms
+from torchrcc.algebra import symbolic
 from torchrcc.algebra.expansion import expanded, inputs_of
-from torchrcc.algebra.forms import Forms
 from torchrcc.algebra.pieces import pieces_of
+from torchrcc.algebra.symbolic import Symbolic
 from torchrcc.algebra.terms import Terms
 from torchrcc.ambiguity.linear.planes import Count
 from torchrcc.ambiguity.linear.regions import Signs
@@ -52,7 +52,7 @@ class Model(NamedTuple):
         )
         graph = side_by_side([*certain, *([losses.function.graph] if losses else [])])
         outputs = expanded(graph, [plan, inputs_of(terms, reach, uncertain=True)], terms)
-        at_risk = pieces_of(outputs.pop() if losses else Forms.constant([]), terms)
+        at_risk = pieces_of(outputs.pop() if losses else Symbolic.constant([]), terms)
         rows, bulk = _joined(outputs).flat()
         count, size = len(at_risk.rows), len(reach)
         if not (np.isfinite(bulk).all() and at_risk.known.all()) or count * size > _MOST_SLOPES:
@@ -104,8 +104,8 @@ class Model(NamedTuple):
         return Affine(abs(self.slopes.matrix)).summed(np.arange(count).repeat(size), count).matrix[:, 1:]
 
 
-def _joined(tensors: list[Forms]) -> Forms:
-    parts = forms.pooled([Forms.constant([]), *tensors])
+def _joined(tensors: list[Symbolic]) -> Symbolic:
+    parts = symbolic.pooled([Symbolic.constant([]), *tensors])
     return parts[0].at(np.concatenate([part.places.ravel() for part in parts]))
 
 

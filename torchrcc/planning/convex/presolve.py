@@ -78,7 +78,7 @@ class _Presolver:
                 self.necessary[name] = apart
 
     def run(self) -> Presolved | None:
-        first = self._solved(self.apart)
+        first = self._solved(divided=False)
         if isinstance(first, Failure):
             return self._without_a_plan() if first is Failure.INFEASIBLE else None
         bound = self._bound(first.counterpart, first.optimum)
@@ -86,20 +86,24 @@ class _Presolver:
         best = first
         if self.divided != self.apart and not self._meets(first, bound):
             with suppress(Interrupted):
-                if not isinstance(second := self._solved(self.divided), Failure):
+                if not isinstance(second := self._solved(divided=True), Failure):
                     best = min(first, second, key=lambda solved: solved.plan.rank)
         if not best.plan.feasible:
             return Presolved(None, bound)
 
         # Where branch and bound has met its limit on the exact counterpart, a search could not do better.
         has_integers = bool(self.model.problem.variables.integer.any())
-        is_exact = self._meets(best, bound) or (has_integers and self.necessary == self.apart == self.divided)
-        is_cautious = not is_exact and self.forms is not None and self.forms.is_last_resort
+        is_settled = self._meets(best, bound) or (
+            has_integers and self.necessary == self.apart == self.divided
+        )
+        is_cautious = not is_settled and self.forms is not None and self.forms.is_last_resort
         route, slopes = _route(best.counterpart.programme()), None
         if self._run.oracle.has_derivatives:
             with suppress(Interrupted), self._run.engine.finishing():
                 slopes = sensitivities(best.counterpart, best.optimum, self._run.losses, self.forms)
-        return Presolved(best.plan, bound, is_exact or is_cautious, route, slopes, (_CAUTIOUS,) * is_cautious)
+        return Presolved(
+            best.plan, bound, is_settled or is_cautious, route, slopes, (_CAUTIOUS,) * is_cautious
+        )
 
     def _meets(self, solved: _Solved, bound: float | None) -> bool:
         """Returns whether a plan is safe, and as good as the bound."""
@@ -113,22 +117,23 @@ class _Presolver:
         with engine.finishing(engine.grace / 2):
             return counterpart.solve(self._run.options.tolerance / 2)
 
-    def _solved(self, regions: dict[str, Region]) -> _Solved | Failure:
+    def _solved(self, divided: bool) -> _Solved | Failure:
+        regions = self.divided if divided else self.apart
         counterpart = Counterpart(self.model, regions)
         if isinstance(optimum := self._optimum(counterpart), Failure):
             return optimum
         self._run.journal.note_value(optimum.value)
         plan = plan_of(counterpart, optimum)
         if self.forms is not None and regions.keys() - {OBJECTIVE}:
-            excess = partial(self.forms.excess, divided=regions is self.divided)
+            excess = partial(self.forms.excess, divided=divided)
             # Its solves add rows to the programme, and the optimum has no duals for those.
             with self._run.engine.finishing():
                 plan = backed_off(counterpart.copy(), optimum, excess, self._run.options.tolerance / 2)
         return _Solved(counterpart, optimum, self._audited(plan))
 
-    def _audited(self, plan: Tensor) -> Incumbent:
+    def _audited(self, plan: Tensor, in_full: bool = False) -> Incumbent:
         run = self._run
-        audit = self.forms.audit(plan) if self.forms else None
+        audit = self.forms.audit(plan) if self.forms and not in_full else None
         audit = audited(run, plan, self._knowledge).audit if audit is None else with_certain_loss(run, audit)
         return Incumbent.of(audit, run.space, run.options.feasibility_tolerance)
 
@@ -166,7 +171,7 @@ class _Presolver:
         nearest = self._optimum(counterpart)
         if isinstance(nearest, Failure) or self._bound(counterpart, nearest, elastic=True) != math.inf:
             return None
-        plan = self._audited(plan_of(counterpart, nearest))
+        plan = self._audited(plan_of(counterpart, nearest), in_full=True)
         # A plan that passes shows the solver's verdict to have been its tolerance.
         return Presolved(plan, None, not plan.feasible, _route(counterpart.programme()))
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchrcc.ambiguity.audit import Audit, holds_objective, notes_on_risk
 from torchrcc.ambiguity.linear.planes import Count, LinearLosses, Planes
 from torchrcc.ambiguity.linear.regions import Points
-from torchrcc.ambiguity.moments.closed.worst_cases import Failure, Member, WorstCases
+from torchrcc.ambiguity.moments.closed.worst_cases import Member, PlaneRisk, WorstCases
 from torchrcc.enclosure.cases import Cases
 from torchrcc.enclosure.enclosure import Enclosure
 from torchrcc.enclosure.interval import Interval
@@ -144,7 +144,7 @@ class ClosedAuditor:
             risks[name] = self._risk(name, level, planes, own, failures)
         return risks
 
-    def failures(self, plan: Tensor, levels: Mapping[str, float]) -> tuple[Planes, list[Failure]]:
+    def failures(self, plan: Tensor, levels: Mapping[str, float]) -> tuple[Planes, list[PlaneRisk]]:
         """Returns the planes of these losses, less their levels, and how likely each is to be above 0."""
         of_entries = np.full(self.losses.count, np.nan)
         for name, level in levels.items():
@@ -162,7 +162,7 @@ class ClosedAuditor:
         if doubtful.any():
             names = {self.losses.owners[entry] for entry in planes.entries[doubtful]}
             never |= (self._tops_by_intervals(plan, names) <= of_entries)[planes.entries]
-        failures = [Failure(0.0 if safe else 1.0) for safe in never]
+        failures = [PlaneRisk(0.0 if safe else 1.0) for safe in never]
         rest = np.flatnonzero(~never & np.isfinite(offsets))
         if len(rest):
             hairs = np.minimum(_HAIR * self.spreads(planes), peaks / 2) + 2 * planes.errors
@@ -170,7 +170,7 @@ class ClosedAuditor:
                 failures[index] = failure
         return planes, failures
 
-    def upper(self, name: str, planes: Planes, failures: Sequence[Failure]) -> float:
+    def upper(self, name: str, planes: Planes, failures: Sequence[PlaneRisk]) -> float:
         """Returns a bound on the risk that any of a loss's planes fails. They are among those of `failures`."""
         own, delta = planes.of_entries(self.losses.entries[name]), self.losses.deltas.get(name, 0.0)
         # Rounding is bounded only within the box that is searched, so no risk is known to be below the rest.
@@ -211,7 +211,7 @@ class ClosedAuditor:
             tops[entries] = values.span.upper.flatten(1).amax(1).numpy()
         return tops
 
-    def _risk(self, name: str, level: float, planes: Planes, own: slice, failures: list[Failure]) -> Risk:
+    def _risk(self, name: str, level: float, planes: Planes, own: slice, failures: list[PlaneRisk]) -> Risk:
         upper, delta = self.upper(name, planes, failures), self.losses.deltas.get(name)
         likeliest = max(range(own.start, own.stop), key=lambda index: failures[index].mass)
         (_, scenario, mass), member = failures[likeliest], None
@@ -223,7 +223,7 @@ class ClosedAuditor:
         failing = torch.zeros(len(weights), dtype=torch.bool)
         if member is not None and any(each.upper for each in failures[own]):
             values = planes.slopes[own] @ member.table.T + (planes.offsets - planes.errors)[own, None]
-            failing = torch.from_numpy((values > 0).any(0))
+            failing = torch.from_numpy(((values > 0) & np.isfinite(values)).any(0))
         lower = min(float(weights[failing].sum()), upper)
         certificate, notes = Certificate(level, 0.0, ()), notes_on_risk(lower, upper, meets_nan=False)
         return Risk(lower, upper, True, atoms, weights, failing, delta, certificate, upper, notes)

@@ -50,6 +50,9 @@ class Covariance:
         self.is_known = np.array_equal(*limits)
         self.is_exact = self.is_known and np.array_equal(*marginals.means)
         most = np.outer(self.deviations, self.deviations)
+        self._is_empty = bool(
+            ((limits[0] > most * (1 - _SEMIDEFINITE)) | (limits[1] < -most * (1 - _SEMIDEFINITE))).any()
+        )
         least, greatest = limits if self.is_known else limits.clip(-most, most)
         self.middle, self.radius = (least + greatest) / 2, (greatest - least) / 2
         self._shapes: dict[bytes, Shape | None] = {}
@@ -72,6 +75,8 @@ class Covariance:
         return self._shapes[key]
 
     def _shape(self, signs: np.ndarray) -> Shape | None:
+        if self._is_empty:  # some covariance is to be greater than its two variances allow
+            return None
         change = self.radius if self.is_known else self.radius * np.outer(signs, signs)
         share = 1.0
         if not self.is_known and self._least_eigenvalue(self.middle + change) < _SEMIDEFINITE:

@@ -31,8 +31,8 @@ from torchrcc.results.reflected import Reflected
 _JUST_ABOVE, _LEAST_MASS = 1e-7, 1e-24
 _MET = 1e-9  # relative: a moment that is missed by less is met
 # If a normal distribution has less than this much mass outside a box, some distribution inside it has the same
-# mean and covariance. Otherwise a quadratic q would be at least 0 in the box with E q < 0, and ‖q‖₂ ≤ 9 ‖q‖₁
-# under a normal distribution rules that out.
+# mean and covariance. For otherwise some quadratic q would be at least 0 in the box, with E q < 0. Then
+# ‖q‖₁ / 2 < E max(−q, 0) ≤ ‖q‖₂ √mass, and under a normal distribution ‖q‖₂ ≤ 9 ‖q‖₁. So mass > 1 / 18².
 _NORMAL_MASS_OUTSIDE = 1 / 324
 
 
@@ -44,7 +44,7 @@ class Member(NamedTuple):
     table: np.ndarray  # the atoms as flat rows
 
 
-class Failure(NamedTuple):
+class PlaneRisk(NamedTuple):
     """How likely one plane is to fail."""
 
     upper: float
@@ -144,10 +144,10 @@ class WorstCases:
             return False  # the scenarios lie in a subspace of the box
         if isinstance(region, Ellipsoid) and region.is_cut and not covariance.is_exact:
             return False  # a cut may leave points between the members' ellipsoids that none of them has
-        # A simplex has its corners √rank deviations out.
+        # Atoms with the covariance fit within so many deviations: a simplex's corners lie √rank out.
         normal = -scipy.special.ndtri(_NORMAL_MASS_OUTSIDE / (2 * len(varies)))
         depth = min((rank if covariance.is_known else len(varies)) ** 0.5, normal)
-        if mass < 1:
+        if mass < 1:  # the rest of the mass is wider than the whole, and its mean lies the other way
             depth = depth / (1 - mass) ** 0.5 + (mass / (1 - mass)) ** 0.5
         room = np.minimum(marginals.means[0] - marginals.lower, marginals.upper - marginals.means[1])
         return bool((room > depth * (1 + _JUST_ABOVE) * marginals.deviations)[varies].all())
@@ -160,10 +160,10 @@ class WorstCases:
 
     # Risks.
 
-    def failures(self, planes: Planes, hairs: np.ndarray) -> list[Failure]:
+    def failures(self, planes: Planes, hairs: np.ndarray) -> list[PlaneRisk]:
         """Returns how likely each plane is to be above 0. Its scenario has it above its hair."""
         if not self.has_moments:
-            return [Failure(1.0, scenario, 1.0) for scenario in self.support.worst(planes.slopes.toarray())]
+            return [PlaneRisk(1.0, scenario, 1.0) for scenario in self.support.worst(planes.slopes.toarray())]
         raised = planes._replace(offsets=planes.offsets + planes.errors)
         uppers = mass_for(self.marginals.crossings(raised)[0]).tolist()
         if self.covariance is not None:
@@ -176,7 +176,7 @@ class WorstCases:
             self.marginals.crossings(planes._replace(offsets=planes.offsets - hairs))[1]
         ).tolist()
         return [
-            Failure(upper, self._box(mass).worst(planes.slope(index)), mass)
+            PlaneRisk(upper, self._box(mass).worst(planes.slope(index)), mass)
             for index, (upper, mass) in enumerate(zip(uppers, masses, strict=True))
         ]
 
@@ -191,7 +191,10 @@ class WorstCases:
         return self.carrying(self.marginals.centre, 0.0, flat, True)
 
     def reaching(self, scenario: np.ndarray, share: float, slope: np.ndarray, insist: bool) -> Member | None:
-        """Returns a member whose worst `share` has the scenario as its mean, or None."""
+        """Returns a member whose worst `share` has the scenario as its mean, or None.
+
+        At a share of 1 that is the member's own mean, and no atom need lie there.
+        """
         if not self.has_moments:
             return self.carrying(scenario, 1.0, slope, insist)
         return self.carrying(scenario, (share or _LEAST_MASS) if share < 1 else 0.0, slope, insist)
@@ -234,7 +237,7 @@ class WorstCases:
 
 def _under_covariance(
     covariance: Covariance, slope: np.ndarray, room: float, height: float, upper: float
-) -> Failure:
+) -> PlaneRisk:
     """Returns the failure of a slope beyond its `room`, with a scenario at `height`. `upper` is a known bound."""
     split = covariance.split(slope, height=height)
     start, spread = covariance.parts(slope, 0 * slope)
@@ -244,7 +247,7 @@ def _under_covariance(
         else 0 * slope
     )
     upper = min(upper, covariance.risk(slope, room, ranged))
-    return Failure(upper) if split is None else Failure(upper, split.scenario, mass_for(split.multiple))
+    return PlaneRisk(upper) if split is None else PlaneRisk(upper, split.scenario, mass_for(split.multiple))
 
 
 def _just_above(mass: float) -> float:
