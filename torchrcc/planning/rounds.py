@@ -100,7 +100,7 @@ def _concluded(run: Run, state: State, presolved: Presolved) -> State:
 
 def _result(run: Run, state: State) -> Result:
     state = with_final_plan(run, state)
-    best, notes, presolved = state.incumbent, state.notes, state.presolved
+    best, notes = state.incumbent, state.notes
     assert best is not None and state.status is not None
     converged = state.status in (Status.SOLVED, Status.UNPROVED)
     loss, known = best.audit.loss if best.feasible else math.inf, run.starts.bound

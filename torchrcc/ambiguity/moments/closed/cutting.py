@@ -39,8 +39,12 @@ class _Worst(NamedTuple):
 
 
 class Cutter:
-    def __init__(self, forms: MomentForms, names: Collection[str]) -> None:
-        self.forms, self.losses, self.names = forms, forms.losses, names
+    def __init__(self, forms: MomentForms, names: Collection[str], divided: bool = True) -> None:
+        """If δ is `divided` among a loss's planes, its cuts are safe. Otherwise each plane has it all."""
+        self.forms, self.losses, self.names, self._divided = forms, forms.losses, names, divided
+        self._masses = {
+            name: forms.mass(name, forms.linear.counts[name] if divided else None) for name in names
+        }
         self.owns = np.array([name in names for name in self.losses.owners], dtype=bool)  # by entry
         self._is_objective = np.array(self.losses.owners) == OBJECTIVE
 
@@ -48,8 +52,7 @@ class Cutter:
         """The regions are for this `share` of their probability."""
         forms, planes = self.forms, self.forms.linear.at(plan)
         planes = planes.take(self.owns[planes.entries])
-        names = [self.losses.owners[entry] for entry in planes.entries]
-        masses = share * np.array([forms.mass(name, forms.linear.counts[name]) for name in names])
+        masses = share * np.array([self._masses[self.losses.owners[entry]] for entry in planes.entries])
         slopes = planes.slopes.toarray()
         scenarios, slides = np.zeros_like(slopes), np.zeros(len(slopes), dtype=bool)
         for mass in set(masses.tolist()):
@@ -83,22 +86,18 @@ class Cutter:
         return [worst.cuts[index] for index in np.flatnonzero(self._are_new(worst, known, plan, level))]
 
     def separate(self, query: Query) -> Separation:
-        if not self.names:
-            return Separation(query.knowledge)
         new = self.violated(query.proposal.plan, query.knowledge.cuts, query.proposal.value)
         sliding = self.sliding(query.proposal.plan) if query.stage is Stage.STEP else {}
         found = bool(new) and query.stage is not Stage.START
         violated = found
-        if query.stage is Stage.SAFETY:  # now even rounding counts
+        if query.stage is Stage.SAFETY and self._divided:  # now even rounding counts
             excess = self.forms.excess(query.proposal.plan, divided=True)
             violated |= bool((excess[self.owns & ~self._is_objective] > 0).any())
         return Separation(query.knowledge.with_cuts(new), violated, sliding=sliding, excluded=found)
 
     def sliding(self, plan: Tensor) -> dict[int, Cut]:
         """Returns, by entry, the cut of its highest plane, if that moves smoothly with the plan."""
-        forms = self.forms
-        regions = (forms.region(name, forms.linear.counts[name]) for name in self.names)
-        if not any(region and region.is_curved for region in regions):
+        if not any(self.forms.cases.region(mass).is_curved for mass in set(self._masses.values())):
             return {}
         worst = self._worst(plan)
         return {int(worst.entries[at]): worst.cuts[at] for at in worst.values.argsort() if worst.slides[at]}

@@ -57,15 +57,28 @@ class SplitOracle(Oracle):
         self._curved = self.losses.entries.keys() - self._linear
 
     @cached_property
-    def _exact(self) -> set[str]:
-        forms, exact = self.closed_forms, set()
+    def _necessary(self) -> set[str]:
+        """The losses whose planes every safe plan holds on their regions."""
+        forms, names = self.closed_forms, set()
         for name, count in forms.linear.counts.items():
             reads = forms.linear.reads(name)
-            if forms.region(name, count) is forms.region(name) and forms.is_necessary(
-                name, count, Signs(reads, reads)
-            ):
-                exact.add(name)
-        return exact
+            names |= {name} if forms.is_necessary(name, count, Signs(reads, reads)) else set()
+        return names
+
+    @cached_property
+    def _exact(self) -> set[str]:
+        """Those of them for which that is also enough."""
+        forms = self.closed_forms
+        return {
+            name
+            for name in self._necessary
+            if forms.region(name, forms.linear.counts[name]) is forms.region(name)
+        }
+
+    @cached_property
+    def _relaxer(self) -> Cutter:
+        """It gives the one-atom cuts of the joint constraints that the general oracle follows."""
+        return Cutter(self.closed_forms, self._necessary - set(self._cutter.names), divided=False)
 
     @cached_property
     def _cutter(self) -> Cutter:
@@ -95,29 +108,32 @@ class SplitOracle(Oracle):
             knowledge = self._general.start() if self._general.names else self.blank()
         except Interrupted:  # the run will end at once, and needs only cuts for a safe plan
             return self.blank().with_cuts(self._cautious.first(plan))
-        return knowledge.with_cuts(self._cutter.first(plan))
+        return knowledge.with_cuts([*self._cutter.first(plan), *self._relaxer.first(plan)])
 
     # Steering.
 
     def separate(self, query: Query) -> Separation:
         if isinstance(query.allocation, Cautious):
             return self._cautious.cautiously(query)
-        own = self._cutter.separate(query)
-        if not self._general.names:
-            return own
-        other = self._general.separate(query._replace(knowledge=own.knowledge))
-        return other._replace(
-            violated=own.violated or other.violated,
-            sliding={**own.sliding, **other.sliding},
-            excluded=own.excluded or other.excluded,
-        )
+        found = Separation(query.knowledge)
+        for part in (self._cutter, self._relaxer, self._general):
+            if part.names:
+                own = part.separate(query._replace(knowledge=found.knowledge))
+                found = own._replace(
+                    violated=own.violated or found.violated,
+                    sliding={**found.sliding, **own.sliding},
+                    excluded=own.excluded or found.excluded,
+                )
+        return found
 
     def safe_allocation(self) -> Cautious:
         return Cautious()
 
     def settle(self, query: Query) -> tuple[Knowledge, None]:
         knowledge = self._general.settle(query)[0] if self._general.names else query.knowledge
-        return knowledge.with_cuts(self._cutter.sliding(query.proposal.plan).values()), None
+        for cutter in (self._cutter, self._relaxer):
+            knowledge = knowledge.with_cuts(cutter.sliding(query.proposal.plan).values())
+        return knowledge, None
 
     def margins(self, query: Query) -> np.ndarray | None:
         if not self.losses.chance:
