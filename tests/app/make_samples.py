@@ -8,7 +8,7 @@ The other samples of format 4 are of the runs in `stored_runs.py`.
 
 from pathlib import Path
 
-from tests.app.results import full_result
+from tests.app.results import newest_result
 from tests.app.shop import Shop
 from torchrcc import solve
 from torchrcc.results import file as result_file
@@ -20,4 +20,4 @@ if __name__ == "__main__":
     if not (path := SAMPLES / f"checkpoint-{checkpoint.FORMAT_VERSION}.zip").exists():
         solve(Shop(), particles=16, max_rounds=1, device="cpu", checkpoint=path)
     if not (path := SAMPLES / f"result-{result_file.FORMAT_VERSION}.json").exists():
-        result_file.write_result(path, full_result(), {})
+        result_file.write_result(path, newest_result(), {})

@@ -6,6 +6,7 @@ import torch
 
 from torchrcc import Result, Risk, Status
 from torchrcc.results.context import Context, Filing
+from torchrcc.results.reflected import Reflected
 from torchrcc.results.result import Certificate, Distribution, Round
 from torchrcc.results.sample_use import SampleUse, grounds_of
 
@@ -60,3 +61,21 @@ def full_result():
         ),
         filing=Filing("2026-01-31", "0.1.0", 7, {"plant.yaml": "0123abcd"}, {"prove": "True"}),
     )
+
+
+def newest_result():
+    """The full result, with what format 5 has added: a route, and atoms that are kept as a rule."""
+    full, cloud = full_result(), tensor([[1.0, 2.0], [-1.0, -2.0]])
+    rule = Reflected(
+        {"cost": (2,)},
+        tensor([[7.0, 8.0]]),
+        tensor([0.5, 0.25]),
+        2.0,
+        cloud,
+        tensor([1.0, -1.0]),
+        tensor([0.125, 0.0]),
+    )
+    ruled = risk(atoms=rule, weights=tensor([0.04, 0.48, 0.48]), failing=torch.tensor([True, False, False]))
+    plain = Distribution(replace(rule, tail=rule.tail[:0]), tensor([0.5, 0.5]))
+    context = full.context.by_route("The plan came from a cone programme.")
+    return replace(full, risks=full.risks | {"ruled": ruled}, distribution=plain, context=context)

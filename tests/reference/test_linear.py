@@ -145,6 +145,8 @@ SHEAR = torch.tensor([[1.0, 0.5], [0.5, 1.0]], dtype=torch.float64)
         (lambda w: w.norm() - 1, 1, 5**0.5),
         (lambda w: w.square().sum() - 1.44, 1, 2 + 0.44**0.5),  # the box cuts this ball
         (lambda w: w.abs().sum() - 1.5, 1, 2.5),
+        (lambda w: 2 * (w[0] - 0.5).abs() + w[1] + 0.5, 1, 0.5),  # from (0.5, −1), either move gains 0.5
+        (lambda w: w.abs().sum() + w.abs().amax() - 1.5, 1, 1.5),
         (lambda w: w @ SHEAR @ w - 1, 5, 2),
         (lambda w: (w @ SHEAR @ w).sqrt() - 1, 1e4, 2),
         (lambda w: torch.stack([w.sum() - 0.5, w[0] - w[1] - 1]), 1, 1.25),
@@ -154,6 +156,13 @@ def test_a_convex_support(support, reach, optimum, no_search):
     known = single(-reach, reach, shape=2, support=lambda w: support(w["w"]))
     problem = least(lambda x, w: 2 * w["w"][0] + w["w"][1] - x, known)
     check_plan(problem, solved_exactly(problem, optimum))
+
+
+def test_a_count_of_whole_parameters_that_is_too_large_to_list(no_search):
+    sizes = torch.linspace(1, 2, 60, dtype=torch.float64)
+    known = MomentSet({"w": Uncertain(0, 1, shape=60, integer=True)}, support=lambda w: w["w"].sum() - 7)
+    problem = least(lambda x, w: sizes @ w["w"] - x, known, 100)
+    check_plan(problem, solved_exactly(problem, sizes[-7:].sum().item()))
 
 
 def test_a_support_whose_corners_are_not_whole_is_not_taken_for_exact():

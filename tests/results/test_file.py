@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.app.results import full_result, result
+from tests.app.results import full_result, newest_result, result
 from torchrcc import InputError, Result, read_result
 from torchrcc.results.file import write_result
 
@@ -70,6 +70,31 @@ def test_format_3_is_read_whole_and_gains_its_sets_wording():
 
 def test_format_4_is_read_whole():
     assert same(full_result(), read_result(SAMPLE))
+
+
+def test_format_5_is_read_whole_with_its_rules():
+    stored = read_result(SAMPLE.with_name("result-5.json"))
+    assert same(newest_result(), stored)
+    assert stored.risks["ruled"].atoms["cost"].tolist() == [[7, 8], [2.375, 4.25], [-1.375, -3.75]]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('"cloud": 0', '"cloud": 1', "no cloud 1"),
+        ('"cost": [2]', '"cost": [3]', "differ in size"),
+        ('"cost": [2]', '"cost": [-1, -2]', "differ in size"),
+        ('"loads": [1.0, -1.0]', '"loads": [1.0]', "differ in size"),
+        ('"centre": [0.5, 0.25]', '"centre": 0.5', "differ in size"),
+        ("[0.04, 0.48, 0.48]", "[0.04, 0.96]", "differ in number"),
+    ],
+)
+def test_a_changed_rule_is_refused(tmp_path, old, new, cause):
+    text = SAMPLE.with_name("result-5.json").read_text()
+    assert old in text
+    (tmp_path / "result.json").write_text(text.replace(old, new))
+    with pytest.raises(InputError, match=cause):
+        read_result(tmp_path / "result.json")
 
 
 def test_a_networks_result_of_format_2_gains_its_arcs(tmp_path):

@@ -106,7 +106,10 @@ class Epigraphs:
         return Affine.stacked([squared, Affine.constants(square.constant**0.5)])
 
     def _sum_of_squares(self, vector: Affine, expected: float) -> Affine:
-        """Returns an unknown t ≥ ‖v‖², as ‖(2 v, t / s − s)‖ ≤ t / s + s. That is well scaled if t is near s²."""
+        """Returns an unknown t ≥ ‖v‖², as ‖(2 v, t / s − s)‖ ≤ t / s + s.
+
+        That is well scaled if t is near s².
+        """
         most = float(np.square(self.draft.extent(vector)).sum())
         usual = min(expected or most, most) or 1.0
         total, scale = self.draft.unknowns(np.array([usual]), 0.0, 2 * most), usual**0.5

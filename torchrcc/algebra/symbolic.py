@@ -202,7 +202,7 @@ def _products(left: _Factor, right: _Factor, chosen: np.ndarray, terms: Terms) -
 
 
 def _bilinear(variables: Affine, parameters: Affine, chosen: np.ndarray, terms: Terms) -> Affine:
-    """Returns each chosen row of a sum of variables times that of a sum of parameters, and 0 for the others."""
+    """Returns sums of variables times sums of parameters, row by row, and 0 in the rows not chosen."""
     first, second = variables.matrix, parameters.matrix
     own = np.flatnonzero(chosen[variables.rows])
     rows = variables.rows[own]

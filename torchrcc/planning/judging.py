@@ -88,7 +88,7 @@ def with_final_plan(run: Run, state: State) -> State:
 
 
 def _with_presolved_plan(run: Run, state: State) -> State:
-    """The search's own plan stands unless this one is clearly better, since only that has its sensitivities."""
+    """The search's own plan stands unless this one is clearly better."""
     plan = state.presolved and state.presolved.plan
     if state.presolved is None or plan is None or state.is_presolved:
         return state

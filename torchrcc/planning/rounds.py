@@ -54,7 +54,10 @@ def solve(run: Run, method: Method) -> Result:
 
 
 def _first_state(run: Run, presolved: Presolved | None) -> State:
-    """Returns the state before any round, or that of a checkpoint. It has a status if the presolve is final."""
+    """Returns the state before any round, or that of a checkpoint.
+
+    It has a status if the presolve is final.
+    """
     checkpoint = run.hooks.store.load() if run.hooks.store else None
     is_final = presolved is not None and presolved.is_final
     state = State(run.oracle.blank(), run.starts.points, run.options.tolerance)

@@ -215,7 +215,7 @@ def _reflected(stored: _Stored, clouds: Sequence[Tensor]) -> Reflected:
     tail, centre, loads, direction = (
         _tensor(stored[key]) for key in ("tail", "centre", "loads", "direction")
     )
-    tail, cloud = tail if tail.numel() else centre[None][:0], clouds[place]
+    tail, cloud = tail if tail.numel() else tail.new_zeros(0, *centre.shape), clouds[place]
     lengths = [tail.shape[1:], centre.shape, direction.shape, cloud.shape[1:]]
     if (
         any(length != (size,) for length in lengths)

@@ -153,7 +153,10 @@ class Draft:
         return highest
 
     def magnitudes(self, expressions: Affine) -> Affine:
-        """Returns expressions that are at least each one's size. Those that are equal or opposite share one."""
+        """Returns expressions that are at least each one's size.
+
+        Those that are equal or opposite share one.
+        """
         probes = np.random.default_rng(0).uniform(1, 2, (expressions.width, 2))
         marks = expressions.matrix @ probes
         marks = marks * np.where(marks[:, :1] < 0, -1.0, 1.0)

@@ -1,4 +1,4 @@
-"""Solve a cone programme with no integers, in units that suit it: by HiGHS if it is linear, else by Clarabel."""
+"""Solve a cone programme with no integers, in suitable units: by HiGHS if it is linear, or by Clarabel."""
 
 from __future__ import annotations
 
@@ -17,7 +17,9 @@ LINEAR = Settings(primal_tolerance=_MET, dual_tolerance=_MET, smallest_entry=1e-
 # Tolerances are relative to the units. Where the objective's terms turn out to be less than this share of
 # theirs, too few digits are left, and the programme is solved again in units that fit its answer.
 _LOST_DIGITS = 1e-3
-_NEGLIGIBLE = 1e-8  # of its unit: an interior-point method leaves so much of what is 0, and a plant that is off has no risk
+# An interior-point method leaves up to this share of a unit of what is 0. A plant that is off must be so
+# exactly, if it is to carry no risk.
+_NEGLIGIBLE = 1e-8
 MOST_SCALINGS = 3  # each gains three digits, and no range that is solved whole is wider than 1e9
 
 
@@ -126,12 +128,15 @@ class Scaled(NamedTuple):
         return Scaled(scaled, originals, unit, Prices(*factors))
 
     def suits(self, programme: ConeProgramme, values: np.ndarray) -> bool:
-        """Returns whether the first programme's objective, at a point of it, is large enough for this unit."""
+        """Returns whether the first programme's objective, at a point, is large enough for this unit."""
         terms = programme.cost.terms_at(values)[0] + programme.curvature @ values**2
         return bool(terms >= _LOST_DIGITS * self.unit)
 
     def values(self, values: np.ndarray) -> np.ndarray:
-        """Returns a point of this programme as one of the first. What is nearly 0 or at a bound is put there."""
+        """Returns a point of this programme as one of the first.
+
+        What is nearly 0 or at a bound is put there.
+        """
         lower, upper = self.programme.lower, self.programme.upper
         near = [values < lower + _NEGLIGIBLE, values > upper - _NEGLIGIBLE, np.abs(values) < _NEGLIGIBLE]
         return self.originals.at(np.select(near, [lower, upper, 0.0], values))

@@ -55,7 +55,7 @@ class ClosedForms(ABC):
         return None
 
     def excess(self, plan: Tensor, divided: bool) -> np.ndarray:
-        """Returns each entry's peak, with an audit's allowance for rounding, if chance constraints have regions.
+        """Returns each entry's peak, with an audit's allowance for rounding. Chance constraints need it.
 
         If the risk is `divided`, the regions are those that are safe for all of a loss's planes.
         """

@@ -1,4 +1,4 @@
-"""A support with constraints, as a region: its points if it has few, or its cones if it is convex."""
+"""A support with constraints, as a region: its points if it has few, a budget, a ball, or its cones."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from torchrcc.algebra.convexity import Epigraphs, NotConvex
 from torchrcc.algebra.expansion import expanded, inputs_of
 from torchrcc.algebra.terms import Terms
+from torchrcc.ambiguity.linear.budget import Budget
 from torchrcc.ambiguity.linear.regions import Ball, Box, Points, Region, Signs
 from torchrcc.graph.graph import Graph
 from torchrcc.model.layout import Layout
@@ -29,21 +30,27 @@ def margins_of(constraints: Graph, scenarios: np.ndarray) -> np.ndarray:
     return torch.vmap(constraints)(torch.from_numpy(np.ascontiguousarray(scenarios)))[0].numpy()
 
 
-def region_of_support(layout: Layout, constraints: Graph) -> Points | Ball | ConvexSupport | None:
-    """Returns None if the support has too many points, and is not seen to be convex. Its box must be finite."""
-    lower, upper = layout.lower.numpy(), layout.upper.numpy()
+def region_of_support(layout: Layout, constraints: Graph) -> tuple[Region, bool] | None:
+    """Returns a region that holds the support, and whether it has no corner that the support lacks.
+
+    Returns None if the support has too many points, and is not seen to be convex. Its box must be finite.
+    """
+    lower, upper, integer = layout.lower.numpy(), layout.upper.numpy(), layout.integer.numpy()
     terms, reach = Terms(layout.size, 0), np.maximum(-lower, upper)
     (vector,) = expanded(constraints, [inputs_of(terms, reach, uncertain=False)], terms)
     rows, bulk = vector.flat()
+    # Each region must contain the support, whatever the rounding.
+    widened = rows - np.nan_to_num(vector.errors)
     is_linear = np.isfinite(bulk) & ~rows.reads(terms.is_atom)
-    if (layout.integer.numpy() | (lower == upper)).all():
-        points = _whole_points(lower, upper, (rows - np.nan_to_num(vector.errors))[is_linear])
-        if points is not None and len(points):
-            points = points[(margins_of(constraints, points) <= 0).all(1)]
-        if points is not None:
-            return Points(points) if len(points) else None
+    is_finite = (integer | (lower == upper)).all()
+    if is_finite and (points := _whole_points(lower, upper, widened[is_linear])) is not None:
+        points = points[(margins_of(constraints, points) <= 0).all(1)] if len(points) else points
+        return (Points(points), True) if len(points) else None
     if not np.isfinite(bulk).all():
         return None
+    if len(rows) == 1 and (budget := Budget.of(widened, terms, np.stack([lower, upper]), integer)):
+        return budget, budget.has_whole_corners and vector.errors[0] <= _THIN * budget.total
+
     draft = Draft()
     draft.unknowns(reach, lower, upper)
     epigraphs = Epigraphs(draft, terms)
@@ -51,26 +58,19 @@ def region_of_support(layout: Layout, constraints: Graph) -> Points | Ball | Con
         written = epigraphs.above(rows)
     except NotConvex:
         return None
-    # The region must contain the support, whatever the rounding.
     slack = vector.errors + epigraphs.doubt * bulk
-    integer = layout.integer.numpy()
-    if (
-        not integer.any()
-        and (slack <= -_THIN * rows.constant).all()
-        and (ball := _as_ball(rows - slack, terms, lower, upper))
-    ):
-        return ball
-    own = draft.require(written - slack)
-    centre = _inner_point(draft, own, bulk)
+    if not integer.any() and (ball := _as_ball(rows - slack, terms, lower, upper)):
+        return ball, bool(slack[0] <= -_THIN * rows.constant[0])
+    centre = _inner_point(draft, draft.require(written - slack), bulk)
     if centre is None:
         return None
     has_whole_corners = not integer.any() or (bool(is_linear.all()) and _are_disjoint_counts(rows, integer))
-    is_exact = has_whole_corners and bool((slack <= -_THIN * written.at(centre)).all())
-    return ConvexSupport(draft, centre[: layout.size], integer, is_exact)
+    is_thin = bool((slack <= -_THIN * written.at(centre)).all())
+    return ConvexSupport(draft, centre[: layout.size], integer), has_whole_corners and is_thin
 
 
 def _as_ball(rows: Affine, terms: Terms, lower: np.ndarray, upper: np.ndarray) -> Ball | None:
-    """Returns the support as a ball, if it is one limit on the length of all the parameters, within the box."""
+    """Returns the support as a ball, if it is one limit on a length that keeps within the box."""
     draft = Draft()
     draft.unknowns(np.maximum(-lower, upper), lower, upper)
     vector = Epigraphs(draft, terms).within_unit_length(rows) if len(rows) == 1 else None
@@ -92,7 +92,7 @@ def _as_ball(rows: Affine, terms: Terms, lower: np.ndarray, upper: np.ndarray) -
 
 
 def _whole_points(lower: np.ndarray, upper: np.ndarray, rows: Affine) -> np.ndarray | None:
-    """Returns the box's points in whole steps at which linear rows are at most 0, or None if they are many."""
+    """Returns the box's whole points at which linear rows are at most 0, or None if they are many."""
     size, slopes = len(lower), rows.padded(1 + len(lower)).toarray()[:, 1:]
     least = np.minimum(slopes * lower, slopes * upper)
     # For each choice of the first coordinates, the least that the rows can still be.
@@ -113,7 +113,10 @@ def _whole_points(lower: np.ndarray, upper: np.ndarray, rows: Affine) -> np.ndar
 
 
 def _are_disjoint_counts(rows: Affine, integer: np.ndarray) -> bool:
-    """Returns whether each row limits a plain sum of whole parameters of its own. Every corner is then whole."""
+    """Returns whether each row limits a plain sum of whole parameters of its own.
+
+    Every corner is then whole.
+    """
     slopes = rows.within(np.arange(rows.width) > 0).matrix
     is_whole = (rows.constant == rows.constant.round()).all() and integer[slopes.indices - 1].all()
     return bool(is_whole and (abs(slopes.data) == 1).all() and len(set(slopes.indices)) == slopes.nnz)
@@ -143,9 +146,8 @@ class ConvexSupport(Region):
     proof of a peak and, with y as unknowns, the rows of a programme.
     """
 
-    def __init__(self, draft: Draft, centre: np.ndarray, integer: np.ndarray, is_exact: bool) -> None:
+    def __init__(self, draft: Draft, centre: np.ndarray, integer: np.ndarray) -> None:
         self.centre, self._integer = centre, integer
-        self.is_exact = is_exact  # or it has corners that the support lacks
         reach = draft.reach
         self._programme: ConeProgramme = draft.programme()
         self._box = Box(np.maximum(draft.lower, -reach), np.minimum(draft.upper, reach), 0 * reach)
@@ -155,7 +157,10 @@ class ConvexSupport(Region):
         self.is_curved = not self._programme.is_linear
 
     def _solved(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """Returns each slope's peak v, and its y. All are found in one programme, which spares the set-ups."""
+        """Returns each slope's peak v, and its y.
+
+        All are found in one programme, which spares the set-ups.
+        """
         count, width = len(slopes), len(self._box.top)
         sizes = np.abs(slopes) @ self._programme.sizes[: slopes.shape[1]]
         sizes = np.where(sizes > 0, sizes, 1.0)[:, None]

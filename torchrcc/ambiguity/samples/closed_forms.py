@@ -1,7 +1,7 @@
 """The worst-case CVaR of a linear objective over a ball, as rows of a cone programme.
 
-It is the CVaR over the rows, plus radius / δ times the length of the steepest slope in standard units. That is
-always safe. It is exact if the support leaves the rows room to move so far.
+It is the CVaR over the rows, plus radius / δ times the length of the steepest slope in standard units. That
+is always safe. It is exact if the support leaves the rows room to move so far.
 """
 
 from __future__ import annotations
@@ -51,7 +51,7 @@ class TailMeans(Region):
         return np.array([slope @ self._worst(slope) for slope in slopes.toarray()])
 
     def written(self, draft: Draft, offsets: Affine, slopes: Affine, signs: Signs) -> Affine:
-        """Every plane gets the same expression, which is that of the highest of them, by Rockafellar and Uryasev."""
+        """Every plane gets the CVaR of the highest of them, in Rockafellar and Uryasev's form."""
         table, count = self.table, len(offsets)
         if count == 1 and self.share == 1:
             mean = offsets + slopes.mapped(table.rows.mean(0)[None])
@@ -84,7 +84,7 @@ class BallForms(ClosedForms):
         return self._tails if name == OBJECTIVE else None
 
     def proved(self, audit: Audit) -> Audit:
-        """Returns the audit with its mean proved, if the objective is one plane and the support does not bind."""
+        """Returns the audit with its mean proved, if that is of one plane and the support is slack."""
         if self._tails is None or not math.isfinite(audit.loss):
             return audit
         linear = LinearLosses(self._table.losses, self.reach)
@@ -102,7 +102,7 @@ class BallForms(ClosedForms):
         return replace(audit, loss=max(bound, audit.loss), objective_proved=True)
 
     def is_necessary(self, name: str, count: Count, signs: Signs) -> bool:
-        """The bound is exact if, whichever rows make the tail, those with room can spend the radius between them.
+        """The bound is exact if, in any tail, the rows with room can spend the radius between them.
 
         Leave out the m rows with least room. The tail's others have a mass of at least δ − m / rows, and each
         has at least the next row's room. With several planes, the steepest may win only beyond the support.

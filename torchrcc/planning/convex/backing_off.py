@@ -1,7 +1,7 @@
 """From the counterpart's optimum to a plan that passes its audit.
 
-A solver meets its rows only to a tolerance, and an audit allows for rounding. So the planes get small margins,
-and the programme is solved again.
+A solver meets its rows only to a tolerance, and an audit allows for rounding. So the planes get small
+margins, and the programme is solved again.
 """
 
 from __future__ import annotations
@@ -20,8 +20,8 @@ from torchrcc.solvers.programmes import Failure
 
 _ROOM = 1e-7  # of a plane's rise from its region's centre to its peak
 _EXACTLY = 1e-14  # of its terms: a plane that is so near 0 is met exactly, but for the rounding of this test
-# A margin that proves too small grows by this factor, in so many solves at most. The first suits a solver that
-# reaches its aim, and the last one that stops at the worst tolerance that it is allowed.
+# A margin that proves too small grows by this factor, in so many solves at most. The first suits a solver
+# that reaches its aim, and the last one that stops at the worst tolerance that it is allowed.
 _GROWTH, _MOST_SOLVES = 10, 4
 
 

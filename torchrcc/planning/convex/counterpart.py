@@ -38,7 +38,10 @@ class Limits(NamedTuple):
 
 
 class Counterpart:
-    """Its first unknowns are the variables. Making one raises `NotConvex` if the model is not seen to be so."""
+    """Its first unknowns are the variables.
+
+    Making one raises `NotConvex` if the model is not seen to be so.
+    """
 
     def __init__(self, model: Model, regions: Mapping[str, Region], elastic: bool = False) -> None:
         """A loss with no region has no rows until it is given `cuts`.
@@ -199,7 +202,7 @@ class Counterpart:
         return extended
 
     def heights(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns each plane's value at a solution: at its region's centre, and at its peak or a little more."""
+        """Returns each plane's value at a solution: at its region's centre, and a bound on its peak."""
         slopes, offsets = self.model.slopes_at(values), self.offsets.at(values)
         central, highest = offsets.copy(), offsets.copy()
         for region, planes in self._regions.items():

@@ -1,4 +1,4 @@
-"""A problem as sums of terms, if every loss is linear in the scenario with slopes that are linear in the plan."""
+"""A problem as sums of terms, if each loss is made of planes whose slopes are linear in the plan."""
 
 from __future__ import annotations
 
@@ -96,7 +96,7 @@ class Model(NamedTuple):
     def signs_of(self, name: str) -> Signs:
         """Returns the signs that any of a loss's planes may have."""
         rising, falling = self.signs.take(self.planes[name])
-        return Signs(rising.any(0), falling.any(0))
+        return Signs(np.logical_or.reduce(rising), np.logical_or.reduce(falling))
 
     def variables_read(self) -> csr_array:
         """Returns [planes, variables]: above 0 where a plane's slopes depend on a variable."""

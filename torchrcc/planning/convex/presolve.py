@@ -1,9 +1,11 @@
 """Solve a problem exactly where it is convex, and say how much of the search that settles.
 
-1. Each plane is held on its own region, for its loss's whole δ. If no constraint is joint, that optimum is safe.
+1. Each plane is held on its own region, for its loss's whole δ. If no constraint is joint, that optimum is
+   safe.
 2. If that plan is not safe, each δ is divided among its loss's planes, which always is.
 3. If every region is necessary, the first optimum is also a bound on all safe plans. If not, the regions that
-   are in doubt give way to scenarios that a member of the set was seen to have, and that optimum is the bound.
+   are in doubt give way to scenarios that a member of the set was seen to have, and that optimum is the
+   bound.
 
 Where the safe plan meets the bound, nothing is left to search. Otherwise both go to the search.
 """
@@ -49,7 +51,7 @@ class _Solved(NamedTuple):
 
 
 def presolve(run: Run, knowledge: Knowledge) -> Presolved | None:
-    """Returns None if the problem is not seen to be convex, or if the run was stopped before anything came."""
+    """Returns None if the problem is not seen to be convex, or if the run was stopped too soon."""
     forms = run.oracle.closed_forms
     if not run.options.presolve or (run.losses is not None and forms is None):
         return None

@@ -108,7 +108,10 @@ class ClosedAuditor:
         return abs(planes.slopes) @ self.cases.marginals.deviations
 
     def loss(self, planes: Planes, checking: bool = False) -> tuple[float, int]:
-        """Returns the objective's guarantee and its highest plane. Unless `checking`, it leaves a check room."""
+        """Returns the objective's guarantee and its highest plane.
+
+        Unless `checking`, it leaves a check room.
+        """
         losses, share = self.losses, self.losses.share(OBJECTIVE)
         mass = mass_for_each(share, _count(planes), losses.is_mean(OBJECTIVE))
         region = self.cases.region(mass if checking or mass == 1 else mass * (1 - _ROOM))
@@ -171,14 +174,18 @@ class ClosedAuditor:
         return planes, failures
 
     def upper(self, name: str, planes: Planes, failures: Sequence[PlaneRisk]) -> float:
-        """Returns a bound on the risk that any of a loss's planes fails. They are among those of `failures`."""
+        """Returns a bound on the risk that any of a loss's planes fails.
+
+        They are among those of `failures`.
+        """
         own, delta = planes.of_entries(self.losses.entries[name]), self.losses.deltas.get(name, 0.0)
         # Rounding is bounded only within the box that is searched, so no risk is known to be below the rest.
         tails, covariance = self.cases.system.tails, self.cases.covariance
         least = tails.mass if tails else 0.0
         upper = min(math.fsum(max(each.upper, least) for each in failures[own]) * (1 + _ROUNDING), 1.0)
         if upper > delta > 0 and covariance is not None and not covariance.is_tight:
-            # A bound that is not tight depends on how it was sought, so the way of the plan's own is tried too.
+            # A bound that is not tight depends on how it was sought, so the way of the plan's own is tried
+            # too.
             planes = planes.take(own)
             mass = mass_for_each(delta, _count(planes), is_mean=False)
             for region in map(self.cases.region, (mass * (1 - _ROOM), mass)):

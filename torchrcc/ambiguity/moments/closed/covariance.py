@@ -93,7 +93,7 @@ class Covariance:
 
     @cached_property
     def _exchange(self) -> tuple[float, bool]:
-        """A share of the variances that may pass from M to R, so that both are semidefinite; and if they are."""
+        """The share of the variances to move from M to R, and whether both are then semidefinite."""
         spare, needed = self._least_eigenvalue(self.middle), -self._least_eigenvalue(self.radius)
         return max(needed, min(spare, 0.0)), needed <= spare - _SEMIDEFINITE
 
@@ -104,7 +104,7 @@ class Covariance:
 
     @cached_property
     def factors(self) -> tuple[csr_array, csr_array]:
-        """Triangular F and G, for which ‖F c‖² + ‖G |c|‖² is at least that bound, and equal if it is tight."""
+        """Triangular F and G. ‖F c‖² + ‖G |c|‖² is at least that bound, and equal to it if it is tight."""
         moved = 0.0 if self.is_known else self._exchange[0] * np.diag(self.deviations**2)
         factors = []
         for matrix in (self.middle - moved, self.radius + moved):
@@ -177,7 +177,7 @@ class Covariance:
     def ranged(
         self, slope: np.ndarray, split: Split | None, multiple: float, room: float | None = None
     ) -> np.ndarray:
-        """Returns the best ν: for the peak within `multiple` deviations or, given a `room`, for the risk beyond it.
+        """Returns the best ν for the peak within `multiple` deviations, or for the risk beyond a `room`.
 
         With exact moments that is the split's. With ranges the worst member depends on ν's own signs.
         """
@@ -186,7 +186,8 @@ class Covariance:
         cuts = self.cuts(multiple) if room is None else self.cuts(_FAR * multiple)
         if not any(map(len, cuts)):
             return 0 * slope
-        # The risk falls with (room − A) / s. That ratio is made linear by scaling the slope until room − A is 1.
+        # The risk falls with (room − A) / s. That ratio is made linear by scaling the slope until room − A is
+        # 1.
         draft, unit = Draft(), float(np.abs(slope) @ self.deviations) or 1.0
         scale = draft.unknowns(np.ones(1), *((1.0, 1.0) if room is None else (0.0, np.inf)))
         signs = Signs((slope > 0)[None], (slope < 0)[None])

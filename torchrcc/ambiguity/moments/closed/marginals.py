@@ -77,7 +77,7 @@ class Marginals:
         return _Side(*(np.where(slopes > 0, up[parameters], down[parameters]) for up, down in pairs))
 
     def crossings(self, planes: Planes) -> tuple[np.ndarray, np.ndarray]:
-        """Returns, for each plane, a k at which it is at most 0 on the box, and one just above, at which it is not.
+        """Returns, for each plane, a k at which it holds on the box, and one just above at which it fails.
 
         The first is 0 where there is none.
         """

@@ -1,8 +1,8 @@
 """The oracle of a moment set that computes what is known, and leaves the rest to the general one.
 
 In a descent each loss belongs to one of the two. It is the closed forms' if its region is both safe and
-necessary at every plan, or if the set is too large to search. An audit always begins with the closed forms, and
-searches each loss whose bounds they do not settle.
+necessary at every plan, or if the set is too large to search. An audit always begins with the closed forms,
+and searches each loss whose bounds they do not settle.
 """
 
 from __future__ import annotations

@@ -1,8 +1,8 @@
 """Distributions with a given covariance Σ = L Lᵀ, within the ranges.
 
-Put a mass p on the scenario μ + L z. The rest then has the mean μ − L z p / (1 − p), and in the coordinates of
-z the covariance (I − z zᵀ p / (1 − p)) / (1 − p). The corners of a simplex have that covariance, if they are
-flattened along z. A cosine transform turns them so that none lies far out along any parameter.
+Put a mass p on the scenario μ + L z. The rest then has the mean μ − L z p / (1 − p), and in the coordinates
+of z the covariance (I − z zᵀ p / (1 − p)) / (1 − p). The corners of a simplex have that covariance, if they
+are flattened along z. A cosine transform turns them so that none lies far out along any parameter.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ _MOST_TURNS, _AIM, _SHARED_AIM = 40, 0.9, 0.5
 
 
 def root_of(covariance: np.ndarray, deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Returns an L with L Lᵀ the semidefinite part of a matrix, with a column for each rank; and its inverse."""
+    """Returns an L of full rank, with L Lᵀ the semidefinite part of a matrix, and L's left inverse."""
     units = np.where(deviations > 0, deviations, 1.0)
     if not covariance.any():
         return np.zeros((len(units), 0)), np.zeros((0, len(units)))
@@ -54,7 +54,7 @@ class Shape:
     def _turned(
         self, corners: np.ndarray, root: np.ndarray, mean: np.ndarray, aim: float, goal: float
     ) -> np.ndarray:
-        """Returns the corners, turned until they lie within the `goal`, a share of the way to the ranges' ends.
+        """Returns the corners, turned until they lie within the `goal`, which is a share of the ranges.
 
         Each turn is the rotation that brings them nearest to where a box would clip them.
         """
@@ -75,7 +75,7 @@ class Shape:
     def member(
         self, mean: np.ndarray, scenario: np.ndarray, mass: float, insist: bool
     ) -> tuple[np.ndarray | Reflected, np.ndarray] | None:
-        """Returns the atoms and weights of a distribution whose first atom is the scenario, if it has any mass.
+        """Returns a distribution's atoms and weights. The first is the scenario, if it has any mass.
 
         If asked to `insist`, it turns the corners for this one distribution, which then has no short rule.
         """

@@ -1,8 +1,8 @@
 """A moment set's regions, how likely a plane is to fail, and the members of the set that show it.
 
-If a plane fails with a probability above p, it fails at the mean of the failing part, which lies in the region
-for p. So a region is always safe, even where it leaves out some of what is known. It is exact only where a
-member of the set puts that probability on its worst scenario, and that member is built and checked.
+If a plane fails with a probability above p, it fails at the mean of the failing part, which lies in the
+region for p. So a region is always safe, even where it leaves out some of what is known. It is exact only
+where a member of the set puts that probability on its worst scenario, and that member is built and checked.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchrcc.ambiguity.linear.planes import Planes
 from torchrcc.ambiguity.linear.regions import Box, Region, Signs
-from torchrcc.ambiguity.linear.supports import ConvexSupport, margins_of, region_of_support
+from torchrcc.ambiguity.linear.supports import margins_of, region_of_support
 from torchrcc.ambiguity.moments.closed.covariance import Covariance, Ellipsoid
 from torchrcc.ambiguity.moments.closed.marginals import Marginals, mass_for, multiple_for
 from torchrcc.ambiguity.moments.system import MomentSystem
@@ -30,8 +30,8 @@ from torchrcc.results.reflected import Reflected
 # relatively or, at δ = 0, for a mass that any point of a range can have.
 _JUST_ABOVE, _LEAST_MASS = 1e-7, 1e-24
 _MET = 1e-9  # relative: a moment that is missed by less is met
-# If a normal distribution has less than this much mass outside a box, some distribution inside it has the same
-# mean and covariance. For otherwise some quadratic q would be at least 0 in the box, with E q < 0. Then
+# If a normal distribution has less than this much mass outside a box, some distribution inside it has the
+# same mean and covariance. For otherwise some quadratic q would be at least 0 in the box, with E q < 0. Then
 # ‖q‖₁ / 2 < E max(−q, 0) ≤ ‖q‖₂ √mass, and under a normal distribution ‖q‖₂ ≤ 9 ‖q‖₁. So mass > 1 / 18².
 _NORMAL_MASS_OUTSIDE = 1 / 324
 
@@ -54,7 +54,7 @@ class PlaneRisk(NamedTuple):
 
 class WorstCases:
     def __init__(self, system: MomentSystem, keeps_rules: bool) -> None:
-        """If it `keeps_rules`, a member under a covariance holds the rule for its atoms, and not the atoms."""
+        """If it `keeps_rules`, a member under a covariance holds only the rule for its atoms."""
         self.system, self._keeps_rules, stated = system, keeps_rules, system.moments
         self.marginals = Marginals(stated)
         self.covariance = (
@@ -75,11 +75,15 @@ class WorstCases:
         return self._box(0.0)
 
     @cached_property
-    def support(self) -> Region:
-        """A region that holds every scenario."""
+    def _support(self) -> tuple[Region, bool]:
+        """A region that holds every scenario, and whether the support has each of its corners."""
         if not self._is_constrained or self.system.tails:
-            return self.ranges
-        return region_of_support(self.system.layout, self.system.support) or self.ranges
+            return self.ranges, not self._is_constrained
+        return region_of_support(self.system.layout, self.system.support) or (self.ranges, False)
+
+    @property
+    def support(self) -> Region:
+        return self._support[0]
 
     def region(self, mass: float) -> Region:
         if not mass or not self.has_moments:
@@ -114,9 +118,7 @@ class WorstCases:
     def is_necessary(self, mass: float, signs: Signs) -> bool:
         """Returns whether every safe plan holds in all of a region, for slopes with these signs."""
         if not self.has_moments:
-            support = self.support
-            is_exact = support.is_exact if isinstance(support, ConvexSupport) else support is not self.ranges
-            return is_exact or not self._is_constrained
+            return self._support[1]
         if self._is_constrained or self._has_custom:
             return False
         if self.covariance is not None:
@@ -125,7 +127,7 @@ class WorstCases:
         return bool(((bottom | ~signs.falling) & (top | ~signs.rising) & centre).all())
 
     def _carried_ends(self, mass: float) -> list[np.ndarray]:
-        """Returns whether each parameter may be at the box's bottom, top and centre, more often than `mass`."""
+        """Returns whether each parameter can have more than `mass` at the box's bottom, top and centre."""
         above = _just_above(mass)
         box = self._box(above)
         return [
@@ -134,7 +136,7 @@ class WorstCases:
         ]
 
     def _leaves_room(self, covariance: Covariance, mass: float) -> bool:
-        """Returns whether the ranges leave room for the rest of the mass, whichever scenario has this much."""
+        """Returns whether the ranges have room for the rest of the mass, wherever this much of it lies."""
         marginals, region = self.marginals, self.region(mass)
         shape, varies = covariance.shape(0 * marginals.centre), marginals.deviations > 0
         if shape is None or marginals.integer.any() or not covariance.is_tight:
@@ -153,7 +155,7 @@ class WorstCases:
         return bool((room > depth * (1 + _JUST_ABOVE) * marginals.deviations)[varies].all())
 
     def necessary_scenario(self, slope: np.ndarray, mass: float, insist: bool) -> np.ndarray | None:
-        """Returns the scenario at a slope's peak if a member gives it more than `mass`, and otherwise None."""
+        """Returns the scenario at a slope's peak, or None unless a member gives it more than `mass`."""
         above = _just_above(mass)
         scenario = self.region(above if mass else 0.0).worst(slope)
         return scenario if self.reaching(scenario, above, slope, insist) else None
@@ -238,7 +240,10 @@ class WorstCases:
 def _under_covariance(
     covariance: Covariance, slope: np.ndarray, room: float, height: float, upper: float
 ) -> PlaneRisk:
-    """Returns the failure of a slope beyond its `room`, with a scenario at `height`. `upper` is a known bound."""
+    """Returns the failure of a slope beyond its `room`, with a scenario at `height`.
+
+    `upper` is a known bound.
+    """
     split = covariance.split(slope, height=height)
     start, spread = covariance.parts(slope, 0 * slope)
     ranged = (
