@@ -62,8 +62,16 @@ class Cutter:
         values = planes.offsets + (slopes * scenarios).sum(1)
         return _Worst(cuts, planes.entries, values, forms.auditor.spreads(planes), slides)
 
-    def first(self, plan: Tensor) -> list[Cut]:
-        return self._worst(plan).cuts if self.names else []
+    def first(self) -> list[Cut]:
+        """Returns each entry at its region's centre.
+
+        The first search then finds the best plan with no caution, and a descent from there leads to the edge
+        of the safe plans. An optimum on that edge may have too small a basin to be found in any other way.
+        """
+        centres = {name: self.forms.cases.region(mass).centre for name, mass in self._masses.items()}
+        return [
+            Cut.at(centres[name], entry) for entry, name in enumerate(self.losses.owners) if name in centres
+        ]
 
     def _are_new(self, worst: _Worst, known: Sequence[Cut], plan: Tensor, level: float) -> np.ndarray:
         """Returns which scenarios are over their level, and over every known cut of their entry."""
@@ -86,7 +94,11 @@ class Cutter:
         return [worst.cuts[index] for index in np.flatnonzero(self._are_new(worst, known, plan, level))]
 
     def separate(self, query: Query) -> Separation:
-        new = self.violated(query.proposal.plan, query.knowledge.cuts, query.proposal.value)
+        known = query.knowledge.cuts
+        if query.stage is Stage.START and sum(self.owns[cut.entries[0]] for cut in known) <= self.owns.sum():
+            new = self._worst(query.proposal.plan).cuts  # the next search should see every entry's worst case
+        else:
+            new = self.violated(query.proposal.plan, known, query.proposal.value)
         sliding = self.sliding(query.proposal.plan) if query.stage is Stage.STEP else {}
         found = bool(new) and query.stage is not Stage.START
         violated = found

@@ -103,12 +103,11 @@ class SplitOracle(Oracle):
         return self._whole.blank()
 
     def start(self) -> Knowledge:
-        plan = self.losses.example[0]
         try:
             knowledge = self._general.start() if self._general.names else self.blank()
         except Interrupted:  # the run will end at once, and needs only cuts for a safe plan
-            return self.blank().with_cuts(self._cautious.first(plan))
-        return knowledge.with_cuts([*self._cutter.first(plan), *self._relaxer.first(plan)])
+            return self.blank().with_cuts(self._cautious.first())
+        return knowledge.with_cuts([*self._cutter.first(), *self._relaxer.first()])
 
     # Steering.
 
@@ -281,4 +280,4 @@ class SplitOracle(Oracle):
 
     def upgraded(self, checkpoint: dict[str, Any]) -> Knowledge:
         knowledge = self._general.upgraded(checkpoint)
-        return knowledge.with_cuts(self._cutter.first(self.losses.example[0]))
+        return knowledge.with_cuts(self._cutter.first())
