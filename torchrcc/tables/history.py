@@ -5,7 +5,8 @@ from __future__ import annotations
 import itertools
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ from torch import Tensor
 from torchrcc.errors import InputError
 from torchrcc.model.observations import DATE_HEADING
 from torchrcc.model.totals import find_totals
-from torchrcc.tables.columns import MISSING, Columns, read_columns
+from torchrcc.tables.cells import MISSING, is_name
+from torchrcc.tables.columns import Columns, read_columns, second_table_error
 from torchrcc.tables.dates import dates_of
+from torchrcc.tables.extent import shown
 from torchrcc.tables.frames import IN_MEMORY, columns_in_memory
 from torchrcc.tables.grid import read_grid
 from torchrcc.tables.marks import NumberColumn, to_numbers
@@ -117,6 +120,7 @@ def load_history(
         present = set(map(fold, table.names))
         wanted = [name for name in wanted if fold(name) in present] or wanted
     positions = {name: _position(path, table, name) for name in wanted} or _numeric(path, table, notes)
+    doubt = _doubt(path, table, positions.values())
     chosen = [
         NumberColumn(str(path), table.names[at], _blanked(table.lines[at], missing), table.row_numbers)
         for at in positions.values()
@@ -130,7 +134,9 @@ def load_history(
     values = np.stack(to_numbers(chosen, delimiter, decimal, notes))
     if not from_file:
         notes.extend(_comma_notes(chosen))
-    complete = _complete_rows(chosen, values, missing, notes)
+    complete = _complete_rows(chosen, values, missing, notes, doubt)
+    if doubt:
+        notes.append(f"{path}: {doubt}")
     values, row_numbers = values[:, complete], table.row_numbers[complete]
     if (
         len(row_numbers) > 3
@@ -184,7 +190,19 @@ def _without_totals(path: FilePath, table: Columns, notes: list[str]) -> Columns
     kept = np.ones(len(table.row_numbers), dtype=bool)
     kept[rows] = False
     lines = ["\n".join(itertools.compress(column.split("\n"), kept)) for column in table.lines]
-    return Columns(table.names, lines, table.row_numbers[kept])
+    return replace(table, lines=lines, row_numbers=table.row_numbers[kept])
+
+
+def _doubt(path: FilePath, table: Columns, read: Collection[int]) -> str:
+    """A remark on the first row that may start a second table. Words that are `read` are refused."""
+    numbers = np.intersect1d(list(table.doubtful), table.row_numbers) if table.doubtful else ()
+    rows = [table.doubtful[number] for number in numbers]
+    for row in rows:
+        if any(is_name(cell) for at, cell in enumerate(row[1]) if at in read):
+            raise second_table_error(path, row)
+    if not rows:
+        return ""
+    return f"{shown(rows[0])} may start a second table. If it does, delete it and all below it."
 
 
 def _position(path: FilePath, table: Columns, name: str) -> int:
@@ -193,6 +211,7 @@ def _position(path: FilePath, table: Columns, name: str) -> int:
     if not alike:
         raise InputError(
             f"{path} has no column {quoted(name)}. {suggestion(name, list(filter(None, table.names)))}"
+            + (f" Note that {table.ending}" if table.ending else "")
         )
     if len(alike) > 1:
         raise InputError(
@@ -229,7 +248,7 @@ def _numeric(path: FilePath, table: Columns, notes: list[str]) -> dict[str, int]
 
 
 def _complete_rows(
-    columns: list[NumberColumn], values: np.ndarray, missing: str, notes: list[str]
+    columns: list[NumberColumn], values: np.ndarray, missing: str, notes: list[str], doubt: str
 ) -> np.ndarray:
     gaps = np.isnan(values)
     complete = ~gaps.any(0)
@@ -239,6 +258,7 @@ def _complete_rows(
         if missing == "error":
             raise InputError(
                 f"{place} is empty. Fill it in, or set the option 'missing' to 'drop' to leave such rows out."
+                + (f" Note that {doubt}" if doubt else "")
             )
         if not complete.any():
             raise InputError(f"{place} has no number, and no row is complete. Choose fewer columns.")

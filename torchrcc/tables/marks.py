@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from torchrcc.errors import InputError
-from torchrcc.tables.columns import MISSING
+from torchrcc.tables.cells import MISSING
 from torchrcc.tables.names import quoted
 from torchrcc.tables.numbers import (
     MARKS,
