@@ -96,7 +96,8 @@ def test_a_title_of_labelled_values_is_no_table(read):
 
 
 @pytest.mark.parametrize(
-    "footer", ["\nCopyright 2024 A Name\n", "Source: the plant\n", "\nNotes\nby hand, late, in part, sorry\n"]
+    "footer",
+    ["\nCopyright 2024 A Name\n", "Source: the plant\n", "```\n", "\nNotes\nby hand, late, in part, sorry\n"],
 )
 def test_a_footer_is_left_out(read, footer):
     history = read(FIRST + footer)

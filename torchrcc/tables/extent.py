@@ -16,7 +16,6 @@ from torchrcc.tables.names import fold, listed, tidy
 _SAMPLE = 9  # rows that show which columns hold figures, though some have gaps
 # A quick test that passes nearly every cell of a long table, and no name.
 _SURELY_A_VALUE = re.compile(r"\W*\d[\W\deET]*").fullmatch
-_PHRASE = re.compile(r"\S[\s:]+\S")
 
 
 def shown(row: Row) -> str:
@@ -102,8 +101,8 @@ class Extent:
     def _footer(self, words: list[Row], last: int) -> int | None:
         for at, (number, cells) in enumerate(words):
             # In a column of labels, a phrase may be the label of a row whose numbers are missing.
-            is_remark = self.is_wide and 0 in self.columns and _is_alone(cells) and _PHRASE.search(cells[0])
-            if is_remark or number > last + at + 1:
+            is_phrase = _is_alone(cells) and not cells[0].strip().isalnum()
+            if (is_phrase and self.is_wide and 0 in self.columns) or number > last + at + 1:
                 return at
         return None
 
