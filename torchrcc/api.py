@@ -56,6 +56,7 @@ def solve(
     x0: Any = None,
     progress: bool | str = "auto",
     presolve: bool = Options.presolve,
+    rank_timeout: float | None = None,
     **unknown: Any,
 ) -> Result:
     """The best plan found whose risks are at most δ under every distribution that fits.
@@ -91,10 +92,14 @@ def solve(
             in a notebook.
         presolve: whether to use closed forms and exact solvers where the model allows. False sends
             everything through the diffusion.
+        rank_timeout: with `distributed`, seconds to wait for a rank that does not join or answer. None
+            keeps the timeout of the caller's process group, and is 600 if there is no such group.
     """
     options = _options(solve, locals())
     with plain_state(), showing_progress(progress, problem, distributed) as listen:
-        session = Session(options, log_dir, checkpoint, checkpoint_every, distributed, listen=listen)
+        session = Session(
+            options, log_dir, checkpoint, checkpoint_every, distributed, rank_timeout, listen=listen
+        )
         with one_thread():  # PyTorch's workers do not survive a fork, and a child would wait for them
             traced = trace_problem(problem, x0=None if x0 is None else plan_by_name(problem, x0, "x0"))
         filing = file_run(problem, options, [x0])
@@ -123,6 +128,7 @@ def audit(
     distributed: bool = False,
     progress: bool | str = "auto",
     presolve: bool = Options.presolve,
+    rank_timeout: float | None = None,
     **unknown: Any,
 ) -> Result:
     """What the plan `x` guarantees or, given `objective`, its risk of missing that value.
@@ -133,7 +139,7 @@ def audit(
     """
     options = _options(audit, locals())
     with plain_state(), showing_progress(progress, problem, distributed) as listen:
-        session = Session(options, log_dir, distributed=distributed, listen=listen)
+        session = Session(options, log_dir, distributed=distributed, rank_timeout=rank_timeout, listen=listen)
         with one_thread():
             traced, plan = trace_problem(problem), plan_by_name(problem, x, "x")
         filing = file_run(problem, options, [x])
@@ -160,6 +166,7 @@ def worst_case_probability(
     distributed: bool = False,
     progress: bool | str = "auto",
     presolve: bool = Options.presolve,
+    rank_timeout: float | None = None,
     **unknown: Any,
 ) -> Risk:
     """The greatest probability, over `uncertainty`, that some entry of `event(w)` is above 0.
@@ -168,9 +175,8 @@ def worst_case_probability(
     """
     options = _options(worst_case_probability, locals())
     with plain_state(), showing_progress(progress, None, distributed) as listen:
-        return Session(options, log_dir, distributed=distributed, listen=listen).probability(
-            event, uncertainty
-        )
+        session = Session(options, log_dir, distributed=distributed, rank_timeout=rank_timeout, listen=listen)
+        return session.probability(event, uncertainty)
 
 
 def write_report(problem: Problem, result: Result, path: str | os.PathLike[str], history: Any = None) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from torchrcc.errors import InputError
 from torchrcc.planning.options import Options
+from torchrcc.running.ranks import RANK_TIMEOUT
 from torchrcc.running.session import Session
 from torchrcc.tables.names import suggestion
 
@@ -44,7 +45,7 @@ class Settings:
 
     checkpoint: Any = True  # true keeps one in the run's directory until the run has finished; or a path
     checkpoint_every: float = Session.checkpoint_every
-    rank_timeout: float = Session.rank_timeout
+    rank_timeout: float = RANK_TIMEOUT
     tensorboard: bool = True
     progress: Any = True
     x0: Any = None  # a plan to start from, given as for `audit`

@@ -50,7 +50,7 @@ class Session:
     checkpoint: str | os.PathLike[str] | None = None
     checkpoint_every: float = 10.0
     distributed: bool = False
-    rank_timeout: float = 600.0
+    rank_timeout: float | None = None
     listen: Callable[[Event], None] | None = None
     cancelled: Callable[[], bool] | None = None
     labels: Mapping[str, Any] = field(default_factory=dict)  # further hyperparameters for TensorBoard
@@ -65,9 +65,10 @@ class Session:
         for name in ("log_dir", "checkpoint"):
             if not isinstance(getattr(self, name), str | os.PathLike | None):
                 raise InputError(f"{name} is {getattr(self, name)!r}; give a path, or None.")
-        for name in ("checkpoint_every", "rank_timeout"):
-            if not _is_number(getattr(self, name)) or getattr(self, name) < 0:
-                raise InputError(f"{name} is {getattr(self, name)!r}; give a number of seconds, at least 0.")
+        if not _is_number(every := self.checkpoint_every) or every < 0:
+            raise InputError(f"checkpoint_every is {every!r}; give a number of seconds, at least 0.")
+        if (timeout := self.rank_timeout) is not None and (not _is_number(timeout) or timeout <= 0):
+            raise InputError(f"rank_timeout is {timeout!r}; give a finite number of seconds, above 0.")
 
     def solve(self, problem: TracedProblem) -> Result:
         return self._run(problem, lambda run: solve(run, _method_of(run)), solving=True)
