@@ -18,7 +18,6 @@ from torchrcc import (
     audit,
 )
 from torchrcc import worst_case_probability as probability
-from torchrcc.ambiguity.moments.conditions import moment_system
 from torchrcc.model.layout import Layout
 
 MATRIX = np.array([[1, 0.1, 0.2], [0.1, 4, 0.3], [0.2, 0.3, 9]])
@@ -79,7 +78,7 @@ def test_entries_may_be_labelled_by_their_own_names():
 
 def test_a_moments_value_may_have_its_parameters_labels():
     known = MomentSet({"r": Uncertain(-9 * AB, 9)}, moments=[Moment(lambda w: w["r"] ** 2, AB)])
-    assert moment_system(known).upper.tolist() == [1, 2]
+    assert known._ambiguity_set().system.upper.tolist() == [1, 2]
 
 
 REFUSALS = {

@@ -58,6 +58,8 @@ class Problem(torch.nn.Module):
             `individual` tensor names all its entries, and a key such as "lines[3]" overrides one.
         maximize: whether a larger objective is better.
         measure: how an uncertain objective is judged: "var", "cvar" or "expectation", each at its worst.
+
+    Each is also an attribute, and a change to one counts at the next call.
     """
 
     def __init__(
@@ -69,16 +71,7 @@ class Problem(torch.nn.Module):
         measure: str = "var",
     ) -> None:
         super().__init__()
-        layout = Layout("variable", variables, Variable)
-        if layout.size == 0:
-            raise InputError("variables is empty; declare at least one Variable.")
-        if uncertainty is not None:
-            check_uncertainty(uncertainty)
-            check_one_order([*layout.labelled, *uncertainty._layout.labelled])
-        if measure not in MEASURES:
-            raise InputError(f"measure is {measure!r}; choose one of {', '.join(MEASURES)}.")
-        if maximize not in (True, False):
-            raise InputError(f"maximize must be True or False, not {maximize!r}.")
+        checked_layout(variables, uncertainty, maximize, measure)
         for name, risk in delta.items() if isinstance(delta, Mapping) else [(None, delta)]:
             label = "delta" if name is None else f"delta[{name!r}]"
             if checked_delta(label, risk) > 0.5:
@@ -103,6 +96,21 @@ class Problem(torch.nn.Module):
     def _as_first_recorded(self) -> Problem:
         """The same problem, in the formulas by which an earlier release's checkpoint knows it."""
         return self
+
+
+def checked_layout(variables: Any, uncertainty: Any, maximize: Any, measure: Any) -> Layout:
+    """Checks a problem's attributes, which may be assigned at any time. Returns its variables' layout."""
+    layout = Layout("variable", variables, Variable)
+    if layout.size == 0:
+        raise InputError("variables is empty; declare at least one Variable.")
+    if uncertainty is not None:
+        check_uncertainty(uncertainty)
+        check_one_order([*layout.labelled, *uncertainty._layout.labelled])
+    if measure not in MEASURES:
+        raise InputError(f"measure is {measure!r}; choose one of {', '.join(MEASURES)}.")
+    if maximize not in (True, False):
+        raise InputError(f"maximize must be True or False, not {maximize!r}.")
+    return layout
 
 
 def check_uncertainty(uncertainty: Any) -> None:

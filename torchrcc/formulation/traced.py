@@ -14,7 +14,7 @@ from torchrcc.ambiguity.sets import AmbiguitySet, Support, Uncertainty
 from torchrcc.errors import InputError
 from torchrcc.formulation.allowed_risks import allowed_risks, check_distinct
 from torchrcc.formulation.entries import entry_graphs
-from torchrcc.formulation.problem import Hints, Outcome, Problem, check_uncertainty
+from torchrcc.formulation.problem import Hints, Outcome, Problem, check_uncertainty, checked_layout
 from torchrcc.graph.graph import Graph
 from torchrcc.graph.state import plain_state
 from torchrcc.model.declarations import OBJECTIVE, ScenarioFunction, Variable
@@ -92,8 +92,8 @@ def trace_problem(problem: Problem, x0: Mapping[str, Any] | None = None) -> Trac
         )
     if not hasattr(problem, "variables"):
         raise InputError(f"{type(problem).__name__}.__init__ must call super().__init__(variables=...).")
-    variables = Layout("variable", problem.variables, Variable)
     ambiguity = ambiguity_set_of(problem.uncertainty or MomentSet({}))
+    variables = checked_layout(problem.variables, problem.uncertainty, problem.maximize, problem.measure)
     parameters = ambiguity.support.layout
     latest_shapes: dict[str, dict[str, tuple[int, ...]]] = {}
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import FrozenInstanceError, dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -19,8 +19,27 @@ OBJECTIVE = "objective"  # its name among the losses, the risks and the deltas
 Numbers = float | Sequence[Any] | np.ndarray | Tensor
 Shape = int | Sequence[int]
 ScenarioFunction = Callable[[Mapping[str, Tensor]], Any]
+Declaration = TypeVar("Declaration", bound=type)
 
 
+def _explains_being_frozen(kind: Declaration) -> Declaration:
+    """A frozen dataclass refuses an assignment without saying what to do instead."""
+    assign = vars(kind)["__setattr__"]
+
+    def explained(self: Any, name: str, value: Any) -> None:
+        try:
+            assign(self, name, value)
+        except FrozenInstanceError:
+            raise FrozenInstanceError(
+                f"{kind.__name__}.{name} cannot be changed. Build a new {kind.__name__}, for example with "
+                f"dataclasses.replace(old, {name}=...), and put it in the place of the old one."
+            ) from None
+
+    kind.__setattr__ = explained  # type: ignore[method-assign,assignment]
+    return kind
+
+
+@_explains_being_frozen
 @dataclass(frozen=True, eq=False)
 class Variable:
     """A decision. Its bounds are finite numbers or arrays. With `integer`, it takes whole numbers only."""
@@ -31,6 +50,7 @@ class Variable:
     integer: bool = False
 
 
+@_explains_being_frozen
 @dataclass(frozen=True, eq=False)
 class Between:
     """A moment that is known only to lie in a range. Either end may be infinite."""
@@ -39,6 +59,7 @@ class Between:
     upper: Numbers
 
 
+@_explains_being_frozen
 @dataclass(frozen=True, eq=False)
 class Uncertain:
     """An uncertain parameter: its range, and its mean and its variance (or `std`) where they are known.
@@ -55,6 +76,7 @@ class Uncertain:
     integer: bool = False
 
 
+@_explains_being_frozen
 @dataclass(frozen=True, eq=False)
 class Moment:
     """The statement that E[function(w)] equals `value`, or lies in it if it is a `Between`."""

@@ -81,17 +81,12 @@ def stated_box(
 ) -> tuple[Interval, list[str]]:
     """The flat box, and the names with an end that was not given. It is then one of the `usual_ends`."""
     arrays = observed.arrays
-    given = by_sample_name("support", arrays, support)
+    given = stated_ends(observed, support)
     lowers, uppers, unstated = [], [], []
     for name, array in arrays.items():
         ends = given.get(name, (None, None))
-        ends = (ends.lower, ends.upper) if isinstance(ends, Between) else ends
-        if not isinstance(ends, tuple | list) or len(ends) != 2:
-            raise InputError(f"The support of {name!r} must be a pair, (lower, upper).")
-        label, namings = f"The support of {name!r}", [observed.axes[name]]
         lower, upper = (
-            usual if end is None else to_array(label, end, array.shape[1:], namings).numpy()
-            for end, usual in zip(ends, usual_ends(array), strict=True)
+            usual if end is None else end for end, usual in zip(ends, usual_ends(array), strict=True)
         )
         if not np.isfinite(upper - lower).all():
             raise InputError(
@@ -109,6 +104,23 @@ def stated_box(
         lowers.append(lower.reshape(-1))
         uppers.append(upper.reshape(-1))
     return Interval(np.concatenate(lowers), np.concatenate(uppers)), unstated
+
+
+def stated_ends(
+    observed: Observations, support: Mapping[str, Any]
+) -> dict[str, tuple[np.ndarray | None, ...]]:
+    """Returns a copy of `support` under the samples' own names, with each end in its parameter's shape."""
+    stated = {}
+    for name, ends in by_sample_name("support", observed.arrays, support).items():
+        ends = (ends.lower, ends.upper) if isinstance(ends, Between) else ends
+        label, shape = f"The support of {name!r}", observed.arrays[name].shape[1:]
+        if not isinstance(ends, tuple | list) or len(ends) != 2:
+            raise InputError(f"{label} must be a pair, (lower, upper).")
+        stated[name] = tuple(
+            None if end is None else to_array(label, end, shape, [observed.axes[name]]).numpy()
+            for end in ends
+        )
+    return stated
 
 
 def by_sample_name(keyword: str, arrays: dict[str, np.ndarray], stated: Mapping[str, Any]) -> dict[str, Any]:

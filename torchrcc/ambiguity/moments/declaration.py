@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -16,6 +17,7 @@ from torchrcc.ambiguity.moments.system import ROUNDING
 from torchrcc.ambiguity.moments.wording import description
 from torchrcc.ambiguity.sets import Marginals, Range, Uncertainty, stated_means
 from torchrcc.errors import EmptyMomentSetError, InputError
+from torchrcc.model.changes import Sources, digest
 from torchrcc.model.declarations import (
     Between,
     Moment,
@@ -26,10 +28,14 @@ from torchrcc.model.declarations import (
     to_floats,
     to_range,
 )
-from torchrcc.model.labels import axes_of
+from torchrcc.model.labels import Axes, axes_of
 from torchrcc.model.layout import Layout
 from torchrcc.model.observations import observations
 from torchrcc.model.samples import estimate
+
+_CHANGED_NOTE = (
+    "The set was changed after it was estimated, so what is said of the estimate may not hold for it."
+)
 
 
 class MomentSet(Uncertainty):
@@ -41,7 +47,13 @@ class MomentSet(Uncertainty):
             A DataFrame is matched by its labels.
         moments: further statements about expected values.
         support: a function of `w` whose entries are all ≤ 0 inside the support.
+
+    Each is also an attribute, and a change to one counts at the next call.
     """
+
+    _digest: bytes | None = None  # of the parameters and the covariance, as they were last read
+    _sources = Sources()
+    _sample_axes: Mapping[tuple[str, tuple[int, ...]], Axes] = {}  # the samples' labels, by name and shape
 
     def __init__(
         self,
@@ -50,22 +62,38 @@ class MomentSet(Uncertainty):
         moments: Sequence[Moment] = (),
         support: ScenarioFunction | None = None,
     ) -> None:
-        self._layout = Layout("uncertain parameter", parameters, Uncertain)
-        self.parameters = dict(parameters)
+        self.parameters = dict(parameters) if isinstance(parameters, Mapping) else parameters
         self.covariance = covariance
         self.moments = (moments,) if isinstance(moments, Moment) else tuple(moments)
         self.support = support
         # Remarks on how the set was made, repeated in every result that rests on it.
         self._notes: tuple[str, ...] = ()
-        for index, moment in enumerate(self.moments):
-            if not isinstance(moment, Moment) or not callable(moment.function):
-                raise InputError(f"moments[{index}] must be a Moment(function, value).")
-        self.moments = tuple(self._by_position(index) for index in range(len(self.moments)))
-        if support is not None and not callable(support):
+        self._as_it_stands()
+
+    def _as_it_stands(self) -> MomentSet:
+        """Returns a checked copy that has the present value of every attribute, with unlabelled moments."""
+        self._sources.check()
+        if (present := digest([self.parameters, self.covariance])) != self._digest:
+            if self._digest and self._notes and _CHANGED_NOTE not in self._notes:
+                self._notes += (_CHANGED_NOTE,)
+            self._digest = None  # a reading that fails halfway must not pass for the last one
+            self._read()
+            self._digest = present
+        if self.support is not None and not callable(self.support):
             raise InputError("support must be a function of w whose entries are ≤ 0 inside the support.")
+        moments = (self.moments,) if isinstance(self.moments, Moment) else self.moments
+        stated = copy.copy(self)
+        stated.moments = tuple(self._by_position(index, moment) for index, moment in enumerate(moments))
+        return stated
+
+    def _read(self) -> None:
+        self._layout = layout = Layout("uncertain parameter", self.parameters, Uncertain)
+        for name, shape in layout.shapes.items():
+            layout.axes[name] = layout.axes[name] or self._sample_axes.get((name, shape), ())
         self._mean = self._declared("mean")
         self._variance = self._variances()
-        if covariance is not None:
+        vars(self).pop("_covariance", None)
+        if self.covariance is not None:
             self._variance = Range(*(end.diagonal() for end in self._covariance))
         self._check_means_and_variances()
 
@@ -95,12 +123,18 @@ class MomentSet(Uncertainty):
             warnings.warn(note, stacklevel=2)
         moment_set = cls(parameters, matrix)
         moment_set._layout.axes = observed.axes
+        shapes = moment_set._layout.shapes
+        moment_set._sample_axes = {(name, shapes[name]): axes for name, axes in observed.axes.items()}
+        moment_set._sources = Sources("MomentSet")
+        moment_set._sources.watch("samples", samples, observed.arrays)
+        moment_set._sources.watch("support", support or {})
         read = getattr(samples, "notes", ()) if isinstance(samples, Mapping) else ()
         moment_set._notes = (*read, *observed.notes, *notes)
         return moment_set
 
     def _ambiguity_set(self) -> Moments:
-        system, (variances, coupled) = moment_system(self), self._marginals()
+        system = moment_system(self._as_it_stands())
+        variances, coupled = self._marginals()
         further = {
             "covariances": bool(coupled.any()),
             "further moments": bool(self.moments),
@@ -116,9 +150,11 @@ class MomentSet(Uncertainty):
         lower, upper = self._covariance
         return Marginals(self._variance, (lower.isfinite() | upper.isfinite()).fill_diagonal_(False).any(1))
 
-    def _by_position(self, index: int) -> Moment:
+    def _by_position(self, index: int, moment: Moment) -> Moment:
         """A function's result has no labels, so its value may have only a parameter's, in their order."""
-        moment, label = self.moments[index], f"The value of moments[{index}]"
+        if not isinstance(moment, Moment) or not callable(moment.function):
+            raise InputError(f"moments[{index}] must be a Moment(function, value).")
+        label = f"The value of moments[{index}]"
         known = {labels for axes in self._layout.axes.values() for labels in axes if labels}
 
         def plain(numbers: Numbers) -> Numbers:
