@@ -1,7 +1,7 @@
 """The best plan that SLSQP finds for a problem of `benchmarks/random_plans.py`, without torchrcc's solver.
 
 Each limit either holds in every scenario or takes some of the risk, and every such choice is tried from
-several starts, with Cantelli's and Boole's inequalities. The best plans are then refined against the
+several starts, with Cantelli's and Boole's inequalities. The best plan is then refined against the
 semidefinite bound. On a budget the first stage is exact: a limit that can fail at all has a risk of at
 least a half. Elsewhere the bounds may be loose, so the plan is safe but another may be better.
 """
@@ -15,15 +15,17 @@ import torch
 from scipy.optimize import Bounds, minimize
 
 from tests.reference.checks import evaluate
+from tests.reference.models import cantelli
 from tests.reference.random_plans import PlanCase
 from tests.reference.referee import Standardised
 
 STARTS = 8  # The ripple gives each of at most four variables two basins, and the limits close most of them.
-REFINED = 2  # of the choices, the best first: a refinement takes hundreds of semidefinite programmes
-SEARCH = {"ftol": 1e-10, "maxiter": 60}  # SLSQP needs about 20 iterations, unless a kink makes it zigzag.
-REFINEMENT = {"ftol": 1e-7, "maxiter": 15, "eps": 1e-4}  # The step is wide against the bound's own error.
+PATIENCE = 2  # starts that end unsafe rule a choice out, since its limits are convex or nearly so
+SEARCH = {"ftol": 1e-10, "maxiter": 30}  # SLSQP needs about 10 iterations, unless a kink makes it zigzag.
+REFINEMENT = {"ftol": 1e-5, "maxiter": 10, "eps": 1e-3}  # All are coarse, or it chases the bound's own error.
 ROOM = 1e-7  # in deviations, which SLSQP is asked to leave, since it ends just outside a constraint
-RISK_ROOM = 1e-5  # as a share of δ, for the same reason
+RISK_ROOM = 4e-5  # as a share of δ, which covers the refinement's tolerance and the semidefinite bound's gap
+BINDING = 1e-4  # A slack below this could improve the cost by far less than the 1e-3 that is tested.
 
 Slack = Callable[[np.ndarray], np.ndarray]
 
@@ -32,13 +34,13 @@ class PlantedPlans:
     """A case as arrays. Each limit is affine in the plan y, in the unit box, and in the scenario z."""
 
     def __init__(self, case: PlanCase) -> None:
-        self.case, self.problem, self.delta = case, case.problem, case.problem.delta
+        self.case, self.problem, self.delta = case, case.problem, case.problem.delta * (1 - RISK_ROOM)
         known = self.problem.uncertainty
         item = known.parameters["w"]
         self.lengths = np.asarray(self.problem.variables["x"].upper, float)
         mean = np.asarray(item.mean, float)
         self.centre = {"w": torch.tensor(mean)}
-        self.names = list(self.problem(self.plan(0 * self.lengths), self.centre).chance)
+        self.names = list(self.problem.formula(self.plan(0 * self.lengths), self.centre).chance)
         self.moments = None if known.support else Standardised(known, None)
         self.budget = -float(known.support(self.centre)) if known.support else None
         unit = self.moments.deviation if self.moments else np.asarray(item.upper) - mean
@@ -46,7 +48,7 @@ class PlantedPlans:
 
         def rows_at(y: np.ndarray) -> np.ndarray:
             values = evaluate(
-                lambda w: torch.cat([*self.problem(self.plan(y), w).chance.values()]), scenarios
+                lambda w: torch.cat([*self.problem.formula(self.plan(y), w).chance.values()]), scenarios
             )
             return np.c_[values[0], (values[1:] - values[0]).T]
 
@@ -59,7 +61,7 @@ class PlantedPlans:
         return {"x": torch.tensor(y * self.lengths)}
 
     def cost(self, y: np.ndarray) -> float:
-        return float(self.problem(self.plan(y), self.centre).objective)
+        return float(self.problem.formula(self.plan(y), self.centre).objective)
 
     def rows(self, y: np.ndarray) -> np.ndarray:
         """A row h for each limit, which fails where h · (1, z) is above 0."""
@@ -81,14 +83,19 @@ class PlantedPlans:
             variances = (slopes @ self.moments.second_moments[1:, 1:] * slopes).sum(1)
         else:
             variances = np.abs(slopes).sum(1) ** 2
-        risks = risky * variances / (variances + margins**2)
-        unused = [1 - risks[group].sum() / self.delta for group in self.groups]
-        return np.r_[np.where(risky, margins, -self.peaks(rows)), unused]
+        alone = np.where(risky, margins - cantelli(self.delta) * np.sqrt(variances), -self.peaks(rows))
+        risks = risky * variances / (variances + margins.clip(0) ** 2)
+        shared = [self._unused(risks[group].sum()) for group in self.groups if risky[group].sum() > 1]
+        return np.r_[alone, shared]
+
+    def _unused(self, risk: float) -> float:
+        """It is positive where the risk is within δ. The root makes it nearly linear in the margins."""
+        return np.sqrt(self.delta / risk) - 1
 
     def semidefinite_slack(self, y: np.ndarray, risky: np.ndarray) -> np.ndarray:
         rows = self.rows(y)
         taking = [group[risky[group]] for group in self.groups if risky[group].any()]
-        unused = [1 - RISK_ROOM - self.moments.bound(rows[group])[1] / self.delta for group in taking]
+        unused = [self._unused(self.moments.bound(rows[group])[1]) for group in taking]
         return np.r_[-self.peaks(rows)[~risky], unused]
 
     def descend(self, slack: Slack, start: np.ndarray, options: dict[str, float]) -> np.ndarray:
@@ -99,7 +106,7 @@ class PlantedPlans:
         return found.x.clip(0, 1)
 
     def is_safe(self, y: np.ndarray) -> bool:
-        return all(self.case.risk(self.plan(y), name) <= self.delta for name in self.names)
+        return all(self.case.risk(self.plan(y), name) <= self.problem.delta for name in self.names)
 
 
 def best_objective(case: PlanCase) -> float | None:
@@ -110,12 +117,20 @@ def best_objective(case: PlanCase) -> float | None:
     for choice in product((False, True) if model.moments else (False,), repeat=len(model.terms)):
         risky = np.array(choice)
         slack = partial(model.closed_slack, risky=risky)
-        ends = (model.descend(slack, start, SEARCH) for start in starts)
-        if safe := [y for y in ends if slack(y).min() >= 0]:
+        safe = []
+        for tried, start in enumerate(starts, 1):
+            if slack(y := model.descend(slack, start, SEARCH)).min() >= 0:
+                safe.append(y)
+            if tried == PATIENCE and not safe:
+                break
+        if safe:
             found.append((min(safe, key=model.cost), risky))
     found.sort(key=lambda pair: model.cost(pair[0]))
     plans = [y for y, _ in found]
-    for y, risky in found[:REFINED]:
-        if risky.any():
-            plans.append(model.descend(partial(model.semidefinite_slack, risky=risky), y, REFINEMENT))
+    if found:
+        y, risky = found[0]
+        slack = partial(model.semidefinite_slack, risky=risky)
+        # A refinement takes dozens of semidefinite programmes, and gains nothing if the same limits bind.
+        if (slack(y) < BINDING).sum() < (model.closed_slack(y, risky) < BINDING).sum():
+            plans.append(model.descend(slack, y, REFINEMENT))
     return next((model.cost(y) for y in sorted(plans, key=model.cost) if model.is_safe(y)), None)

@@ -24,7 +24,8 @@ Loss = Callable[[np.ndarray], np.ndarray]
 
 RISK_ROUNDING = 1e-9  # A risk that is no more than this above δ is safe.
 LOSS_ROUNDING = 1e-11  # NumPy and PyTorch may differ in the last digits of a loss in the thousands.
-HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "presolve": False}
+HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+INFEASIBLE = 2  # linprog's status
 LEAST_GAIN = 3e-10  # of a new column: above HiGHS's tolerance, which is its least, and below RISK_ROUNDING
 GRID = 17  # points only start the search, so their number decides its speed and not its answer
 MOST_ROUNDS = 100  # A round about quarters the gain that is left, so this many mean that the search is stuck.
@@ -46,6 +47,18 @@ def lattice(facts: Facts) -> np.ndarray:
         np.arange(item.lower, item.upper + 1) if item.integer else [item.upper] for item in facts.parameters
     ]
     return np.array(list(product(*axes)), float).T
+
+
+def _most_risk(fails: np.ndarray, rows: np.ndarray, sides: np.ndarray) -> OptimizeResult:
+    """The simplex method can stall on columns that are nearly equal, so it has two to fall back on."""
+    for method, presolve in ("highs-ds", False), ("highs-ipm", False), ("highs-ds", True):
+        options = HIGHS | {"presolve": presolve}
+        found = linprog(
+            -1.0 * fails, rows, sides, np.ones((1, len(fails))), 1, method=method, options=options
+        )
+        if found.success or found.status == INFEASIBLE:
+            break
+    return found
 
 
 class Event:
@@ -153,8 +166,10 @@ class Event:
         else:
             features, fails = self._features(self.points), self.can_fail
         for _ in range(MOST_ROUNDS):
-            found = linprog(-1.0 * fails, rows @ features, sides, np.ones((1, len(fails))), 1, options=HIGHS)
-            if found.status == 2 and self.scanned:  # The variance may be impossible at some of the means.
+            found = _most_risk(fails, rows @ features, sides)
+            if (
+                found.status == INFEASIBLE and self.scanned
+            ):  # The variance may be impossible at some of the means.
                 return None
             if not found.success:
                 raise RuntimeError(f"The referee's programme failed: {found.message}")
