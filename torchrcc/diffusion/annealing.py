@@ -38,7 +38,8 @@ class Findings(NamedTuple):
 def anneal(diffuser: Diffuser, data: Sequence[Tensor], cost: int, stages: int, warm: np.ndarray) -> Findings:
     """This rank's share of a search of the box. The rows of `warm` start among the fresh particles."""
     engine, landscape = diffuser.engine, diffuser.landscape
-    count, size = engine.particle_count(cost), len(landscape.lower)
+    size = len(landscape.lower)
+    count = engine.particle_count(cost, size)
     position = _scattered(diffuser, count)
     kept = engine.tensor(warm[engine.team.rank :: engine.team.size][: count // 16].T)
     position[:, : kept.shape[1]] = on_grid(landscape, kept)

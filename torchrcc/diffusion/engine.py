@@ -15,10 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrcc.diffusion.allocation import require_memory
 from torchrcc.diffusion.compiling import repays
 from torchrcc.diffusion.events import SwarmProgress
 from torchrcc.diffusion.team import Team
-from torchrcc.errors import Interrupted
+from torchrcc.errors import InputError, Interrupted
 from torchrcc.graph.columns import Fallback
 from torchrcc.graph.scalars import NotCompilable, TooLarge
 
@@ -27,6 +28,8 @@ _STEPS_OF_A_SOLVE = 800
 # Once the model is translated, translating the whole step gains a fraction of what it otherwise would.
 _GAIN_OF_THE_MODEL_ALONE = 20
 _GPU_SWARM = 16  # times a CPU's
+# The least that a swarm holds at once, outside its chunks: for a particle, and for each of its coordinates.
+_NUMBERS_A_PARTICLE, _NUMBERS_A_COORDINATE = 16, 4
 
 
 def usual_swarm(cost: int) -> int:
@@ -49,6 +52,7 @@ class Engine:
     team: Team = field(default_factory=Team)
     listen: Callable[[SwarmProgress], None] | None = None
     should_stop: Callable[[], bool] = lambda: False
+    deadline: float = math.inf  # on the monotonic clock, from which `should_stop` is true
     grace: float = math.inf  # seconds for which work that is `finishing` may go on after a stop
     steps_taken: Counter[str] = field(default_factory=Counter)
     jobs: dict[str, Callable[..., Any]] = field(default_factory=dict)  # what `share` can ask of each rank
@@ -58,6 +62,7 @@ class Engine:
         self._allowed, self._explained = 0.0, False
         self._stopped_at: float | None = None
         self.reseed(0)
+        self._require_room((self.particles or 0) // self.team.size, 0)
 
     def reseed(self, stream: int) -> None:
         """Start one of the run's random streams, so that a resumed run needs no generator state."""
@@ -66,7 +71,8 @@ class Engine:
 
     def stopped(self) -> bool:
         if self._stopped_at is None and self.should_stop():
-            self._stopped_at = time.monotonic()
+            # The grace runs from the deadline, however late that is noticed.
+            self._stopped_at = min(time.monotonic(), self.deadline)
         return self._stopped_at is not None
 
     def overdue(self) -> bool:
@@ -92,6 +98,9 @@ class Engine:
         order = job, int(self.random.integers(1 << 62)), self._allowed, arguments
         self.team.tell(order)
         parts = self.obey(*order)
+        for part in parts:
+            if isinstance(part, InputError):
+                raise part
         if any(part is None for part in parts):
             self._stopped_at = self._stopped_at or time.monotonic()
             raise Interrupted
@@ -105,6 +114,8 @@ class Engine:
             part = self.jobs[job](*arguments)
         except Interrupted:
             part = None
+        except InputError as refusal:
+            part = refusal
         return self.team.collect(part)
 
     def compiles(self, search: str, particles: int, translated: bool) -> bool:
@@ -127,13 +138,34 @@ class Engine:
             self._explained = True
             warnings.warn(f"The step runs without compilation: {reason}.", stacklevel=2)
 
-    def swarm_size(self, usual: int) -> int:
-        """The whole team's particles, where a CPU would choose `usual`."""
+    def swarm_size(self, usual: int, size: int = 0) -> int:
+        """The whole team's particles, where a CPU would choose `usual`.
+
+        It refuses a swarm that this process cannot hold, with `size` coordinates to a particle.
+        """
+        count = self._chosen(usual)
+        self._require_room(count, size)
+        return count
+
+    def particle_count(self, cost: int, size: int = 0) -> int:
+        """This process's share of a swarm in which one particle's step handles `cost` numbers."""
+        count = max(self._chosen(usual_swarm(cost)) // self.team.size, 16)
+        self._require_room(count, size)
+        return count
+
+    def _chosen(self, usual: int) -> int:
         return self.particles or usual * (_GPU_SWARM if self.device.type == "cuda" else 1)
 
-    def particle_count(self, cost: int) -> int:
-        """This process's share of a swarm in which one particle's step handles `cost` numbers."""
-        return max(self.swarm_size(usual_swarm(cost)) // self.team.size, 16)
+    def _require_room(self, count: int, size: int) -> None:
+        if not count:
+            return
+        needed = int(count) * (_NUMBERS_A_PARTICLE + _NUMBERS_A_COORDINATE * size) * self.dtype.itemsize
+        if self.particles:
+            cause, remedy = f"particles is {self.particles:,}", "Give fewer, or leave particles out."
+        else:
+            cause = f"This problem calls for {count:,} particles of {size:,} numbers each"
+            remedy = "Set particles to fewer, or make the problem smaller."
+        require_memory(self.device, needed, cause, remedy)
 
     def tensor(self, array: np.ndarray | Tensor | float) -> Tensor:
         """On the device, in the swarm's precision."""

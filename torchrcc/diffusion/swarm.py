@@ -87,12 +87,12 @@ class Diffuser:
         own: Sequence[Tensor] = (),
     ) -> Swarm:
         """One stage. `temperature` and each tensor of `own` have a last axis over the particles."""
-        self.engine.check()
         count = swarm.position.shape[1]
         size = _chunk_size(self.engine.device, count, cost)
         compiling = self.engine.compiles(self.name, count, self.landscape.translated)
         parts = []
         for first in range(0, count, size):
+            self.engine.check()
             span = slice(first, first + size)
             chunk, data = Swarm(*(part[..., span] for part in swarm)), [tensor[..., span] for tensor in own]
             parts.append(self._run_chunk(chunk, temperature[span], steps, shared, data, compiling))
@@ -127,6 +127,7 @@ class Diffuser:
         state = call(self._start, swarm.position, swarm.reach, swarm.step_size)
         at_once = max(_NOISE_AT_ONCE // swarm.position.numel(), 1)
         for first in range(0, steps, at_once):
+            self.engine.check()
             noise = self.engine.noise(min(at_once, steps - first), *swarm.position.shape)
             state = call(self._step, *state, noise, temperature)
         particles = langevin.Particles(*state)
