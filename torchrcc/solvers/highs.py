@@ -34,6 +34,7 @@ _FROM_NO_BASIS = replace(_EXACT, devex=True, dual_tolerance=1e-7)
 
 _SECONDS_BETWEEN_LOOKS = 0.05  # at the clock, while a programme runs on a thread of its own
 _WORK_BETWEEN_LOOKS = 200_000_000  # in the simplex method, as iterations times non-zeros: under a second
+_SHORT = 100_000  # non-zeros. Even one slice of a larger programme is not begun once the run is overdue.
 _LEAST_SLICE = 100  # iterations between two looks, since each look costs a new factorisation
 _CYCLING, _CYCLING_A_ROW = 5000, 200  # iterations: only a programme that cycles takes more than their sum
 
@@ -257,6 +258,8 @@ def _simplex(highs: highspy.Highs) -> tuple[Solution | Failure, int]:
     entries, most = highs.getNumNz(), _CYCLING + _CYCLING_A_ROW * highs.getNumRow()
     _set(highs, "simplex_iteration_limit", min(max(_WORK_BETWEEN_LOOKS // (entries + 1), _LEAST_SLICE), most))
     iterations = 0
+    if entries > _SHORT:
+        _check()
     while True:
         _run(highs)
         iterations += max(int(highs.getInfoValue("simplex_iteration_count")[1]), 1)

@@ -52,11 +52,22 @@ def arranged(
     return z.shape[1] - tables[-1][0].shape[1], z, places, weights
 
 
+def first_twins(z: np.ndarray, labels: np.ndarray, reach: float) -> np.ndarray:
+    """For each row, the first with its label that is within `reach` of it in every coordinate."""
+    # Twins are as near in any weighted mean of their coordinates, which spares comparing most pairs in full.
+    weights = np.sin(1 + np.arange(z.shape[1]))
+    keys, firsts = np.ascontiguousarray(z * (weights / np.abs(weights).sum())).sum(1), np.arange(len(z))
+    for row in range(len(z)):
+        (near,) = np.nonzero((np.abs(keys[:row] - keys[row]) <= 2 * reach) & (labels[:row] == labels[row]))
+        twins = near[np.abs(z[near] - z[row]).max(1) <= reach]
+        firsts[row] = twins[0] if len(twins) else row
+    return firsts
+
+
 def merged(start: WorstCase, chosen: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Atoms of one entry within `reach` of a heavier one give it their weight."""
     order = np.flatnonzero(chosen)[np.argsort(-start.weights[chosen], kind="stable")]
     z, places = start.atoms.z[order], start.atoms.places[order]
-    twins = (np.abs(z[:, None] - z).max(2) <= reach) & (places[:, None] == places)
-    leaders = twins.argmax(1) if len(z) else order
+    leaders = first_twins(z, places, reach)
     kept = np.unique(leaders)
     return z[kept], places[kept], np.bincount(leaders, start.weights[order])[kept]

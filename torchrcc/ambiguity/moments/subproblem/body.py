@@ -14,7 +14,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchrcc.ambiguity.moments.subproblem.pieces import joined, spans
 from torchrcc.ambiguity.moments.subproblem.space import ScenarioSpace
 
 # The step lengths that are tried. Finding the longest from eigenvalues would wait for the host.
@@ -43,35 +45,26 @@ def has_conic_body(space: ScenarioSpace) -> bool:
 
 
 class ConicBody:
-    """Its rows are the given features, and then one for each range."""
+    """Its rows are the given features, and then one for each range. Each has at most three terms."""
 
     def __init__(self, space: ScenarioSpace, features: Tensor) -> None:
         self.space, functions = space, space.functions
         self.size, axes = space.size + 1, torch.arange(1, space.size + 1, device=features.device)
-        self.first = torch.cat([functions.first, 0 * axes, axes])
-        self.second = torch.cat([functions.second, axes, axes])
         self._shift = functions.shift.cpu().numpy()
         low, high = self._ends = space.low + self._shift, space.high + self._shift
-        ranges = np.c_[
-            -low * high,
-            np.zeros((space.size, len(functions.first) - 1)),
-            np.diag(low + high),
-            -np.eye(space.size),
-        ]
-        own = space.raw_duals(torch.eye(len(space.lower), dtype=torch.float64, device=features.device))[
-            features
-        ]
-        own = torch.nn.functional.pad(own, (0, 2 * space.size))
-        self._rows = torch.cat([own, space.tensor(ranges / np.abs(ranges).max(1, keepdims=True))])
-        forms = self._form(
-            torch.eye(len(self._rows), dtype=own.dtype, device=own.device)[: len(own)]
-        ).flatten(1)
-        gram = forms @ forms.T
-        self._fit = torch.nn.functional.pad(
-            forms.T @ torch.linalg.pinv(gram, hermitian=True), (0, space.size)
-        )
-        self._lengths = own.new_tensor(_LENGTHS)
-        self._marginal = bool((functions.first == functions.second)[functions.first > 0].all())
+        ranges = np.c_[-low * high, low + high, -np.ones(space.size)]
+        ranges = space.tensor(ranges / np.abs(ranges).max(1, keepdims=True))
+        own, weights, constants = space.raw_terms(features)
+        # A row is a constant, times X₀₀, and a weight times its own entry. A range also weighs X₀ᵢ.
+        self._first = torch.cat([functions.first[own], axes])
+        self._second = torch.cat([functions.second[own], axes])
+        self._constants = torch.cat([constants, ranges[:, 0]])
+        self._weights, self._middles = torch.cat([weights, ranges[:, 2]]), ranges[:, 1]
+        self._given = len(features)
+        # A feature with a range has a row for each end, and these share its multiplier.
+        self._shares = 1 / (weights * torch.bincount(features)[features])
+        self._lengths = weights.new_tensor(_LENGTHS)
+        self._marginal = functions.is_marginal
 
     def begin(self, mass: Tensor, product: Tensor) -> Matrices:
         """With the moments of the whole set, and X S = `product` · I."""
@@ -82,30 +75,48 @@ class ConicBody:
 
     def multipliers(self, form: Tensor) -> Tensor:
         """The multipliers of the rows whose form is nearest to a given one."""
-        return form.flatten(1) @ self._fit
+        first, second = self._first[: self._given], self._second[: self._given]
+        own = (form[:, first, second] + form[:, second, first] * (first != second)) * self._shares
+        # The first row is the constant 1, which makes good the constants of the others.
+        constant = own[:, :1] - own @ self._constants[: self._given, None]
+        return pad(torch.cat([constant, own[:, 1:]], 1), (0, self.size - 1))
 
     def rows(self, matrix: Tensor) -> Tensor:
-        return matrix[:, self.first, self.second] @ self._rows.T
+        return self._combined(matrix[:, 0, :1], matrix[:, 0, 1:], matrix[:, self._first, self._second])
+
+    def _combined(self, corner: Tensor, edge: Tensor, own: Tensor) -> Tensor:
+        """The rows, along the last axis, from a matrix's entries 00, 0i and each row's own."""
+        return corner * self._constants + pad(edge * self._middles, (self._given, 0)) + own * self._weights
 
     def _form(self, multipliers: Tensor) -> Tensor:
-        flat = multipliers.new_zeros(len(multipliers), self.size**2).index_add(
-            1, self.first * self.size + self.second, multipliers @ self._rows
+        edge = [multipliers @ self._constants[:, None], multipliers[:, self._given :] * self._middles]
+        flat = pad(torch.cat(edge, 1), (0, self.size**2 - self.size)).index_add(
+            1, self._first * self.size + self._second, multipliers * self._weights
         )
         return _symmetric(flat.reshape(-1, self.size, self.size))
+
+    def _schur(self, moments: Tensor, inverse: Tensor) -> Tensor:
+        """tr(Aᵢ X Aⱼ S⁻¹) for the forms A of every two rows, with no form ever made."""
+        edge = torch.arange(self.size, device=moments.device)
+        ends = torch.cat([0 * edge, self._first]), torch.cat([edge, self._second])
+
+        def combined(entries: Tensor) -> Tensor:
+            return self._combined(*entries.tensor_split([1, self.size], -1))
+
+        halves = []
+        for span in spans(len(ends[0]), len(moments) * len(ends[0]), moments):
+            left, right = ([matrix[:, end[span]] for end in ends] for matrix in (moments, inverse))
+            terms = [left[i][..., ends[j]] * right[1 - i][..., ends[1 - j]] for i in (0, 1) for j in (0, 1)]
+            halves.append(combined((terms[0] + terms[1] + terms[2] + terms[3]) / 4))
+        half = joined(halves, 1).mT
+        return joined([combined(half[:, span]) for span in spans(half.shape[1], half[:, 0].numel(), half)], 1)
 
     def linearised(self, body: Matrices, multipliers: Tensor, product: Tensor) -> Linearised:
         """For a Newton step towards X S = `product` · I, in the Helmberg–Kojima–Monteiro direction."""
         inverse = _symmetric(torch.linalg.inv_ex(body.form).inverse)
         misfit = self._form(multipliers) - body.form
-        ends = self.first, self.second
-        moments, inverses = ([matrix[:, end] for end in ends] for matrix in (body.moments, inverse))
-        crossed = sum(
-            moments[i][..., ends[j]] * inverses[1 - i][..., ends[1 - j]] for i in (0, 1) for j in (0, 1)
-        )
         drift = self.rows(_change(body.moments, misfit, inverse, product))
-        return Linearised(
-            self.rows(body.moments), drift, self._rows @ (crossed / 4) @ self._rows.T, inverse, misfit
-        )
+        return Linearised(self.rows(body.moments), drift, self._schur(body.moments, inverse), inverse, misfit)
 
     def step(
         self, body: Matrices, at: Linearised, dual_step: Tensor, product: Tensor
@@ -113,8 +124,11 @@ class ConicBody:
         """The change in both matrices, and how much of it leaves them positive definite."""
         form = at.misfit + self._form(dual_step)
         change = Matrices(_change(body.moments, form, at.inverse, product), form)
-        trials = torch.stack(body) + _INSIDE * self._lengths[:, None, None, None, None] * torch.stack(change)
-        inside = (torch.linalg.cholesky_ex(trials).info == 0).all(1)
+        start, move, parts = torch.stack(body), torch.stack(change), []
+        for span in spans(len(self._lengths), start.numel(), start):
+            trials = start + _INSIDE * self._lengths[span, None, None, None, None] * move
+            parts.append((torch.linalg.cholesky_ex(trials).info == 0).all(1))
+        inside = joined(parts, 0)
         return change, (inside * self._lengths[:, None]).amax(0)
 
     def atoms(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

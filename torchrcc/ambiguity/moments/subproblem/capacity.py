@@ -31,7 +31,7 @@ def capacity(space: ScenarioSpace, mass: float) -> Capacity | None:
     if functions.side_count or not functions.host.plain or space.on_edge:
         return None
     first, second = functions.system.pairs.numpy()
-    if (first == second).all():
+    if functions.is_marginal:
         ends = _marginal_ends(space, mass)
         return ends and Capacity(*ends, everywhere)
     radius = ((1 - mass) / mass) ** 0.5
@@ -49,14 +49,8 @@ def capacity(space: ScenarioSpace, mass: float) -> Capacity | None:
 
 def _marginal_ends(space: ScenarioSpace, mass: float) -> tuple[np.ndarray, np.ndarray] | None:
     """With a mass m₀ and moments m₁, m₂ left on [a, b]: m₁² ≤ m₀ m₂ and m₂ ≤ (a + b) m₁ − a b m₀."""
-    functions, system = space.functions, space.functions.system
-    unit, shift = functions.host.unit.numpy()[:, 0], functions.shift.cpu().numpy()
-    means, squares, rest = system.means.numpy(), system.pairs.numpy()[0], 1 - mass
-    ranges = np.array([-np.inf, np.inf])[:, None, None].repeat(2, 1).repeat(space.size, 2)
-    stated = np.stack([system.lower.numpy(), system.upper.numpy()])
-    ranges[:, 0, means] = stated[:, : len(means)] / unit[means]
-    ranges[:, 1, squares] = stated[:, len(means) :] / unit[squares] ** 2
-    (least_mean, least_square), (most_mean, most_square) = ranges
+    shift, rest = space.functions.shift.cpu().numpy(), 1 - mass
+    (least_mean, least_square), (most_mean, most_square) = space.functions.marginal_ranges()
     a, b = space.low + shift, space.high + shift
 
     def carries(u: np.ndarray) -> np.ndarray:

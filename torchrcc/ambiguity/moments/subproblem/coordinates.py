@@ -135,12 +135,13 @@ def coordinates_of(system: MomentSystem) -> Coordinates:
 
 def _known_block(covariance: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     """A large set of parameters among which every covariance is known."""
-    while len(candidates):
-        unknown = np.isnan(covariance[np.ix_(candidates, candidates)]).sum(1)
-        if not unknown.any():
-            break
-        candidates = np.delete(candidates, unknown.argmax())
-    return candidates
+    missing = np.isnan(covariance[np.ix_(candidates, candidates)])
+    unknown, kept = missing.sum(1), np.ones(len(candidates), dtype=bool)
+    while unknown.any():
+        worst = unknown.argmax()
+        kept[worst] = False
+        unknown = (unknown - missing[:, worst]) * kept
+    return candidates[kept]
 
 
 def _known_moments(system: MomentSystem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

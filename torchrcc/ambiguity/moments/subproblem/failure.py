@@ -14,6 +14,7 @@ class Failure(Enum):
     LEAVES_SUPPORT = "An atom ended outside the support."
     MISSES_MOMENTS = "The distribution does not have the moments of the set."
     NO_LINEAR_OPTIMUM = "The linear programme that stands in for Newton's method gave no optimum."
+    TOO_LARGE = "A step of Newton's method on so many atoms and moments would take too much memory."
     DEGENERATE_SET = "The moment set has no interior, which an interior-point method needs."
     NOTHING_MOVES = "No parameter is continuous, so the atoms cannot move."
 

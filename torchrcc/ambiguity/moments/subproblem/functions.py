@@ -42,13 +42,17 @@ class SetFunctions:
         self.coordinates = self._typed[torch.float64]
         self.shift = ((self.host.origin[:, 0] - system.centre) / self.host.unit[:, 0]).to(device)
         self.slope = pad(self.coordinates.slope, (0, 0, 1, 0))  # of (1, o)
-        self.whitening = np.linalg.pinv(self.host.mixing.numpy(), 1e-6, hermitian=True)
+        self.is_marginal = bool((pairs[0] == pairs[1]).all())  # no product is of two parameters
+        mixing = self.host.mixing.numpy()
+        self._is_mixed = not np.array_equal(mixing, np.eye(len(mixing)))
+        self.whitening = np.linalg.pinv(mixing, 1e-6, hermitian=True) if self._is_mixed else mixing
         self.movable = self.slope.any(0)
         # In z, of each coordinate that moves in steps; 0 for the others.
         self.strides = np.zeros(self.size)
         self.strides[: len(self.host.step)] = (
             (self.host.step / self.host.unit)[:, 0] * self.host.basis.diagonal()
         ).numpy()
+        self.has_steps = bool(self.strides.any())  # then so has the risk, as a function of the plan
         self._scenario_slope = self.coordinates.unit * self.coordinates.slope
 
     def like(self, z: Tensor) -> Coordinates:
@@ -75,11 +79,27 @@ class SetFunctions:
 
     def in_z(self, slopes: Tensor, shape: Sequence[int]) -> Tensor:
         """Columns of slopes in the scenario, as rows of slopes in z."""
+        if self.host.plain:
+            return (slopes * self.like(slopes).unit).T.reshape(*shape, self.size)
         return (slopes.T @ self._scenario_slope.to(slopes.dtype)).reshape(*shape, self.size)
 
     def distances(self, z: np.ndarray) -> np.ndarray:
         """From the mean, squared, in units of the known covariance. On the host."""
-        return np.square(z @ self.whitening).sum(1)
+        return np.square(z @ self.whitening if self._is_mixed else z).sum(1)
+
+    def mixed(self, noise: np.ndarray) -> np.ndarray:
+        """Rows of independent noise, given the known correlations. On the host."""
+        return noise @ self.host.mixing.numpy() if self._is_mixed else noise
+
+    def marginal_ranges(self) -> np.ndarray:
+        """[least or most, E[o] or E[o²], parameter], for a set that `is_marginal`."""
+        system, unit = self.system, self.host.unit.numpy()[:, 0]
+        means, squares = system.means.numpy(), system.pairs.numpy()[0]
+        ranges = np.array([-np.inf, np.inf])[:, None, None].repeat(2, 1).repeat(self.size, 2)
+        stated = np.stack([system.lower.numpy(), system.upper.numpy()])
+        ranges[:, 0, means] = stated[:, : len(means)] / unit[means]
+        ranges[:, 1, squares] = stated[:, len(means) : len(means) + len(squares)] / unit[squares] ** 2
+        return ranges
 
     def square(self, coefficients: Tensor) -> Tensor:
         """The symmetric A for which (1, o)ᵀ A (1, o) has these coefficients on the polynomial features."""

@@ -162,6 +162,7 @@ def _improve(subproblem: Subproblem, at: AtPlan, batch: Sequence[Progress]) -> N
     """Give each case a new distribution and dual: by Newton's method, or else by the linear programme."""
     moved = _move_atoms(subproblem, at, [each for each in batch if each.is_newtons_turn])
     for each in batch:
+        subproblem.engine.check()
         case = each.case
         each.dual_is_newtons = each in moved
         can_have_tail = np.isfinite(case.gains(case.pool)).any()
@@ -189,6 +190,7 @@ def _move_atoms(subproblem: Subproblem, at: AtPlan, batch: Sequence[Progress]) -
 
 def _price(subproblem: Subproblem, at: AtPlan, batch: Sequence[Progress], effort: Effort) -> None:
     """Search for the points that violate each case's dual the most, and add them to its pool."""
+    subproblem.engine.check()
     space, cases = subproblem.space, [each.case for each in batch]
     questions = at.batch([case.question for case in cases])
     duals = np.array([each.case.for_pricing(each.dual) for each in batch])

@@ -55,6 +55,7 @@ def _best_step(
     search: LatticeSearch, role: Role, here: np.ndarray, changes: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
     """Return the sum of the best moves, or 0 if none is found. A continuous coordinate may mix its moves."""
+    search.check()
     (usable,) = np.nonzero(steps.any(1) & (np.abs(changes).max(1) < _LARGEST))
     axes, count = search.moves.axes.cpu().numpy()[usable], len(usable)
     if not count:

@@ -58,7 +58,7 @@ class ScenarioLandscape(Landscape):
             .index_add(0, first, halves)
             .index_add(0, second, polynomial * lifted[first])
         )
-        q_slope = functions.slope.T.to(z.dtype) @ pulls
+        q_slope = pulls[1:] if functions.host.plain else functions.slope.T.to(z.dtype) @ pulls
         loss, slope = self.losses.own(plan, functions.scenarios(z), entries)
         shortfall = -as_finite((loss - levels) / scales)
         shortfall_slope = functions.in_z(slope, [len(z)]).T * (loss.isfinite() / -scales)

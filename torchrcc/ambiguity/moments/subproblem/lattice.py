@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from torchrcc.ambiguity.moments.subproblem.goal import Goal
-from torchrcc.ambiguity.moments.subproblem.local_search import Ends, LocalSearch, Starts
+from torchrcc.ambiguity.moments.subproblem.local_search import Ends, LocalSearch, Starts, in_groups
 from torchrcc.ambiguity.moments.subproblem.newton import Newton, bounded_excess, dot
+from torchrcc.ambiguity.moments.subproblem.pieces import joined, spans
 from torchrcc.ambiguity.moments.subproblem.questions import Sample
 from torchrcc.ambiguity.undefined import as_finite, stand_in
 from torchrcc.diffusion.selection import distinct_in_groups
@@ -26,6 +26,8 @@ _LEADING, _PAIRS = 32, 8  # the moves with which a pair may begin, and the pairs
 _MOST_MOVES = 60  # in one descent. Many coordinates can move at once, so it does not grow with their number.
 _MOST_LEADERS = 32
 _KICKS, _LONGEST_KICK = 4, 6  # from each leader, and the moves in one
+# Numbers in the moves of the starts that descend together: a CPU wants them in cache, a GPU to be kept busy.
+_TOGETHER = {"cpu": 1 << 19, "cuda": 1 << 25}
 _GAIN = 1e-12  # relative: less is rounding
 _VIOLATION_COST = 1e100  # times a violation: worse than every point that meets its constraints
 
@@ -85,6 +87,10 @@ class LatticeSearch(LocalSearch):
 
     def rows(self, goal: Goal, starts: Starts, z: Tensor) -> Tensor:
         """At each start's own points [questions, starts, points, z]: its objective, then its constraints."""
+        pieces = spans(z.shape[2], z.shape[0] * z.shape[1] * (z.shape[3] + self.newton.losses.count), z)
+        return joined([self._rows(goal, starts, z[:, :, span]) for span in pieces], 2)
+
+    def _rows(self, goal: Goal, starts: Starts, z: Tensor) -> Tensor:
         aim, dual = self.problem(goal, starts)
         functions, shape = self.functions, z.shape[:3]
         lifted, sides = functions.lifted(z), functions.sides(z)
@@ -99,36 +105,44 @@ class LatticeSearch(LocalSearch):
 
     def moves_from(self, goal: Goal, z: Tensor) -> Tensor:
         """The change in z of each move, [questions, starts, moves, z]. It is cut to fit in the box."""
+        lengths = self._lengths_from(goal, z)[..., None]
+        moves = lengths.new_zeros(*lengths.shape[:3], self.space.size)
+        return moves.scatter_(3, self.moves.axes[:, None].expand_as(lengths), lengths)
+
+    def _lengths_from(self, goal: Goal, z: Tensor) -> Tensor:
         axes, lengths, flips, _ = self.moves
         down, up = ((end[:, None] - z)[..., axes] for end in (goal.low, goal.high))
         lengths = torch.where(flips & (up < lengths / 2), -lengths, lengths).clamp(down, up)
-        lengths = lengths * (lengths.abs() > _GAIN * self.moves.lengths.abs())
-        return lengths[..., None] * one_hot(axes, self.space.size)
+        return lengths * (lengths.abs() > _GAIN * self.moves.lengths.abs())
 
     def kicked(self, goal: Goal, found: Sample, random: np.random.Generator) -> list[Starts]:
         """For each role, its best points after a few random moves: an iterated local search."""
-        groups, tensor = [], self.space.tensor
+        groups, tensor, axes = [], self.space.tensor, self.moves.axes[: self.moves.stepped]
         for role in goal.distinct_roles:
             scores, count = goal.scores(found, role), self.leaders
             best = found.take(distinct_in_groups(found.z, scores, count, self.apart).repeat(1, _KICKS))
             z, lengths = best.z, tensor(random.integers(2, _LONGEST_KICK + 1, size=(*best.places.shape, 1)))
             for turn in range(_LONGEST_KICK):
-                moves = self.moves_from(goal, z)[:, :, : self.moves.stepped]
+                moves = self._lengths_from(goal, z)[:, :, : len(axes)]
                 # Most moves lead away from the mean, so every other one is among those that lead back.
-                inward = (moves * (z[:, :, None] + moves / 2)).sum(3) < 0
+                inward = moves * (z[..., axes] + moves / 2) < 0
                 draws = tensor(random.random(inward.shape)) + inward * (turn % 2)
-                z = z + _picked(moves, (draws * moves.any(3)).argmax(2, keepdim=True))[:, :, 0] * (
-                    turn < lengths
-                )
+                pick = (draws * (moves != 0)).argmax(2, keepdim=True)
+                z = z.scatter_add(2, axes[pick], moves.gather(2, pick) * (turn < lengths))
             groups.append(Starts(z, best.places, [role] * z.shape[1]))
         return groups
 
     def _descended(self, goal: Goal, starts: Starts) -> tuple[Tensor, Tensor]:
         """Where each start is after its first move, which is a new column already, and after its last."""
+        together = _TOGETHER["cpu" if starts.z.is_cpu else "cuda"] // (len(self.moves.axes) * self.space.size)
+        first, last = in_groups(self._descent, goal, starts, together)
+        return first, last
+
+    def _descent(self, goal: Goal, starts: Starts) -> tuple[Tensor, Tensor]:
         z, first, stepped = starts.z, None, self.moves.stepped
         here = self.rows(goal, starts, z[:, :, None])
         for _ in range(_MOST_MOVES):
-            self._check()
+            self.check()
             moves = self.moves_from(goal, z)
             rows = self.rows(goal, starts, z[:, :, None] + moves)
             combined = torch.cat([self._pairs(here, rows, moves), self._together(here, rows, moves)], 2)

@@ -24,6 +24,8 @@ from torchrcc.graph.capture import Captured
 
 _ITERATIONS = 25  # twice what a smooth problem takes; the rest is for kinks
 _INSET = 1e-5
+# Numbers in the Hessians of the starts that move together. A step holds about twenty such tensors.
+_TOGETHER = {"cpu": 1 << 22, "cuda": 1 << 25}
 _HOPELESS = 100  # a start is this many of its next step's gains behind the best
 _BLOCKED = 1e8  # the multiplier of a start that has found no way to meet its constraint
 _LARGEST_MULTIPLIER = 1e12  # a larger estimate only says that the constraint has no slope
@@ -63,7 +65,7 @@ class LocalSearch:
     apart = 0.1  # in z: starts that are nearer count as one
 
     def __init__(self, newton: Newton, check: Callable[[], None]) -> None:
-        self.newton, self._check = newton, check
+        self.newton, self.check = newton, check
         self._step = Captured(self._stepped)
 
     def problem(self, goal: Goal, starts: Starts) -> tuple[Aim, DualFunction]:
@@ -84,6 +86,12 @@ class LocalSearch:
         return torch.where((ratio > 0) & (ratio < _LARGEST_MULTIPLIER), ratio, 1.0)
 
     def run(self, goal: Goal, starts: Starts) -> Ends:
+        together = _TOGETHER["cpu" if starts.z.is_cpu else "cuda"] // self.newton.size**2
+        z, settled, cornered = in_groups(self._run, goal, starts, together)
+        return Ends(z, settled, cornered)
+
+    def _run(self, goal: Goal, starts: Starts) -> tuple[Tensor, Tensor, Tensor]:
+        self.check()
         aim, dual = self.problem(goal, starts)
         local, at = self.newton.begin(aim, dual, starts.z, _INSET)
         size = (at.slope.norm(dim=2) + at.hessian.abs().amax((2, 3))).clamp(1e-9, 1e9)
@@ -95,7 +103,7 @@ class LocalSearch:
         state = _State(atoms, barrier, torch.zeros_like(binding[..., 0]), local.z, size + torch.inf)
         rivals = self.newton.space.tensor(np.equal.outer(starts.roles, starts.roles))
         for _ in range(_ITERATIONS):
-            self._check()
+            self.check()
             state, done = self._step(aim, dual, size, rivals, state)
             if done:
                 break
@@ -104,7 +112,7 @@ class LocalSearch:
         outside = self.newton.begin(aim, dual, z, 0.0)[1].constraints.amax(2) > 0
         z = torch.where((outside & ~state.settled & state.best_value.isfinite())[..., None], state.best_z, z)
         idle = (slope == 0) & ~state.atoms.local.loss_hessian.any(3)
-        return Ends(z, state.settled, (idle | (z == aim.low) | (z == aim.high)).all(2))
+        return z, state.settled, (idle | (z == aim.low) | (z == aim.high)).all(2)
 
     def _stepped(
         self, aim: Aim, dual: DualFunction, size: Tensor, rivals: Tensor, state: _State
@@ -125,6 +133,23 @@ class LocalSearch:
         atoms, accepted = self.newton.advanced(aim, dual, atoms, system, 1.0 * ~settled, barrier, 1e-7 * size)
         barrier = torch.where(accepted, 0.05 * barrier, barrier).maximum(ATOM_STEP.final_barrier * size)
         return _State(atoms, barrier, settled, best_z, best_value), (settled | behind | blocked).all()
+
+
+def in_groups(
+    search: Callable[[Goal, Starts], tuple[Tensor, ...]], goal: Goal, starts: Starts, most: int
+) -> list[Tensor]:
+    """`search` from at most `most` starts at a time, or from one. Its results begin [questions, starts]."""
+    (questions, count), most, rows = starts.places.shape, max(most, 1), []
+    if questions * count <= most:
+        return list(search(goal, starts))
+    for some in torch.arange(questions, device=starts.z.device).split(max(most // count, 1)):
+        groups = (slice(first, first + most) for first in range(0, count, most))
+        parts = [
+            search(goal.take(some), Starts(starts.z[some, own], starts.places[some, own], starts.roles[own]))
+            for own in groups
+        ]
+        rows.append([torch.cat(column, 1) for column in zip(*parts, strict=True)])
+    return [torch.cat(column) for column in zip(*rows, strict=True)]
 
 
 def _balance(at: Expansion) -> Tensor:

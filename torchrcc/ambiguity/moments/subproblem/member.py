@@ -5,16 +5,17 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torchrcc.ambiguity.moments.subproblem.body import balanced_points
+from torchrcc.ambiguity.moments.subproblem.designs import designs
 from torchrcc.ambiguity.moments.subproblem.goal import Goal, Role
 from torchrcc.ambiguity.moments.subproblem.programme import likeliest
 from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Points, WorstCase
 from torchrcc.ambiguity.moments.subproblem.search import USUAL, Search
-from torchrcc.ambiguity.moments.subproblem.space import ScenarioSpace, conflict
+from torchrcc.ambiguity.moments.subproblem.space import conflict
 from torchrcc.errors import InputError
 from torchrcc.solvers.highs import LinearProgramme
 from torchrcc.solvers.programmes import Failure
 
+_DESIGN_MISFIT = 1e-11  # the rounding in a sum over thousands of atoms
 _INSIDE = 1e-7  # a set this deep needs no special care
 _EDGE_WIDTH = 2e-9
 _MOST_ROUNDS = 80
@@ -35,13 +36,14 @@ class MemberSearch:
         self._question = at.question([0], 0.0, 1.0)
 
     def find(self) -> WorstCase:
-        space = self.space
-        if len(space.cloud) < (1 if space.exhaustive else 64 + 4 * len(space.functions.system.names)):
+        space, engine = self.space, self.search.engine
+        if space.functions.side_count and len(space.cloud) < space.fewest_points:
             self._cover_thin_support()
-        pool = self._points(_balanced_design(space))
-        weights = np.full(len(pool.z), 1 / max(len(pool.z), 1))
-        if not space.functions.side_count and space.misfit(pool.features, weights) < 1e-12:
-            return WorstCase(pool, weights, weights < 0, 0.0, 0 * space.lower)
+        for z, weights in designs(space, engine.check):
+            pool = self._points(z)
+            if len(pool.z) == len(z) and space.misfit(pool.features, weights) < _DESIGN_MISFIT:
+                return WorstCase(pool, weights, weights < 0, 0.0, 0 * space.lower)
+        space.fill_cloud()
         features = space.cloud_features
         first = torch.arange(min(len(features), 64 + 5 * features.shape[1]), device=features.device)
         pool = self._points(
@@ -62,6 +64,7 @@ class MemberSearch:
             space.upper[1:] += _EDGE_WIDTH
             space.on_edge = True
         if (member := likeliest(space, pool, pool.places < 0)) is None:
+            engine.check()  # a programme that was cut short says nothing of the set
             raise conflict(space.names, shown=False)
         return member
 
@@ -125,13 +128,3 @@ class MemberSearch:
             if others and -np.inf < self._deepest(pool, np.array([0, *others]))[1] < -_EDGE_WIDTH:
                 rows = others
         return [self.space.names[row - 1] for row in sorted(rows)]
-
-
-def _balanced_design(space: ScenarioSpace) -> np.ndarray:
-    """As few points as can have, with equal weights, a mean of 0 and the stated variances or covariance."""
-    functions, axes = space.functions, np.arange(space.size)
-    if (functions.first[functions.first > 0] == functions.second[functions.first > 0]).all():
-        z = np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])[:, axes % 3]
-    else:
-        z = balanced_points(space.size, np.random.default_rng(0)) @ functions.host.mixing.numpy()
-    return z.clip(space.low, space.high)

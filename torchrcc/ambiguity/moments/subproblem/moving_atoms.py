@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from enum import Enum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -27,11 +28,15 @@ from torchrcc.ambiguity.moments.subproblem.body import ConicBody, Matrices
 from torchrcc.ambiguity.moments.subproblem.extraction import LastStep, worst_cases
 from torchrcc.ambiguity.moments.subproblem.failure import Failure
 from torchrcc.ambiguity.moments.subproblem.newton import Aim, Atoms, DualFunction, Newton, dot, snapped, times
+from torchrcc.ambiguity.moments.subproblem.pieces import by_atoms, joined, look, spans
 from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Question, WorstCase
 from torchrcc.ambiguity.moments.subproblem.settings import ATOM_STEP, MOVING_ATOMS
 from torchrcc.graph.capture import Captured
 
 _FLAT = 1e-12  # added to a slope that may be 0, before a division by it
+# Numbers in the largest tensor of a step, which holds about ten such. A body of atoms has one for each
+# moment, so its steps take memory cubic in the parameters. Beyond this, the linear programme works alone.
+_LARGEST_STEP = 1 << 25
 
 
 class Kind(Enum):
@@ -69,10 +74,15 @@ class MovingAtoms:
         sides = np.r_[np.zeros(equal.sum()), -np.ones(len(below)), np.ones(len(above)), -np.ones(ranges)]
         self._features = self.space.tensor(np.r_[np.flatnonzero(equal), below, above])
         self._targets = self.space.tensor(np.r_[lower[equal], lower[below], upper[above], np.zeros(ranges)])
-        self._slack_columns = self.space.tensor(np.diag(sides)[:, sides != 0])
+        self._sides = sides
         self._rows, self._ranges = len(sides), ranges
         self._body = ConicBody(self.space, self._features) if conic else None
         self._step = Captured(self._stepped)
+
+    @cached_property
+    def _slack_columns(self) -> Tensor:
+        (rows,) = self._sides.nonzero()
+        return self.space.tensor(self._sides[:, None] * (np.arange(self._rows)[:, None] == rows))
 
     def solve(
         self, at: AtPlan, kind: Kind, questions: Sequence[Question], starts: Sequence[WorstCase], near: bool
@@ -80,8 +90,18 @@ class MovingAtoms:
         """For each start, the local optimum that it leads to, or the reason why it leads to none."""
         if not starts:
             return []
-        task, state = self._begin(at, kind, questions, starts, near)
-        return worst_cases(at, questions, self._last_steps(task, self._run(task, state)), self._body)
+        self._check()
+        atoms = max(int(start.tail.sum()) if self._body else len(start.tail) for start in starts)
+        size = self.space.size
+        at_once = _LARGEST_STEP // max(atoms * size * max(self._rows, size), (self._rows + atoms) ** 2)
+        if not at_once:
+            return [Failure.TOO_LARGE] * len(starts)
+        ends = []
+        for first in range(0, len(starts), at_once):
+            asked = questions[first : first + at_once]
+            task, state = self._begin(at, kind, asked, starts[first : first + at_once], near)
+            ends += worst_cases(at, asked, self._last_steps(task, self._run(task, state)), self._body)
+        return ends
 
     def _begin(
         self, at: AtPlan, kind: Kind, questions: Sequence[Question], starts: Sequence[WorstCase], near: bool
@@ -203,6 +223,7 @@ class MovingAtoms:
         give = product.expand_as(weights) * (task.kind is Kind.LEVEL) * MOVING_ATOMS.give
         system = newton.system(aim, self._dual_function(task, state.row_multipliers), atoms, barrier, give)
         at, customs = system.at, slice(1, 1 + newton.customs)
+        look(weights)
         features, slopes = self.space.linearised(
             at.lifted, atoms.local.values[..., customs], atoms.local.slopes[:, :, customs]
         )
@@ -227,12 +248,17 @@ class MovingAtoms:
         costs = torch.cat([costs, state.row_multipliers[:, :rows] @ self._slack_columns], 1)
 
         # Each atom's answer to a change in the dual is eliminated, and the small system is solved.
+        look(weights)
         coupling = pad(slopes[:, :, self._features], (0, newton.rows, 0, self._ranges + extra))
         if task.kind is Kind.LEVEL:
             coupling[:, :, -1, size] = pull
-        response = coupling @ system.inverse
+        (response,) = by_atoms(lambda a, b: (a @ b,), unknowns * size, coupling, system.inverse)
         weighted = (coupling * weights[..., None, None]).transpose(1, 2).flatten(2)
-        schur = weighted @ response.transpose(1, 2).flatten(2).mT
+        answers = response.transpose(1, 2).flatten(2).mT
+        schur = joined(
+            [weighted[:, own] @ answers for own in spans(unknowns, len(weights) * answers.shape[1], weights)],
+            1,
+        )
         drift = times(
             weighted, (system.step - pad(atoms.multipliers[..., :1], (size, newton.rows - 1))).flatten(1)
         )
@@ -245,7 +271,10 @@ class MovingAtoms:
         diagonal = pad(state.reduced_costs / state.weights, (unknowns, 0), value=-MOVING_ATOMS.regularisation)
         matrix = torch.cat([torch.cat([-schur, columns], 2), pad(columns.mT, (0, columns.shape[2]))], 1)
         right = torch.cat([-residual - drift, product / state.weights - costs], 1)
-        solution = torch.linalg.solve_ex(matrix + torch.diag_embed(diagonal), right).result
+        matrix.diagonal(0, 1, 2).add_(diagonal)
+        look(weights)
+        solution = torch.linalg.solve_ex(matrix, right).result
+        look(weights)
         solution = solution.nan_to_num(0.0, 0.0, 0.0)
         dual_step, weight_step = solution[:, :unknowns], solution[:, unknowns:]
         cost_step = (product - state.reduced_costs * weight_step) / state.weights - state.reduced_costs

@@ -7,6 +7,7 @@ model fails (at a kink, a step or NaN). Nothing here waits for the host.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from torch.nn.functional import pad
 
 from torchrcc.ambiguity.losses import Losses
 from torchrcc.ambiguity.moments.subproblem.functions import hessian_from
+from torchrcc.ambiguity.moments.subproblem.pieces import by_atoms, look
 from torchrcc.ambiguity.moments.subproblem.settings import ATOM_STEP
 from torchrcc.ambiguity.moments.subproblem.space import ScenarioSpace
 from torchrcc.ambiguity.undefined import as_finite, stand_in
@@ -115,20 +117,34 @@ class Newton:
             sides = as_finite(functions.sides(z) / self._side_scale)
             values = torch.cat([values, sides], 2)
             slopes = torch.cat([slopes, functions.side_jacobian(z) / self._side_scale[:, None]], 2)
-            points, steps = functions.stencil(z)
-            weights = (side_weights / self._side_scale)[:, :, None].expand(-1, -1, points.shape[2], -1)
-            side_hessian = hessian_from(functions.side_slope(points, weights), steps)
+            (side_hessian,) = by_atoms(
+                self._side_hessian, self.size * (self.size + functions.side_count), z, side_weights
+            )
         return Local(z, values, slopes, pad(hessian, (0, 0, 0, 0, aim.bodies, 0)), side_hessian)
+
+    def _side_hessian(self, z: Tensor, side_weights: Tensor) -> tuple[Tensor]:
+        points, steps = self.functions.stencil(z)
+        weights = (side_weights / self._side_scale)[:, :, None].expand(-1, -1, points.shape[2], -1)
+        return (hessian_from(self.functions.side_slope(points, weights), steps),)
 
     def _excess(self, aim: Aim, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         flat = z.new_zeros(*z.shape[:2], 1, 1)
         if not z.shape[1]:
             return flat[..., 0, 0], z, flat
-        entries, levels, scales = (part[:, aim.bodies :] for part in (aim.entries, aim.levels, aim.scales))
+        own = (part[:, aim.bodies :] for part in (aim.entries, aim.levels, aim.scales))
+        points = 1 if self.losses.linear_in_scenario else 1 + self.size
+        numbers = points * (self.size + self.losses.count)
+        excess, slope, hessian = by_atoms(partial(self._own_excess, aim.plan), numbers, z, *own)
+        return excess, slope, hessian
+
+    def _own_excess(
+        self, plan: Tensor, z: Tensor, entries: Tensor, levels: Tensor, scales: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        flat = z.new_zeros(*z.shape[:2], 1, 1)
         points, steps = (z[:, :, None], None) if self.losses.linear_in_scenario else self.functions.stencil(z)
         shape = points.shape[:3]
         own = entries[..., None].expand(shape).flatten()
-        values, slopes = self.losses.own(aim.plan, self.functions.scenarios(points), own)
+        values, slopes = self.losses.own(plan, self.functions.scenarios(points), own)
         excess = bounded_excess(values.reshape(shape)[..., 0], levels, scales)
         slopes = (
             self.functions.in_z(slopes, shape) * ((excess < stand_in(excess.dtype)) / scales)[..., None, None]
@@ -153,7 +169,10 @@ class Newton:
         first = torch.where(aim.mixes[:, :, 1].any(2), mixed[..., 1], -1.0)
         q_weight, weights = self.weights(aim, dual, multipliers)
         rough = weights[..., :1, None] * local.loss_hessian + local.side_hessian
-        q_hessian = 2 * self.functions.slope.T @ dual.square @ self.functions.slope
+        if self.functions.host.plain:
+            q_hessian = 2 * dual.square[:, 1:, 1:]
+        else:
+            q_hessian = 2 * self.functions.slope.T @ dual.square @ self.functions.slope
         return Expansion(
             lifted,
             mixed[..., 0],
@@ -204,7 +223,7 @@ class Newton:
         )
         residual = at.constraints + atoms.slacks + barrier[..., None] / atoms.multipliers[..., :rows]
         right = torch.cat([(up - down) * self.functions.movable - at.slope, -residual], 2)
-        inverse = torch.linalg.inv_ex(matrix).inverse.nan_to_num(0.0, 0.0, 0.0)
+        (inverse,) = by_atoms(_inverse, self.size**2, matrix)
         return System(at, dual.rise, gaps, curvature, inverse, times(inverse, right))
 
     def _shift(self, curvature: Tensor, at: Expansion, stiffness: Tensor, damping: Tensor) -> Tensor:
@@ -214,8 +233,13 @@ class Newton:
         stiffness = stiffness.minimum(stiffest)
         condensed = curvature + at.normals.mT @ (stiffness[..., None] * at.normals)
         shifts = self._shifts * damping
-        fails = torch.linalg.cholesky_ex(condensed + shifts[..., None, None] * self._identity).info > 0
-        return torch.where(fails, size, shifts).amin(0)[..., None, None] * self._identity
+        (fails,) = by_atoms(self._indefinite, len(shifts) * self.size**2, condensed, shifts.movedim(0, 2))
+        return torch.where(fails.movedim(2, 0), size, shifts).amin(0)[..., None, None] * self._identity
+
+    def _indefinite(self, matrices: Tensor, shifts: Tensor) -> tuple[Tensor]:
+        """Whether each matrix still is, after each of its shifts."""
+        shifted = matrices[:, :, None] + shifts[..., None, None] * self._identity
+        return (torch.linalg.cholesky_ex(shifted).info > 0,)
 
     def advanced(
         self,
@@ -229,6 +253,7 @@ class Newton:
     ) -> tuple[Atoms, Tensor]:
         """The atoms after `length` of the system's step, and which moved. `dual` is the new one."""
         old, rows = atoms.local, self.rows
+        look(old.z)
         wanted, aimed = system.step.nan_to_num(0.0, 0.0, 0.0).split([self.size, rows], 2)
         # No atom goes farther than its own scale.
         reach = 1 + ATOM_STEP.reach * old.z.abs().amax(2)
@@ -288,6 +313,10 @@ class Newton:
         along = dot(unforeseen, move)
         weight = torch.where(along > (ATOM_STEP.kink * energy).maximum(noise), 1 / along, 0.0)
         return accepted, (weight[..., None] * unforeseen)[..., None] * unforeseen[:, :, None]
+
+
+def _inverse(matrices: Tensor) -> tuple[Tensor]:
+    return (torch.linalg.inv_ex(matrices).inverse.nan_to_num(0.0, 0.0, 0.0),)
 
 
 def _gaps(aim: Aim, z: Tensor, slacks: Tensor) -> Tensor:

@@ -55,6 +55,7 @@ class Search:
         groups, leaders, local = [], [], self.local
         for role in goal.distinct_roles:
             for sample in known:
+                self.engine.check()
                 wanted = min(count, LocalSearch.leaders)
                 if isinstance(local, LatticeSearch) and (sample is known[-1] or self.space.exhaustive):
                     wanted = local.leaders
@@ -84,6 +85,7 @@ class Search:
         return found
 
     def _refined(self, at: AtPlan, goal: Goal, groups: list[Starts], found: Sample, effort: Effort) -> Sample:
+        self.engine.check()
         starts = Starts.joined(*groups)
         ends = self.local.run(goal, starts)
         optima = at.sample(goal.batch, ends.z)
@@ -108,7 +110,7 @@ class Search:
         usual = max(
             effort.particles // (8 if space.size <= 2 else 1), effort.particles_an_entry * questions * width
         )
-        each = max(engine.swarm_size(usual) // questions, 4 * len(goal.roles) * width)
+        each = max(engine.swarm_size(usual, space.size) // questions, 4 * len(goal.roles) * width)
         roles, places = np.resize(goal.roles, each), np.arange(each) // len(goal.roles) % width
         low, high = goal.low[:, None], goal.high[:, None]
         z = space.tensor(space.draw(questions * each, random)[random.permutation(questions * each)])
