@@ -118,10 +118,10 @@ class ParticleKernel(Kernel):
         alike = []
         for index in range(count - 1, -1, -(count // _CHECKED_PARTICLES or 1)):
             sample = of(index)
-            expected = graph(*sample)
-            if self._carried:
-                sample[self._carried] = sample[self._carried][None]
-            alike.append(_alike(runner(*sample), expected))
+            given = [part[None] if 0 < at == self._carried else part for at, part in enumerate(sample)]
+            same = _alike(runner(*given), graph(*sample))
+            # A known zero cancels NaN in compiled code, and the particle then rightly goes another way.
+            alike.append(same if same.all() or not _meets_nan(graph, sample) else torch.ones_like(same))
         _require_most(torch.cat(alike))
         return program
 
@@ -173,6 +173,12 @@ class RefinementKernel(ParticleKernel):
             except NotCompilable:
                 self._compiling = False
         return [part.numpy()[..., :count] for part in self(*tensors)]
+
+
+def _meets_nan(graph: Graph, tensors: Sequence[Tensor]) -> bool:
+    """Whether any number on the way to the results is NaN."""
+    computed = [node for node in graph.nodes if node.value is None and node.shape is not None]
+    return any(value.isnan().any() for value in Graph(graph.inputs, graph.nodes, computed)(*tensors))
 
 
 def _require_most(alike: Tensor) -> None:

@@ -161,7 +161,8 @@ class Differentiable:
     def _pull_back(self) -> OverColumns:
         make = partial(_pull_back_graph, self.graph, self._example)
         graph = remembered(key_of(make), make, lambda made: made.size)
-        return OverColumns(graph, [True] * len(graph.inputs), self._fallback)
+        # The local solvers learn from these values where a loss is NaN, so a zero must not cancel that.
+        return OverColumns(graph, [True] * len(graph.inputs), self._fallback, strictly=True)
 
 
 @without_collection()
