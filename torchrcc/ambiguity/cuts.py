@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrcc.ambiguity.losses import Losses
-from torchrcc.ambiguity.undefined import as_worst
+from torchrcc.ambiguity.undefined import LOWEST, as_worst
 
 Linearised = tuple[np.ndarray, np.ndarray]  # values [rows], and gradients [rows, variables]
 
@@ -49,7 +49,10 @@ def owner(cut: Cut, losses: Losses) -> str:
 def evaluator(
     cuts: Sequence[Cut], losses: Losses, margins: np.ndarray | None = None
 ) -> Callable[[Tensor], Linearised]:
-    """Returns the function from a plan to the cuts' values and gradients. `margins` raise each entry."""
+    """Returns the function from a plan to the cuts' values and gradients. `margins` raise each entry.
+
+    A cut that is −∞ has the value `LOWEST`, and is flat.
+    """
     if not cuts:
         return lambda plan: (np.zeros(0), np.zeros((0, len(plan))))
     table = CutTable.of(cuts)
@@ -59,7 +62,10 @@ def evaluator(
 
     def at(plan: Tensor) -> Linearised:
         values, gradients = table.linearised(losses, plan[:, None], raised)
-        return values[:, 0].numpy() + tilts @ plan.numpy(), gradients[..., 0].numpy() + tilts
+        heights, slopes = values[:, 0].numpy() + tilts @ plan.numpy(), gradients[..., 0].numpy() + tilts
+        lowest = heights <= LOWEST
+        heights[lowest], slopes[lowest] = LOWEST, 0.0
+        return heights, slopes
 
     return at
 

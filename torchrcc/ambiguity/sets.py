@@ -113,6 +113,10 @@ class AmbiguitySet(ABC):
         """Returns the set with a searched box that suits these risks and this measure of the objective."""
         return self
 
+    def for_variables(self, variables: Layout) -> AmbiguitySet:
+        """Returns the set, told of the plans that it may be asked about."""
+        return self
+
     def rechecked(
         self,
         stored: Audit,

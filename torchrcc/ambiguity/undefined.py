@@ -4,6 +4,9 @@ A model that cannot be evaluated in a scenario gives no reason to think that the
 `as_worst` wherever infinity will do. Where it will not, because ∞ − ∞ and 0 · ∞ are NaN again, a finite
 number stands in for it: `UNDEFINED` in values that are stored and ranked, and `stand_in` within a solver's
 step.
+
+A loss of −infinity is not undefined. It is below every level, so it never fails, and a mean that gives it any
+weight is −infinity, unless it also gives weight to +infinity.
 """
 
 from __future__ import annotations
@@ -16,6 +19,9 @@ from torch import Tensor
 # Infinity, as a double that can be ranked, subtracted and scaled. No real loss comes near it, so
 # `value >= UNDEFINED` tells that the model was NaN or infinite. It overflows if it is squared.
 UNDEFINED = 1e200
+# −Infinity as the value of a cut, since the local solvers take whatever is not finite to be undefined. It is
+# below any real loss, and it can be squared, and held in single precision.
+LOWEST = -1e30
 
 
 def as_worst(values: ArrayLike) -> np.ndarray:

@@ -141,7 +141,9 @@ def trace_problem(problem: Problem, x0: Mapping[str, Any] | None = None) -> Trac
     deltas = allowed_risks(problem.delta, names["chance"], entries, objective_has_delta)
     return TracedProblem(
         variables=variables,
-        ambiguity=ambiguity.serving(deltas, problem.measure if uncertain_objective else "var"),
+        ambiguity=ambiguity.serving(deltas, problem.measure if uncertain_objective else "var").for_variables(
+            variables
+        ),
         losses=losses,
         certain=graph.select(range(1, 1 + len(certain))),
         equalities=names["equalities"],

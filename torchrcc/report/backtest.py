@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -126,8 +127,13 @@ def backtest(traced: TracedProblem, result: Result, past: Past) -> Backtest:
     failures, outcomes = {}, {OBJECTIVE: Outcomes(objective, np.zeros(len(objective), dtype=bool))}
     for name, risk in result.risks.items():
         level = traced.sign * result.objective if name == OBJECTIVE else 0.0
-        excess = (losses[name] - level).nan_to_num(torch.inf, torch.inf)
-        failing = (excess > ROUNDING * abs(level)).numpy()
+        # A loss of −∞ is above no level, and one of NaN or +∞ is above all.
+        excess = (
+            (losses[name] - level)
+            .nan_to_num(torch.inf, torch.inf)
+            .where(losses[name] != -torch.inf, -torch.inf)
+        )
+        failing = (excess > (ROUNDING * abs(level) if math.isfinite(level) else 0.0)).numpy()
         worst = excess.topk(min(int(failing.sum()), ROWS_NAMED)).indices.tolist()
         dates = tuple(map(past.row_name, worst)) if past.dates else ()
         failures[name] = Failures(

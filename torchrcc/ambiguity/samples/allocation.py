@@ -83,7 +83,7 @@ class RowChoice:
                 most = min(most, int(worst[name].failing.sum()))
             elif before is not None:
                 most = (most + int(before[name].sum()) + 1) // 2
-            masks[name][least(-worst[name].loss.highest, most)] = True
+            masks[name][least(-worst[name].loss.severities, most)] = True
         return masks
 
     def exchanges(self, allocation: Allocation, binding: Sequence[tuple[Cut, float]]) -> list[Neighbour]:
@@ -94,7 +94,7 @@ class RowChoice:
             own = by_cut.get(id(cut))
             if own is None or not self.most.get(own.name):
                 continue
-            mask, heights = allocation.given_up[own.name], allocation.worst[own.name].loss.highest
+            mask, heights = allocation.given_up[own.name], allocation.worst[own.name].loss.severities
             rows = (
                 least(np.where(mask, np.inf, -heights), _RIVAL_ROWS).tolist()
                 if own.row is None
@@ -114,7 +114,7 @@ class RowChoice:
         if more.sum() <= self.most[name]:
             yield more
         if mask.any():
-            mildest = np.where(mask, allocation.worst[name].loss.highest, np.inf).argmin()
+            mildest = np.where(mask, allocation.worst[name].loss.severities, np.inf).argmin()
             yield more & (rows != mildest)
 
     def _neighbour(self, allocation: Allocation, name: str, mask: np.ndarray) -> Neighbour:

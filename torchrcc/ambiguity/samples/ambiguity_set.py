@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+import torch
 
 from torchrcc.ambiguity.losses import Losses
 from torchrcc.ambiguity.samples.ball import Table
@@ -14,12 +17,21 @@ from torchrcc.ambiguity.samples.rows import Samples
 from torchrcc.ambiguity.samples.swarm import MoveSwarm
 from torchrcc.ambiguity.sets import AmbiguitySet, Demands, Description, Identity, Support, written_range
 from torchrcc.diffusion.engine import Engine
+from torchrcc.model.layout import Layout
 from torchrcc.results.formatting import number, span
+
+_TRIAL_PLANS = 32  # inside the bounds. They only tell which undefined rows to name first.
 
 
 class Ball(AmbiguitySet):
     def __init__(self, samples: Samples, support: Support, notes: tuple[str, ...]) -> None:
         self.samples, self.support, self.notes = samples, support, notes
+
+    def for_variables(self, variables: Layout) -> Ball:
+        shares = np.random.default_rng(0).random((_TRIAL_PLANS, variables.size))
+        inner = variables.lower + (variables.upper - variables.lower) * torch.from_numpy(shares)
+        plans = variables.lower, variables.upper, *torch.where(variables.integer, inner.round(), inner)
+        return Ball(replace(self.samples, trial_plans=plans), self.support, self.notes)
 
     def oracle(self, losses: Losses, engine: Engine, demands: Demands) -> BallOracle:
         samples = self.samples

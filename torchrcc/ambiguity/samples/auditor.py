@@ -17,7 +17,7 @@ from torchrcc.ambiguity.samples.search import Search, Trail
 from torchrcc.ambiguity.samples.swarm import MoveSwarm
 from torchrcc.ambiguity.samples.tail_mean import row_tail_mean, tail_mean
 from torchrcc.ambiguity.samples.transport import Transport, counted_risk, worst_risk
-from torchrcc.ambiguity.undefined import UNDEFINED
+from torchrcc.ambiguity.undefined import LOWEST, UNDEFINED
 from torchrcc.errors import Interrupted
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.result import Risk
@@ -29,7 +29,9 @@ _ROUNDING = 1e-12  # of a loss: two ways of evaluating the model differ by far l
 
 def above_rounding(level: float, loss: Loss) -> float:
     """A level that a row meets exactly must not be missed when the user's own code rounds otherwise."""
-    sizes = np.abs(loss.highest[np.isfinite(loss.highest)])
+    sizes = np.abs(loss.highest[np.isfinite(loss.highest) & ~loss.is_floor(loss.highest)])
+    if level <= LOWEST or loss.is_floor(level):
+        return -math.inf
     return level + _ROUNDING * max(abs(level), float(sizes.mean()) if len(sizes) else 0.0)
 
 
@@ -63,18 +65,24 @@ class BallAuditor:
         trail = self._trails.setdefault(loss.name, Trail(self.table.points[:0]))
         return Search(loss, self.swarm, trail, self.table.standardised(self._counterexamples))
 
-    def tail(self, loss: Loss, given_up: np.ndarray | None = None) -> Tail:
-        """The loss's worst-case value, by quick searches. That of a chance constraint must be at most 0."""
-        delta = self.losses.share(loss.name)
-        if self.losses.is_mean(loss.name):
-            return (
-                tail_mean(self.search(loss), delta, self.budget)
-                if self.budget
-                else row_tail_mean(loss, delta)
-            )
+    def tail(self, loss: Loss, given_up: np.ndarray | None = None, thorough: bool = False) -> Tail:
+        """The loss's worst-case value, with `LOWEST` for −∞. That of a chance constraint must be at most 0.
+
+        The searches are quick ones, but for those of a mean that is `thorough`.
+        """
+        delta, is_mean = self.losses.share(loss.name), self.losses.is_mean(loss.name)
+        if self.budget and not is_mean:
+            tail = value_at_risk(self.search(loss), delta, self.budget, given_up)
+            return tail._replace(value=LOWEST) if loss.is_floor(tail.value) else tail
         if self.budget:
-            return value_at_risk(self.search(loss), delta, self.budget, given_up)
-        return row_quantile(loss, allowed_rows(delta, self.table.count), given_up)
+            tail = tail_mean(self.search(loss), delta, self.budget, thorough)
+        elif is_mean:
+            tail = row_tail_mean(loss, delta)
+        else:
+            tail = row_quantile(loss, allowed_rows(delta, self.table.count), given_up)
+        # Each of these is a mean of its moves' values.
+        is_lowest = tail.value < math.inf and loss.is_floor(tail.moves.values).any()
+        return tail._replace(value=LOWEST) if is_lowest else tail
 
     def audit(self, plan: Tensor, level: float | None) -> Audit:
         """Returns bounds on every risk, by thorough searches. With `level`, the objective is held to it."""
@@ -114,7 +122,7 @@ class BallAuditor:
     def _objective(self, loss: Loss) -> tuple[float, Transport, Risk | None]:
         delta = self.losses.share(OBJECTIVE)
         if self.losses.is_mean(OBJECTIVE):
-            tail = tail_mean(self.search(loss), delta, self.budget, True) if self.budget else self.tail(loss)
+            tail = self.tail(loss, thorough=True)
             return above_rounding(tail.value, loss), tail.transport, None
         searched = -math.inf
         for _ in range(_MOST_CORRECTIONS):

@@ -14,11 +14,15 @@ from torch import Tensor
 
 from torchrcc.ambiguity.losses import Losses
 from torchrcc.ambiguity.sets import Support
+from torchrcc.ambiguity.undefined import UNDEFINED, as_worst
 from torchrcc.diffusion.engine import Engine
 from torchrcc.graph.structure import affine_outputs
 
 _CLOUD = 128  # points of the support at which every plan is tried, beside the ends of each axis
 _PAIRS_AT_ONCE = 1 << 17  # of rows and points, in a table of distances that fits a CPU's cache
+# Times a loss's greatest finite size: so far below 0 that no level lies lower, and yet so near that a sum
+# with it keeps the seven digits that the searches need.
+_FLOOR = 1e6
 
 
 class Moves(NamedTuple):
@@ -27,7 +31,7 @@ class Moves(NamedTuple):
     rows: np.ndarray
     offsets: np.ndarray
     entries: np.ndarray  # counted within the loss
-    values: np.ndarray  # infinite where the model is NaN
+    values: np.ndarray  # infinite where the model is NaN, and the loss's floor where it is −∞
     slopes: np.ndarray  # in the offset
     doubts: np.ndarray  # what a local solve that has not converged might still gain
 
@@ -69,6 +73,15 @@ def least(scores: np.ndarray, count: int) -> np.ndarray:
     return chosen[np.argsort(scores[chosen], kind="stable")]
 
 
+def severities(values: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Returns finite values in the same order. Of those that are undefined, the furthest out is the highest.
+
+    That one is the likeliest to stay undefined as the plan changes, so its cut excludes the most.
+    """
+    undefined = values == np.inf
+    return np.where(undefined, UNDEFINED * (1 + lengths(points)), values) if undefined.any() else values
+
+
 def first_masses(total: float, count: int) -> np.ndarray:
     """`total` rows' worth of mass, given to the first of `count` rows, and to the last of those in part."""
     return (total - np.arange(count)).clip(0, 1)
@@ -89,6 +102,10 @@ class Table:
 
     def standardised(self, scenarios: np.ndarray) -> np.ndarray:
         return (scenarios - self.centre) / self.scale
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """Returns the points as scenarios."""
+        return (self.centre + self.scale * points).clip(self.lower, self.upper)
 
     def scenarios(self, rows: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """A row that is not moved keeps every digit."""
@@ -147,18 +164,37 @@ class Loss:
         return torch.from_numpy(np.ascontiguousarray(array.T)).to(self._plan.device)
 
     def _scaled(self, values: np.ndarray, units: np.ndarray) -> np.ndarray:
-        return np.where(np.isfinite(values), values / units, np.inf)
+        scaled, lowest = as_worst(values / units), values == -np.inf
+        return np.where(lowest, self.floor, scaled) if lowest.any() else scaled
+
+    def as_given(self, scenarios: np.ndarray) -> np.ndarray:
+        """[scenarios, entries], in the model's own units, with its own NaN and infinities."""
+        values = self.table.losses.function.values(self._plan, self._columns(scenarios))
+        return values[self.first : self.first + self.width].cpu().numpy().T
+
+    @cached_property
+    def floor(self) -> float:
+        """The number that stands in for −∞, which the searches then meet as one more jump in the loss."""
+        table = self.table
+        sizes = np.abs(self.as_given(np.vstack([table.rows, table.at(table.cloud)])) / self.units)
+        return -_FLOOR * (float(sizes[sizes < UNDEFINED].max(initial=0.0)) or 1.0)
+
+    def is_floor(self, values: np.ndarray | float) -> np.ndarray:
+        """Returns which of this loss's values stand for −∞. Most losses have none, and need no floor."""
+        return np.equal(values, vars(self).get("floor", np.nan))
+
+    def above_floor(self, level: float) -> float:
+        """Returns a level that the same scenarios are above, and that what stands for −∞ is not."""
+        return max(level, self.floor) if level < 0 else level
 
     def in_scenarios(self, scenarios: np.ndarray) -> np.ndarray:
         """[scenarios, entries]."""
         if not len(scenarios):
             return np.zeros((0, self.width))
-        values = self.table.losses.function.values(self._plan, self._columns(scenarios))
-        return self._scaled(values[self.first : self.first + self.width].cpu().numpy().T, self.units)
+        return self._scaled(self.as_given(scenarios), self.units)
 
     def at_points(self, points: np.ndarray) -> np.ndarray:
-        table = self.table
-        return self.in_scenarios((table.centre + table.scale * points).clip(table.lower, table.upper))
+        return self.in_scenarios(self.table.at(points))
 
     def at_offsets(self, rows: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         return self.in_scenarios(self.table.scenarios(rows, offsets))
@@ -174,6 +210,7 @@ class Loss:
         found = table.losses.slopes(plans, self._columns(scenarios), self._columns(self.first + entries))
         values, slopes, units = found[0].cpu().numpy(), found[2].cpu().numpy().T, self.units[entries]
         slopes = slopes * (table.scale * (table.high > table.low)) / units[:, None]
+        slopes[values == -np.inf] = 0.0
         return Moves(rows, offsets, entries, self._scaled(values, units), slopes, np.zeros(len(rows)))
 
     def unmoved(self, rows: np.ndarray, entries: np.ndarray | None = None) -> Moves:
@@ -196,6 +233,11 @@ class Loss:
         return self.on_rows.max(1)
 
     @cached_property
+    def severities(self) -> np.ndarray:
+        """`highest`, for ranking the rows."""
+        return severities(self.highest, self.table.points)
+
+    @cached_property
     def steepness(self) -> np.ndarray:
         """The length of each entry's slope, [rows, entries]."""
         if self.is_linear:
@@ -209,7 +251,8 @@ class Loss:
         """Each entry's change over a standard unit near the rows or, if it is flat there, over the box."""
         spreads = self.steepness[:1].mean(0) if self.is_linear else self.steepness.mean(0)
         if not spreads.all() and not self.is_linear:
-            values = np.ma.masked_invalid(self.at_points(self.table.cloud))
+            on_cloud = self.at_points(self.table.cloud)
+            values = np.ma.masked_invalid(np.where(self.is_floor(on_cloud), np.nan, on_cloud))
             spreads = np.where(spreads > 0, spreads, values.std(0).filled(0.0))
         return spreads
 

@@ -24,6 +24,7 @@ from torchrcc.ambiguity.samples.oracle import BallOracle
 from torchrcc.ambiguity.samples.prover import marked
 from torchrcc.ambiguity.samples.rows import Samples
 from torchrcc.ambiguity.samples.swarm import MoveSwarm
+from torchrcc.ambiguity.undefined import as_worst
 from torchrcc.errors import InputError
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.formatting import number
@@ -83,7 +84,7 @@ class HeldOutTest(Calibration):
         )
 
     def _held_out(self, name: str, plan: Tensor) -> np.ndarray:
-        return Loss(self.table, name, plan).in_scenarios(self.samples.held_out).max(1)
+        return as_worst(Loss(self.table, name, plan).as_given(self.samples.held_out)).max(1)
 
     def _use(self, index: int) -> SampleUse:
         samples = self.samples
@@ -125,4 +126,4 @@ class HeldOutTest(Calibration):
                 f"{number(use.radius, 4)}, failed too often there. Add rows, allow a larger delta, "
                 "or check whether the later rows differ from the earlier."
             )
-        return self.samples.explained(replace(result, notes=(*result.notes, *notes)), use)
+        return self.samples.explained(replace(result, notes=(*result.notes, *notes)), use, self.table)

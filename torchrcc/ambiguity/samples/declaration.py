@@ -96,6 +96,7 @@ class SampleSet(Uncertainty):
             float(self.confidence),
             (_support_note(unstated),) if unstated else (),
             tuple(likeness_notes(table - table.mean(0), names)),
+            observed.rows,
         )
         shown = dict(self._layout.unpack(torch.from_numpy(scale.copy())))
         usual = {name: digest(own) for name, own in shown.items() if name not in stated}

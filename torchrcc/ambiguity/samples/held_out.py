@@ -89,7 +89,7 @@ class RowsOracle(BallOracle):
         allowed = {name: self._allowed(name) for name in failures}
         passed = all(failures[name] <= allowed[name] for name in failures)
         use = SampleUse(0.0, 0, self.table.count, self.confidence, passed, failures, allowed)
-        return self.samples.explained(result, use)
+        return self.samples.explained(result, use, self.table)
 
     def _allowed(self, name: str) -> int:
         return most_failures(self.table.count, self.losses.deltas[name], self._error)

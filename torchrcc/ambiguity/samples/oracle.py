@@ -33,6 +33,7 @@ from torchrcc.ambiguity.samples.search import Trail
 from torchrcc.ambiguity.samples.separation import Separator
 from torchrcc.ambiguity.samples.swarm import MoveSwarm
 from torchrcc.ambiguity.samples.tangents import thinned
+from torchrcc.ambiguity.undefined import LOWEST
 from torchrcc.results.result import Result, Risk
 from torchrcc.results.sample_use import SampleUse
 
@@ -105,10 +106,13 @@ class BallOracle(Oracle):
         )
 
     def explained(self, result: Result, knowledge: Knowledge) -> Result:
-        return self.samples.explained(result, SampleUse(self.radius, self.table.count))
+        return self.samples.explained(result, SampleUse(self.radius, self.table.count), self.table)
 
     def explained_risk(self, risk: Risk) -> Risk:
-        return replace(risk, notes=(*risk.notes, *self.samples.notes_on(SampleUse(self.radius, 0))))
+        undefined = self.samples.notes_on_undefined(self.table, self.losses.example[0])
+        return replace(
+            risk, notes=(*risk.notes, *undefined, *self.samples.notes_on(SampleUse(self.radius, 0)))
+        )
 
     def guides(
         self, knowledge: Knowledge, best: Tensor | None, local: Sequence[Cut], afresh: bool
@@ -131,10 +135,9 @@ class BallOracle(Oracle):
             own = np.flatnonzero(owners == name)
             chosen += own[least(-values[own], len(plan) + 1)].tolist()
         thin = [thinned(cuts[index], _SWARM_ATOMS) for index in chosen]
-        with np.errstate(invalid="ignore"):
-            shifts = np.nan_to_num(
-                values[chosen] - values_of(thin, self.losses, plan), posinf=0.0, neginf=0.0
-            )
+        heights = np.stack([values[chosen], values_of(thin, self.losses, plan)])
+        whole, thinner = np.where(((heights > LOWEST) & (heights < np.inf)).all(0), heights, 0.0)
+        shifts = whole - thinner
         return [cut.raised(shift) for cut, shift in zip(thin, shifts, strict=True)]
 
     def allocations(self, first_round: bool) -> list[Any]:

@@ -56,7 +56,7 @@ def missed_scenarios(auditor: BallAuditor, audit: Audit, seconds: float) -> np.n
         level = audit.loss if name == OBJECTIVE else 0.0
         limits = Limits(seconds, table.engine.stopped, Budget(LEAST_WORK / len(names)))
         with suppress(Interrupted, UncoveredError), torch.no_grad():
-            if level < math.inf and len(
+            if math.isfinite(level) and len(
                 found := _missed(auditor, Loss(table, name, audit.plan), level, limits)
             ):
                 return found.cpu().numpy()

@@ -48,9 +48,9 @@ def allowed_rows(delta: float, count: int) -> int:
 def row_quantile(loss: Loss, rank: int, given_up: np.ndarray | None = None) -> Tail:
     """The loss in the row that has `rank` rows above it. Those not `given_up` are charged, by their mean."""
     if given_up is None:
-        rows = least(-loss.highest, rank + 1)[-1:]
+        rows = least(-loss.severities, rank + 1)[-1:]
     else:
-        rows = least(np.where(given_up, np.inf, -loss.highest), rank + 1 - int(given_up.sum()))
+        rows = least(np.where(given_up, np.inf, -loss.severities), rank + 1 - int(given_up.sum()))
     weights = np.full(len(rows), 1 / len(rows))
     return Tail(float(loss.highest[rows].mean()), loss.unmoved(rows), weights, Transport.none(loss))
 
@@ -119,7 +119,8 @@ def value_at_risk(search: Search, delta: float, budget: float, given_up: np.ndar
         return at_peak
     mass = delta * loss.table.count - (0 if given_up is None else int(given_up.sum()))
     accuracy = ACCURACY * loss.spread + 1e-13 * abs(floor.value) + 1e-300
-    top = min(highest, floor.value + _FAR_ABOVE * (loss.spread or 1.0))
+    is_lowest = loss.is_floor(floor.value)
+    top = min(highest, -floor.value if is_lowest else floor.value + _FAR_ABOVE * (loss.spread or 1.0))
     low, high = floor.value, top
     level = _guess(loss, mass, given_up).root(mass, budget, low, high)
     level = level + accuracy / 2 if low < level < high - accuracy else low

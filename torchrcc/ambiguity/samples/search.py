@@ -61,8 +61,9 @@ class Search:
             self.peaks = loss.moves(rows, corners, self.planes.entries)
         else:
             self._climb(np.vstack([self.table.cloud, trail.landmarks, hidden]), _PEAK_STARTS[0])
-        # An infinite coefficient makes a linear loss NaN, and then its planes say nothing.
-        self.exact = loss.is_linear and bool(np.isfinite(self.peaks.values).all())
+        # An infinite coefficient makes a linear loss NaN or infinite, and then its planes say nothing.
+        heights = self.peaks.values
+        self.exact = loss.is_linear and bool((np.isfinite(heights) & ~loss.is_floor(heights)).all())
         if loss.is_linear and not self.exact:
             self._climb(self.table.cloud, _PEAK_STARTS[0])
 

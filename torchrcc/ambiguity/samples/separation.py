@@ -195,7 +195,7 @@ class Separator:
                 cuts.append(tangent_of(loss, tail))
             else:  # every row that is not given up is a cut by itself
                 count = min(len(self.plan) + 1, _SETTINGS.most_row_cuts)
-                rows = least(np.where(given_up[name], np.inf, -loss.highest), count)
+                rows = least(np.where(given_up[name], np.inf, -loss.severities), count)
                 cuts += row_cuts(loss, rows[~given_up[name][rows]])
         return cuts
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchrcc.ambiguity.samples.ball import Loss, Table
 from torchrcc.ambiguity.samples.goals import Failing, Goal
-from torchrcc.ambiguity.undefined import stand_in
+from torchrcc.ambiguity.undefined import as_finite
 from torchrcc.diffusion.landscape import Landscape
 from torchrcc.diffusion.schedules import cooling
 from torchrcc.diffusion.swarm import Diffuser, Swarm
@@ -52,9 +52,8 @@ class MoveLandscape(Landscape):
 
 
 def _excess(loss: Tensor, levels: Tensor, units: Tensor) -> Tensor:
-    """How far each loss is above its level. As in `Loss`, every value that is not finite fails."""
-    far = stand_in(loss.dtype)
-    return ((loss - levels) / units).nan_to_num(far, far, far)
+    """How far each loss is above its level. NaN fails, as +∞ does."""
+    return as_finite((loss - levels) / units)
 
 
 def _distances(offsets: Tensor) -> Tensor:

@@ -11,13 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrcc.ambiguity.samples.ball import Loss, Moves, first_masses, least
+from torchrcc.ambiguity.samples.ball import Loss, Moves, first_masses, least, severities
 from torchrcc.ambiguity.samples.cones import Cones
 from torchrcc.ambiguity.samples.quantile import ACCURACY, Tail
 from torchrcc.ambiguity.samples.search import Search
 from torchrcc.ambiguity.samples.transport import Transport
 
 _MOST_PRICES = 60  # each at least halves the gap
+# Of an undefined point in a cut: it makes the cut NaN where the point is, and changes nothing elsewhere.
+_BARRIER_WEIGHT = 1e-12
 
 
 class _Answer(NamedTuple):
@@ -36,7 +38,7 @@ class _Answer(NamedTuple):
 def row_tail_mean(loss: Loss, delta: float) -> Tail:
     """Over the rows themselves."""
     mass = delta * loss.table.count
-    chosen = least(-loss.highest, math.ceil(mass))
+    chosen = least(-loss.severities, math.ceil(mass))
     masses = first_masses(mass, len(chosen))
     return Tail(
         float(masses @ loss.highest[chosen] / mass), loss.unmoved(chosen), masses / mass, Transport.none(loss)
@@ -51,7 +53,7 @@ def tail_mean(search: Search, delta: float, budget: float, thorough: bool = Fals
     answer = _Answer.of(loss.towards(rows, table.ends(search.peak)), 1.0, mass)
     for _ in range(_MOST_PRICES):
         if not np.isfinite(answer.moves.values).all() or not math.isfinite(thrifty.value):
-            return _undefined(Moves.joined(thrifty.moves, answer.moves), budget)
+            return _undefined(search, Moves.joined(thrifty.moves, answer.moves), delta, budget)
         if answer.spent > budget:
             lavish = answer
         else:
@@ -80,7 +82,14 @@ def tail_mean(search: Search, delta: float, budget: float, thorough: bool = Fals
     return Tail(float(upper), moves.take(masses > 0), weights, Transport(moves, masses), cones)
 
 
-def _undefined(moves: Moves, budget: float) -> Tail:
+def _undefined(search: Search, moves: Moves, delta: float, budget: float) -> Tail:
     """Any mass at all where the model is NaN makes the mean infinite."""
     nearest = moves.take(least(np.where(np.isfinite(moves.values), np.inf, moves.distances), 1))
-    return Tail(math.inf, nearest, np.ones(1), Transport.as_far_as(nearest, budget))
+    loss, table = search.loss, search.table
+    points, heights = np.vstack([table.ends(moves), search.known]), np.r_[moves.values, search.heights]
+    furthest = loss.towards(nearest.rows, points[least(-severities(heights, points), 1)])
+    rows = row_tail_mean(loss, delta)
+    weights = np.r_[_BARRIER_WEIGHT, _BARRIER_WEIGHT, rows.weights]
+    return Tail(
+        math.inf, Moves.joined(furthest, nearest, rows.moves), weights, Transport.as_far_as(nearest, budget)
+    )

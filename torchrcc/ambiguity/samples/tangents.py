@@ -9,6 +9,7 @@ import numpy as np
 from torchrcc.ambiguity.cuts import Cut, evaluator
 from torchrcc.ambiguity.samples.ball import Loss
 from torchrcc.ambiguity.samples.quantile import ACCURACY, Tail
+from torchrcc.ambiguity.undefined import LOWEST
 
 _MOST_ATOMS = 48  # each costs an evaluation at every step of a refinement
 
@@ -37,6 +38,10 @@ def tangent_of(loss: Loss, tail: Tail) -> BallCut:
     table, moves = loss.table, tail.moves
     scenarios, entries = table.scenarios(moves.rows, moves.offsets), loss.first + moves.entries
     cut = Cut(scenarios, entries, tail.weights / loss.units[moves.entries])
+    if not np.isfinite(tail.value) and table.losses.is_mean(loss.name):
+        # One undefined row alone would overstate the mean at the plans that mend it. And with no value to
+        # correct it by, the cut cannot be thinned.
+        return BallCut(cut, loss.name)
     if not np.isfinite(tail.value):
         return BallCut(Cut.at(scenarios[moves.values.argmax()], entries[moves.values.argmax()]), loss.name)
     if loss.is_linear:
@@ -48,6 +53,8 @@ def tangent_of(loss: Loss, tail: Tail) -> BallCut:
         (value,), (own,) = evaluator([cut], table.losses)(loss.plan)
         tilt = gradient - own
         cut, value = cut._replace(tilt=tilt), value + tilt @ loss.plan.numpy()
+    if value <= LOWEST:  # an offset from that would put the cut far too high at the plans where it is finite
+        return BallCut(cut, loss.name)
     # A negligible offset is left out: above 0, it would forbid a plan at which the loss is identically 0.
     offset = tail.value - value if abs(tail.value - value) > 2 * ACCURACY * loss.spread else 0.0
     return BallCut(cut._replace(offset=float(offset) if np.isfinite(offset) else 0.0), loss.name)

@@ -62,13 +62,14 @@ def rows_moved(distances: np.ndarray, budget: float) -> float:
 
 def counted_risk(loss: Loss, level: float, delta: float | None) -> Risk:
     """Over the rows themselves."""
-    return _risk(loss, level, Transport.none(loss), 0.0, delta)
+    return _risk(loss, loss.above_floor(level), Transport.none(loss), 0.0, delta)
 
 
 def worst_risk(
     search: Search, level: float, budget: float, delta: float | None, thoroughly: bool = True
 ) -> Risk:
     """The rows that are nearest to failing are moved there, until the distances sum to the budget."""
+    level = search.loss.above_floor(level)
     moves, most = _nearest_moves(search, level, budget, delta, thoroughly)
     moves = _really_failing(search.loss, level, moves.take(least(moves.distances, math.ceil(most))))
     masses = first_masses(rows_moved(moves.distances, budget), len(moves.rows))
