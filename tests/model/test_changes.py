@@ -16,6 +16,7 @@ from torchrcc import (
     InputError,
     Moment,
     MomentSet,
+    NetworkProblem,
     Outcome,
     SampleSet,
     Uncertain,
@@ -183,6 +184,15 @@ def test_a_problems_attributes_count_and_are_checked():
     problem.measure = "mean"
     with pytest.raises(InputError, match="measure is 'mean'"):
         solve(problem)
+
+
+def test_a_changed_network_does_not_keep_the_bound_of_its_file():
+    problem = NetworkProblem("haverly_sulphur")
+    assert copy.deepcopy(problem).solver_hints().bound is not None
+    wider, known = copy.deepcopy(problem), problem.uncertainty
+    wider.variables["flow"] = Variable(0, 1e9, shape=len(problem.variables["flow"].upper))
+    known.support = lambda w: next(iter(w.values())) - 1e9
+    assert [each.solver_hints().bound for each in (wider, problem)] == [None, None]
 
 
 @pytest.mark.parametrize("presolve", [True, False])

@@ -44,7 +44,7 @@ def _parts(item: Any) -> Iterator[str | bytes]:
         yield from _parts(
             item.detach().to("cpu", torch.complex128 if item.is_complex() else torch.float64).numpy()
         )
-    elif hasattr(item, "__len__") and not isinstance(item, str | list | tuple):
+    elif hasattr(item, "__len__") and not isinstance(item, str):
         yield repr(axes_of("An array", item))
         yield from _cells(item)
     else:

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from torchrcc.errors import InputError
 from torchrcc.formulation.problem import Hints, Outcome, Problem
+from torchrcc.model.changes import digest
 from torchrcc.model.declarations import OBJECTIVE, Variable
+from torchrcc.model.layout import Layout
 from torchrcc.network.amounts import Amounts
 from torchrcc.network.bounds import delivery_bounds
 from torchrcc.network.checks import check_demands
@@ -64,6 +66,18 @@ class NetworkProblem(Problem):
             maximize=True,
             measure=measure,
         )
+        self._as_read = Layout("variable", self.variables, Variable), self._digest_of_the_set()
+
+    def _digest_of_the_set(self) -> bytes:
+        attributes = vars(self.uncertainty).items() if self.uncertainty is not None else ()
+        return digest({name: value for name, value in attributes if not name.startswith("_")})
+
+    def _is_within_the_file(self) -> bool:
+        """Whether the file's relaxation is still one of this problem, whose attributes may have changed."""
+        (read, known), now = self._as_read, Layout("variable", self.variables, Variable)
+        if not self.maximize or now.shapes != read.shapes or known != self._digest_of_the_set():
+            return False
+        return bool(((now.lower >= read.lower) & (now.upper <= read.upper)).all())
 
     def _formulate(self, dense: bool) -> None:
         network = self.network
@@ -99,7 +113,8 @@ class NetworkProblem(Problem):
         ):
             return Hints()
         deltas = _deltas(self.network, list(self._qualities.uncertain), self.delta)
-        return network_hints(self.network, self._bounds, deltas, self.measure)
+        hints = network_hints(self.network, self._bounds, deltas, self.measure)
+        return hints if self._is_within_the_file() else Hints(hints.starts)
 
     def flows(self, x: Mapping[str, Tensor]) -> dict[str, float]:
         """The flow on every arc of the plan `x`, in the file's order, under names such as "A -> pool"."""

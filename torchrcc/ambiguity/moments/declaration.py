@@ -73,12 +73,12 @@ class MomentSet(Uncertainty):
     def _as_it_stands(self) -> MomentSet:
         """Returns a checked copy that has the present value of every attribute, with unlabelled moments."""
         self._sources.check()
-        if (present := digest([self.parameters, self.covariance])) != self._digest:
+        if self._digest is None or self._digest != digest([self.parameters, self.covariance]):
             if self._digest and self._notes and _CHANGED_NOTE not in self._notes:
                 self._notes += (_CHANGED_NOTE,)
             self._digest = None  # a reading that fails halfway must not pass for the last one
             self._read()
-            self._digest = present
+            self._digest = digest([self.parameters, self.covariance])
         if self.support is not None and not callable(self.support):
             raise InputError("support must be a function of w whose entries are ≤ 0 inside the support.")
         moments = (self.moments,) if isinstance(self.moments, Moment) else self.moments
