@@ -130,7 +130,7 @@ def test_each_measure_of_a_linear_loss(radius):
     for measure, value in expected.items():
         result = fixed(lambda w: w @ NORMAL, uncertainty, delta=0.125, measure=measure)
         assert result.objective == pytest.approx(value, abs=1e-5)
-        assert result.objective_proved == (radius == 0)
+        assert result.objective_proved == (radius == 0 or measure != "var")
         assert transport_cost(ROWS, result.distribution) <= radius + 1e-7
 
 
