@@ -28,7 +28,7 @@ def counted(name: str) -> tuple[Counter, str, str]:
     """The counts, the answer, and the file that torchrcc was imported from."""
     problem = maker(name)()
     with imitated_gpu() as gpu:
-        result = torchrcc.solve(problem, prove=False)
+        result = torchrcc.solve(problem, prove=False, presolve=False)
     return gpu.counts, f"{result.status}, {result.objective:.7g}", torchrcc.__file__
 
 

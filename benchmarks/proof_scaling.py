@@ -68,7 +68,7 @@ def measured(loss: Loss, size: int, seconds: float, options: dict) -> tuple[str,
     def event(w: dict[str, Tensor]) -> Tensor:
         return loss(w["w"])
 
-    risk = torchrcc.worst_case_probability(event, uncertainty, prove=False, **options)
+    risk = torchrcc.worst_case_probability(event, uncertainty, prove=False, presolve=False, **options)
     system = moment_system(uncertainty)
     plan = torch.zeros(0, dtype=torch.float64)
     claim = Claim(trace_event(event, system.layout), plan, system, risk.certificate, risk.upper + ROOM)

@@ -244,14 +244,16 @@ def test_a_rank_is_given_up_after_rank_timeout(home):
     assert (first[2], second[2]) == (0, 0), first[1] + second[1]
 
 
-@pytest.mark.parametrize("timeout", [0, -1, float("nan"), float("inf"), "60", True])
+@pytest.mark.parametrize("timeout", [-1, float("nan"), float("inf"), "60", True])
 def test_a_bad_rank_timeout_is_refused(timeout):
     for call in (
         lambda **keywords: solve(Shop(), **keywords),
         lambda **keywords: audit(Shop(), {"order": 80}, **keywords),
         lambda **keywords: worst_case_probability(lambda w: w["demand"], Shop().uncertainty, **keywords),
     ):
-        with pytest.raises(InputError, match="rank_timeout is .*; give a finite number of seconds, above 0"):
+        with pytest.raises(
+            InputError, match="rank_timeout is .*; give a finite number of seconds, at least 0"
+        ):
             call(rank_timeout=timeout)
 
 

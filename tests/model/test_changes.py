@@ -148,7 +148,7 @@ def test_the_rest_of_a_sample_set_is_refused(name):
 
 @pytest.mark.parametrize("make", [SampleSet, MomentSet.from_samples])
 @pytest.mark.parametrize("kind", [list, np.array, torch.tensor, pd.Series, pd.DataFrame])
-def test_an_edit_of_the_samples_is_refused_by_the_set_and_by_its_later_copies(make, kind):
+def test_an_edit_of_the_samples_is_told_by_the_set_and_by_its_later_copies(make, kind):
     samples = pd.DataFrame({"d": ROWS}) if kind is pd.DataFrame else {"d": kind(ROWS.tolist())}
     known = make(samples)
     before, earlier = identity(known), [copied(known) for copied in COPIES]
@@ -159,8 +159,9 @@ def test_an_edit_of_the_samples_is_refused_by_the_set_and_by_its_later_copies(ma
     else:
         samples["d"][3] = 9.0
     for stale in [known, *(copied(known) for copied in COPIES)]:
-        with pytest.raises(InputError, match=r"samples\['d'\] has been changed in place.* Build a new"):
-            identity(stale)
+        with pytest.warns(UserWarning, match=r"samples\['d'\] has been changed in place.* Build a new"):
+            assert identity(stale) == before
+            assert "still has the old values" in stale._ambiguity_set().notes[-1]
     assert all(identity(each) == before for each in earlier)
 
 

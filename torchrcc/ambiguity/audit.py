@@ -14,6 +14,19 @@ UNDEFINED_NOTE = "The model is NaN or infinite for some scenarios inside the sup
 # Bounds on a risk that are further apart than this, relatively and absolutely, get a note.
 _MET_RELATIVE, _MET_ABSOLUTE = 1e-3, 1e-6
 
+# Of δ. Round probabilities often make a risk exactly δ, and the last digits of a sum must not decide that.
+_RISK_ROUNDING = 1e-9
+
+
+def greatest_safe(delta: float) -> float:
+    """Returns the greatest figure for a risk that counts as within δ."""
+    return delta * (1 + _RISK_ROUNDING)
+
+
+def rounded_to_delta(risk: float, delta: float | None) -> float:
+    """Returns δ for a risk that is over it only by rounding, and otherwise the risk."""
+    return delta if delta is not None and delta < risk <= greatest_safe(delta) else risk
+
 
 @dataclass(frozen=True)
 class Audit:

@@ -122,6 +122,11 @@ class Oracle(ABC):
         """
         return []
 
+    @property
+    def is_cautious(self) -> bool:
+        """Whether its cuts may exclude a safe plan. Then they bound nothing, and show no infeasibility."""
+        return False
+
     def cost_of_room(self, proposal: Proposal) -> float:
         """Returns what an optimum of the valid cuts has paid because they were made for a little under δ."""
         return 0.0

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -15,7 +16,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrcc.errors import InputError
 from torchrcc.model.labels import axes_of
 
 
@@ -63,8 +63,8 @@ def _cells(numbers: Any) -> Iterator[str | bytes]:
 class Sources:
     """The user's own arrays from which a set was made, and which are not among its attributes.
 
-    An edit of one may be meant for the set, or may only reuse the array for other data. Either guess could
-    give a wrong plan in silence, so the edit is refused.
+    An edit of one may only reuse the array for other data, so the set keeps the values that it read. It may
+    also have been meant for the set, so the user is told.
     """
 
     def __init__(self, kind: str = "set") -> None:
@@ -81,12 +81,16 @@ class Sources:
         for name in table if names is None else names:
             self._watched.append((f"{keyword}[{name!r}]", table, name, _digest_of_entry(table, name)))
 
-    def check(self) -> None:
-        if edited := self._first_edited():
-            raise InputError(
-                f"{edited} has been changed in place since the {self._kind} was made from it. Build a new "
-                f"{self._kind} or, to keep the old values, build it from a copy."
-            )
+    def checked(self) -> tuple[str, ...]:
+        """Warns of an edit, and returns the note for the result."""
+        if not (edited := self._first_edited()):
+            return ()
+        note = (
+            f"{edited} has been changed in place since the {self._kind} was made from it, and the set still "
+            f"has the old values. Build a new {self._kind} to use the new ones."
+        )
+        warnings.warn(note, stacklevel=2)
+        return (note,)
 
     def _first_edited(self) -> str:
         edited = (

@@ -50,6 +50,10 @@ class _Settings:
 
 
 _SETTINGS = _Settings()
+_UNDECIDED = (
+    "No plan was shown to be safe, and a longer run would not change that. One may still exist, since the "
+    "search allows for more distributions than were stated. Exact means would settle it."
+)
 
 
 class Outcome(NamedTuple):
@@ -216,8 +220,8 @@ def _with_outcome(run: Run, state: State, outcome: Outcome) -> State:
     # Under cuts that are still changing, a longer search would be wasted.
     searches_longer = not outcome.agreed and (quiet > 0 or run.losses is None)
     effort = min(2 * state.effort, _SETTINGS.most_effort) if searches_longer else state.effort
-    best = outcome.optimistic
-    bound = best.value - run.oracle.cost_of_room(best) if outcome.is_bound else None
+    best, is_bound = outcome.optimistic, outcome.is_bound and not run.oracle.is_cautious
+    bound = best.value - run.oracle.cost_of_room(best) if is_bound else None
     return replace(state, quiet=quiet, effort=effort, bound=bound)
 
 
@@ -260,4 +264,6 @@ def _concluded(run: Run, state: State) -> State:
         return with_incumbent_proved(run, state)
     if not best.breaches and (names := without_room(run.master(state), best.audit)):
         raise refusal(names[0])
+    if run.oracle.is_cautious:
+        return replace(state, status=Status.STOPPED, notes=(*state.notes, _UNDECIDED))
     return replace(state, status=Status.INFEASIBLE)

@@ -47,10 +47,11 @@ def narrowed(problem: TracedProblem, scout: Callable[[TracedProblem], Result]) -
     wide, widths = _wide(problem), (problem.variables.upper - problem.variables.lower).numpy()
     if not wide.any():
         return problem
-    least = np.full(len(wide), _FIRST_REACH) if problem.x0 is None else _reach_for(problem, problem.x0)
 
     def scouted(reach: np.ndarray, known: Result | None) -> Result:
-        return scout(_started(_within(problem, np.where(wide, np.maximum(reach, least), np.inf)), known))
+        return scout(
+            _started(_within(problem, np.where(wide, np.maximum(reach, _FIRST_REACH), np.inf)), known)
+        )
 
     # Small units make wide ranges too. Then a plan on the whole box uses them, or rests on their ends.
     if (widths[wide] <= _WIDEST_IN_SMALL_UNITS).all() and _loss(whole := scout(problem)) < math.inf:
@@ -67,7 +68,7 @@ def narrowed(problem: TracedProblem, scout: Callable[[TracedProblem], Result]) -
     while (lost := wide & (_reach_for(problem, problem.variables.pack(best.x)) <= reach / _RUNG)).any():
         reach = np.where(lost, reach / _RUNG, reach)
         best = best if _beats(best, found := scouted(reach, best)) else found
-    reach = np.maximum.reduce([reach, least, _reach_for(problem, problem.variables.pack(best.x))])
+    reach = np.maximum(reach, _reach_for(problem, problem.variables.pack(best.x)))
     return _started(_within(problem, np.where(wide, reach, np.inf)), best)
 
 
@@ -107,7 +108,11 @@ def _reach_for(problem: TracedProblem, plan: Tensor) -> np.ndarray:
 
 
 def _within(problem: TracedProblem, reach: np.ndarray) -> TracedProblem:
-    return _bounded(problem, _origin(problem) - reach, _origin(problem) + reach)
+    """The size of x0 says nothing of the best plan's, so x0 competes only in the boxes that hold it."""
+    origin = _origin(problem)
+    if problem.x0 is not None and (np.abs(problem.x0.numpy() - origin) > reach).any():
+        problem = replace(problem, x0=None)
+    return _bounded(problem, origin - reach, origin + reach)
 
 
 def _bounded(problem: TracedProblem, lower: np.ndarray, upper: np.ndarray) -> TracedProblem:

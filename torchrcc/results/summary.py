@@ -41,8 +41,8 @@ _STATUS = {
     Status.SOLVED: "The plan meets every constraint, and every risk is within its limit.",
     Status.UNPROVED: "The plan meets every constraint as far as the search can tell, but the proof did not "
     "close. The notes give the cause; if it is time, raise proof_time_limit.",
-    Status.STOPPED: "A limit or a signal ended the run early; this is the best plan so far. To go further, "
-    "raise time_limit or max_rounds, or resume from the checkpoint.",
+    Status.STOPPED: "A limit or a signal ended the run early, unless a note gives another cause. This is the "
+    "best plan so far. To go further, raise time_limit or max_rounds, or resume from the checkpoint.",
     Status.INFEASIBLE: "The plan below does not meet the constraints, and none that does was found. Relax "
     "what it breaks, allow a larger delta, or narrow the uncertainty.",
 }

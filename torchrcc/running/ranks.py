@@ -74,9 +74,10 @@ def _packed(value: Any) -> bytes:
 def joined_ranks(device: torch.device, timeout: float | None) -> Iterator[Ranks]:
     """The caller's process group if there is one; else the one that torchrun describes, made for now.
 
-    With no `timeout`, the caller's group keeps its own.
+    With no `timeout`, the caller's group keeps its own. One of 0 is no limit.
     """
-    wait = timedelta(seconds=min(max(float(timeout or RANK_TIMEOUT), _SHORTEST_WAIT), _LONGEST_WAIT))
+    seconds = RANK_TIMEOUT if timeout is None else float(timeout) or _LONGEST_WAIT
+    wait = timedelta(seconds=min(max(seconds, _SHORTEST_WAIT), _LONGEST_WAIT))
     with ExitStack() as stack:
         group = None
         if not dist.is_initialized():

@@ -67,8 +67,8 @@ class Session:
                 raise InputError(f"{name} is {getattr(self, name)!r}; give a path, or None.")
         if not _is_number(every := self.checkpoint_every) or every < 0:
             raise InputError(f"checkpoint_every is {every!r}; give a number of seconds, at least 0.")
-        if (timeout := self.rank_timeout) is not None and (not _is_number(timeout) or timeout <= 0):
-            raise InputError(f"rank_timeout is {timeout!r}; give a finite number of seconds, above 0.")
+        if (timeout := self.rank_timeout) is not None and (not _is_number(timeout) or timeout < 0):
+            raise InputError(f"rank_timeout is {timeout!r}; give a finite number of seconds, at least 0.")
 
     def solve(self, problem: TracedProblem) -> Result:
         return self._run(problem, lambda run: solve(run, _method_of(run)), solving=True)

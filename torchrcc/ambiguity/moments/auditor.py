@@ -12,14 +12,15 @@ from torch import Tensor
 
 from torchrcc.ambiguity.audit import Audit
 from torchrcc.ambiguity.moments.risks import distribution_of, mean_certificate, risk_of, with_risks
-from torchrcc.ambiguity.moments.subproblem.bounds import Probability, TailMean
+from torchrcc.ambiguity.moments.subproblem.bounds import Probability, TailMean, size_of_risk
 from torchrcc.ambiguity.moments.subproblem.generation import close_gaps, opened
 from torchrcc.ambiguity.moments.subproblem.programme import likeliest
 from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Question
+from torchrcc.ambiguity.moments.subproblem.settings import VALUE_AT_RISK
 from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
 from torchrcc.ambiguity.moments.subproblem.value_at_risk import Depth, deepened, value_at_risk, weighty
 from torchrcc.ambiguity.moments.tracked import Tracked
-from torchrcc.ambiguity.undefined import UNDEFINED
+from torchrcc.ambiguity.undefined import LOWEST, UNDEFINED
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.result import Certificate, Risk
 
@@ -54,7 +55,7 @@ class Auditor:
         self.subproblem, self.losses, self.room = subproblem, subproblem.losses, room
         self.deltas = self.losses.deltas
         # The share of the probability for which plans are made. A mean needs no room in it.
-        self.masses = {name: delta * (1 - room.risk) for name, delta in self.deltas.items()}
+        self.masses = {name: delta - room.risk * size_of_risk(delta) for name, delta in self.deltas.items()}
         if self.losses.has_objective and self.losses.measure != "var":
             self.masses[OBJECTIVE] = self.losses.share(OBJECTIVE)
 
@@ -84,10 +85,10 @@ class Auditor:
             if level is not None and OBJECTIVE in names and self.losses.measure == "var":
                 levels, audit = {OBJECTIVE: level} | levels, Audit(plan, level)
             cases = self._probabilities(at, levels, starts, deciding)
-            audit = with_risks(audit, self.subproblem, cases)
+            audit = with_risks(audit, self.subproblem, at, cases)
             findings = []
             if (deciding or explaining) and not engine.overdue():
-                failed = {name: case for name, case in cases.items() if case.upper > self.deltas[name]}
+                failed = {name: case for name, case in cases.items() if not case.confirms(self.deltas[name])}
                 findings = self._failures(at, failed, starts, explaining)
             if deciding and findings:
                 audit = replace(audit, complete=False)
@@ -112,8 +113,9 @@ class Auditor:
         """Returns the risk that one loss is above `level`. The search starts from `scenarios`."""
         starts = {name: self.subproblem.standardised(scenarios)}
         with self.subproblem.engine.finishing():
-            case = self._probabilities(self.subproblem.at(plan), {name: level}, starts, False)[name]
-        return risk_of(self.subproblem, case, None)
+            at = self.subproblem.at(plan)
+            case = self._probabilities(at, {name: level}, starts, False)[name]
+            return risk_of(self.subproblem, at, case, None)
 
     def _question(self, at: AtPlan, name: str, level: float) -> Question:
         return at.question(at.losses.entries[name], level, self.masses[name])
@@ -145,7 +147,8 @@ class Auditor:
                 Finding(Tracked(name, False, cases[name].question, cases[name].with_every_entry()), True)
             )
         others = {name: case for name, case in refuted.items() if name not in following}
-        depths = dict(zip(others, deepened(subproblem, at, [*others.values()]), strict=True))
+        found = deepened(subproblem, at, [*others.values()], [deltas[name] for name in others])
+        depths = dict(zip(others, found, strict=True))
         undecided = {name: case for name, case in cases.items() if case.certified is not None}
         for name, case in (others if refuted else undecided).items():
             depth, doubt = depths.get(name), 0.0
@@ -175,16 +178,22 @@ class Auditor:
             return math.inf, None, finding
         delta = self.deltas[OBJECTIVE]
         depth, case = value_at_risk(subproblem, at, question, delta, z, self.room.loss, hoped)
-        loss = float(case.question.levels[0]) if case.upper <= delta else math.inf
-        risk = risk_of(subproblem, case, delta)
+        loss = float(case.question.levels[0]) if case.confirms(delta) else math.inf
+        loss = -math.inf if loss <= LOWEST else loss
+        risk = risk_of(subproblem, at, case, delta)
         evidence = risk if self.losses.measure == "var" else risk.certificate
         return loss, evidence, _finding(subproblem, OBJECTIVE, depth)
 
 
 def _can_follow(subproblem: Subproblem, name: str, case: Probability) -> bool:
-    """Whether its worst distribution has a tangent and many atoms. Near a risk of 1 a tangent misleads."""
+    """Whether its worst distribution has a tangent and many atoms.
+
+    A tangent misleads near a risk of 1, and knows nothing of the steps that lie between this risk and δ.
+    """
+    if subproblem.functions.has_steps:
+        return False
     tracked, mass = Tracked(name, False, case.question, case.best), case.question.mass
-    if not mass or case.best.value >= (1 + mass) / 2:
+    if not 0 < mass <= VALUE_AT_RISK.most_movable_mass or case.best.value >= (1 + mass) / 2:
         return False
     return tracked.tangent(subproblem) is not None and len(_plainest(subproblem, tracked).tail()[0]) > 1
 

@@ -72,7 +72,6 @@ class MomentSet(Uncertainty):
 
     def _as_it_stands(self) -> MomentSet:
         """Returns a checked copy that has the present value of every attribute, with unlabelled moments."""
-        self._sources.check()
         if self._digest is None or self._digest != digest([self.parameters, self.covariance]):
             if self._digest and self._notes and _CHANGED_NOTE not in self._notes:
                 self._notes += (_CHANGED_NOTE,)
@@ -83,6 +82,7 @@ class MomentSet(Uncertainty):
             raise InputError("support must be a function of w whose entries are ≤ 0 inside the support.")
         moments = (self.moments,) if isinstance(self.moments, Moment) else self.moments
         stated = copy.copy(self)
+        stated._notes += self._sources.checked()
         stated.moments = tuple(self._by_position(index, moment) for index, moment in enumerate(moments))
         return stated
 

@@ -21,6 +21,7 @@ from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
 from torchrcc.ambiguity.moments.system import MomentSystem
 from torchrcc.ambiguity.oracle import by_name
 from torchrcc.graph.derivatives import linearise
+from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.result import Risk
 
 _TIGHT = 0.05  # by this share, a risk may fall short of δ and an atom's q may differ from 1
@@ -39,7 +40,9 @@ def derivatives_in_the_set(subproblem: Subproblem, audit: Audit, binding: Sequen
         atoms, entries = torch.from_numpy(cut.scenarios.T.copy()), torch.from_numpy(cut.entries)
         slope = losses.slopes(plan[:, None].expand(-1, count), atoms, entries)[2].numpy() @ weights
         direct += np.outer(multipliers, slope)
-        if cut.shifts is not None:
+        if name == OBJECTIVE and audit.certificate is not None and audit.certificate.coefficients:
+            shifts[name] += np.outer(multipliers, _of_a_mean(audit, losses.share(name)))
+        elif cut.shifts is not None:
             shifts[name] += np.outer(
                 multipliers, np.r_[cut.shifts[0], subproblem.space.declared(cut.shifts)[1:]]
             )
@@ -51,6 +54,16 @@ def derivatives_in_the_set(subproblem: Subproblem, audit: Audit, binding: Sequen
             )
     in_moments = _of_the_moments(system, audit, shifts, direct)
     return in_moments | {"delta": {name: shifts[name][:, 0] for name in losses.deltas}}
+
+
+def _of_a_mean(audit: Audit, share: float) -> np.ndarray:
+    """The mean is level + E[q] / share.
+
+    Its cuts outlive the plans that made them, so their own q is stale.
+    """
+    certificate = audit.certificate
+    assert certificate is not None
+    return np.r_[certificate.level - audit.loss, certificate.coefficients] / share
 
 
 def _of_one_atom(system: MomentSystem, risk: Risk, atom: np.ndarray, slope: np.ndarray) -> np.ndarray:

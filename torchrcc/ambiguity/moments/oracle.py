@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchrcc.ambiguity.audit import Audit
+from torchrcc.ambiguity.audit import Audit, greatest_safe
 from torchrcc.ambiguity.cuts import Cut, evaluator, owner, size_of_terms, values_of
 from torchrcc.ambiguity.linear.closed_forms import Derivatives
 from torchrcc.ambiguity.losses import Losses
@@ -42,6 +42,7 @@ from torchrcc.ambiguity.moments.system import MomentSystem
 from torchrcc.ambiguity.moments.wording import notes_on_the_ranges
 from torchrcc.ambiguity.oracle import LEAST_MARGIN, Oracle
 from torchrcc.diffusion.engine import Engine
+from torchrcc.errors import InputError, Interrupted
 from torchrcc.model.declarations import OBJECTIVE
 from torchrcc.results.result import Result, Risk
 
@@ -101,8 +102,15 @@ class MomentOracle(Oracle):
 
     def check(self) -> None:
         """Making the subproblem finds one member of the set, without which there is no answer at all."""
-        with self.engine.finishing(math.inf):
-            self.subproblem  # noqa: B018
+        try:
+            with self.engine.finishing():
+                self.subproblem  # noqa: B018
+        except Interrupted:
+            raise InputError(
+                "time_limit, or a signal, ended the run before it had found one distribution with the "
+                f"{len(self.system.names):,} moments of the uncertainty. Without one there is no answer. "
+                "Raise time_limit, or state fewer moments."
+            ) from None
 
     def blank(self) -> Knowledge:
         count, none = self.losses.count, np.zeros((0, self.system.layout.size))
@@ -117,7 +125,8 @@ class MomentOracle(Oracle):
         heaviest = likeliest(subproblem.space, pool, np.arange(len(pool.z)) == 0)
         mean = subproblem.scenarios(pool.z[:1]).numpy()[0]
         for name in self.names:
-            mass = self.auditor.masses[name]
+            share = self.losses.share(name)
+            mass = share if self.losses.is_mean(name) else greatest_safe(share)
             cuts = [Cut.at(mean, entry) for entry in self.losses.entries[name]]
             if name in self.separator.single.names or (heaviest is not None and heaviest.value >= mass):
                 knowledge = knowledge.with_cuts(cuts)
@@ -172,7 +181,7 @@ class MomentOracle(Oracle):
     def _learnt(self, knowledge: Knowledge, finding: Finding) -> Knowledge:
         """A finding that Newton's method can move is tracked.
 
-        Any other, and any with one atom, is a valid cut.
+        Any other is a valid cut, and so is any with one atom, or where the risk has steps.
         """
         memory: Memory = knowledge.memory
         tracked, single = finding.tracked, self.separator.single
@@ -183,7 +192,8 @@ class MomentOracle(Oracle):
         doubts[question.entries] = np.maximum(doubts[question.entries], 2 * finding.doubt * question.scales)
         replaces_guess = name == OBJECTIVE and memory.guess is not None
         memory = replace(memory, scales=scales, doubts=doubts, guess=None if replaces_guess else memory.guess)
-        if replaces_guess or tracked.is_mean or len(z) == 1 or not finding.movable:
+        is_smooth = finding.movable and not self.subproblem.functions.has_steps
+        if replaces_guess or tracked.is_mean or len(z) == 1 or not is_smooth:
             knowledge = knowledge.with_cuts([tracked.valid_cut(self.subproblem)])
         if len(z) == 1 and memory.atoms is not None and name in single.names:
             memory = replace(memory, atoms=np.where((single.entries == entries[0])[:, None], z, memory.atoms))
@@ -208,6 +218,11 @@ class MomentOracle(Oracle):
         self, knowledge: Knowledge, best: Tensor | None, local: Sequence[Cut], afresh: bool
     ) -> list[Cut]:
         return [] if knowledge.memory.guess is None else [knowledge.memory.guess]
+
+    @property
+    def is_cautious(self) -> bool:
+        """Only the ranges matter at a δ of 0, and those are never widened."""
+        return bool(self.system.wider_note) and any(self.losses.share(name) for name in self.names)
 
     def cost_of_room(self, proposal: Proposal) -> float:
         """An atom's depth below the mean scenario grows no faster than 1 / δ."""

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrcc.ambiguity.audit import Audit, notes_on_risk
+from torchrcc.ambiguity.audit import Audit, notes_on_risk, rounded_to_delta
+from torchrcc.ambiguity.moments.stated import in_the_stated_set
 from torchrcc.ambiguity.moments.subproblem.bounds import Probability, TailMean
-from torchrcc.ambiguity.moments.subproblem.questions import WorstCase
+from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, WorstCase
 from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
 from torchrcc.ambiguity.undefined import UNDEFINED
 from torchrcc.results.result import Certificate, Distribution, Risk
@@ -51,6 +52,12 @@ def distribution_of(subproblem: Subproblem, worst_case: WorstCase) -> Distributi
     return Distribution({name: tensor.clone() for name, tensor in atoms.items()}, torch.from_numpy(weights))
 
 
+def _no_distribution(subproblem: Subproblem) -> Distribution:
+    layout = subproblem.functions.system.layout
+    none = layout.lower.new_zeros(0)
+    return Distribution({name: none.reshape(0, *shape) for name, shape in layout.shapes.items()}, none)
+
+
 def mean_certificate(case: TailMean) -> Certificate:
     """In the loss's units: the least q is 0, and the level is the least that keeps q ≥ loss − level."""
     assert case.certified is not None
@@ -61,12 +68,12 @@ def mean_certificate(case: TailMean) -> Certificate:
     return Certificate(float(level), constant, tuple(coefficients))
 
 
-def with_risks(audit: Audit, subproblem: Subproblem, cases: Mapping[str, Probability]) -> Audit:
+def with_risks(audit: Audit, subproblem: Subproblem, at: AtPlan, cases: Mapping[str, Probability]) -> Audit:
     """Returns the audit with each case's risk. One that is over its δ says if rounding may be the cause."""
     risks, hairline = {}, []
     for name, case in cases.items():
         delta = subproblem.losses.deltas[name]
-        risk = risk_of(subproblem, case, delta)
+        risk = risk_of(subproblem, at, case, delta)
         if risk.lower > delta and (most := _hairline_excess(subproblem, case, audit.plan)) is not None:
             note = f"It fails only by a hair, {most:.2g} at the most. That may be rounding, but it counts."
             risk = replace(risk, notes=(*risk.notes, note))
@@ -83,10 +90,17 @@ def _hairline_excess(subproblem: Subproblem, case: Probability, plan: Tensor) ->
     return float(excess.max()) if (excess <= _HAIR * sizes.max(0)).all() else None
 
 
-def risk_of(subproblem: Subproblem, case: Probability, delta: float | None) -> Risk:
-    distribution, failing = distribution_of(subproblem, case.best), torch.from_numpy(_merged(case.best)[2])
+def risk_of(subproblem: Subproblem, at: AtPlan, case: Probability, delta: float | None) -> Risk:
+    reached = in_the_stated_set(at, case)
+    if reached is None:
+        distribution, failing = _no_distribution(subproblem), torch.zeros(0, dtype=torch.bool)
+    else:
+        distribution, failing = distribution_of(subproblem, reached), torch.from_numpy(_merged(reached)[2])
     lower = min(float(distribution.weights[failing].sum()), 1.0)
     upper = min(max(case.upper, lower), 1.0)
+    lower = rounded_to_delta(lower, delta)
+    if delta is not None and lower <= delta and case.confirms(delta):
+        upper = min(upper, delta)
     dual = np.eye(1, len(case.space.lower))[0] if case.certified is None else case.tight(case.certified)
     constant, *coefficients = case.space.declared(dual)
     notes = notes_on_risk(lower, upper, meets_nan=case.pool.excess.max() >= UNDEFINED)

@@ -18,10 +18,11 @@ from torchrcc.ambiguity.moments.auditor import Auditor
 from torchrcc.ambiguity.moments.memory import Memory
 from torchrcc.ambiguity.moments.subproblem.questions import AtPlan
 from torchrcc.ambiguity.moments.subproblem.single_atoms import SingleAtoms
-from torchrcc.ambiguity.moments.tracked import Followed, followed
+from torchrcc.ambiguity.moments.tracked import Followed, Tracked, followed
 from torchrcc.model.declarations import OBJECTIVE
 
 _PRECISION = 0.1  # the share of the objective's tolerance, and of a plan's room, that a descent may leave
+_FAR = 1e-2  # of a loss's scale: over less, a tangent is still a good guide
 _ROUNDING = 1e-12  # of a loss
 _CANTELLI_CURVATURE = 3  # with Φ = Σ 1 / kⱼ², the second derivative in kⱼ over the first is 3 / kⱼ
 
@@ -61,13 +62,15 @@ class Separator:
         memory: Memory = query.knowledge.memory
         cuts, tracked = list(query.allocation.sliding), dict(memory.tracked)
         for name, each in query.allocation.followed.items():
-            tracked[name], masses = each.tracked, each.tracked.tail()[2]
-            carries_all = len(masses) == 1 and masses[0] >= each.tracked.question.mass * (
-                1 - self.room.risk / 2
-            )
-            if each.tangent and carries_all and name not in self.single.names:
+            tracked[name] = each.tracked
+            is_one_atom = len(each.tracked.tail()[2]) == 1 and self._carries_delta(each.tracked)
+            if each.tangent and is_one_atom and name not in self.single.names:
                 cuts.append(each.tracked.valid_cut(self.subproblem))
         return query.knowledge.with_cuts(cuts)._replace(memory=replace(memory, tracked=tracked))
+
+    def _carries_delta(self, tracked: Tracked) -> bool:
+        """Returns whether its tail has the mass that makes its cut valid."""
+        return bool(tracked.tail()[2].sum() >= tracked.question.mass * (1 - self.room.risk / 2))
 
     def _started(self, query: Query, at: AtPlan) -> Separation:
         """With no allocation only valid cuts are made, so the descent solves the relaxation."""
@@ -81,13 +84,33 @@ class Separator:
             for name, each in knowledge.memory.tracked.items()
             if each.is_mean or not relaxed
         }
+        later = {name: waiting.pop(name) for name in self._far_from(query) if name in waiting}
         allocation = Allocation(() if relaxed else query.allocation.robust, waiting)
         separation = self._followed(query._replace(knowledge=knowledge, allocation=allocation), at)
+        # With no tangent to start from, a distribution can only hold its atoms still.
+        still = [waiting[name].tracked for name in waiting if name in separation.lost]
+        cuts = [each.valid_cut(self.subproblem) for each in still if self._carries_delta(each)]
+        separation = separation._replace(knowledge=separation.knowledge.with_cuts(cuts))
         tangents = {
             name: tangent if tangent.valid else tangent._replace(bend=self._bend(tangent.cut, query))
             for name, tangent in separation.tangents.items()
         }
-        return separation._replace(tangents=tangents)
+        allocation = separation.allocation._replace(followed=separation.allocation.followed | later)
+        return separation._replace(tangents=tangents, allocation=allocation)
+
+    def _far_from(self, query: Query) -> list[str]:
+        """Returns the chance constraints whose valid cuts must take the plan over steps of their risks.
+
+        A tangent on this side of those would ask for too much, so they are followed only from the next plan.
+        """
+        if not self.subproblem.functions.has_steps:
+            return []
+        cuts = [cut for cut in query.knowledge.cuts if owner(cut, self.losses) != OBJECTIVE]
+        values, scales = values_of(cuts, self.losses, query.proposal.plan), query.knowledge.memory.scales
+        far = [
+            cut for cut, value in zip(cuts, values, strict=True) if value > _FAR * scales[cut.entries].min()
+        ]
+        return list(dict.fromkeys(owner(cut, self.losses) for cut in far))
 
     def _checked(self, query: Query, at: AtPlan) -> Separation:
         """Where a loss is flat in the scenario, even so small a move can make another corner the worst."""

@@ -131,9 +131,8 @@ def _at_level(
     subproblem: Subproblem, at: AtPlan, distributions: Sequence[Tracked], level: float
 ) -> list[Followed]:
     distributions = [each.at_level(level if each.name == OBJECTIVE else 0.0) for each in distributions]
-    distributions, away, peaks = (
-        zip(*_reached(subproblem, at, distributions), strict=True) if distributions else ((), (), ())
-    )
+    given = distributions
+    distributions, away, peaks = zip(*_reached(subproblem, at, given), strict=True) if given else ((), (), ())
     starts = [
         _taken(each.worst_case, ~far)._replace(value=each.question.mass)
         for each, far in zip(distributions, away, strict=True)
@@ -159,6 +158,8 @@ def _at_level(
                     tangent, at.losses, at.plan.cpu(), subproblem.scenarios(0 * end.atoms.z[:1])
                 )
             tracked = tracked._replace(worst_case=_with_waiting(end, _taken(tracked.worst_case, away[row])))
+        else:  # an atom that was moved outwards has spoilt the moments, and nothing has mended them
+            tracked = given[row]
         results.append(Followed(tracked, tangent, peaks[row], row in ends and tangent is None))
     return results
 

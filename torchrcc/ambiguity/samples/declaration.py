@@ -111,7 +111,6 @@ class SampleSet(Uncertainty):
         return digest([self.radius, self.confidence, self.scale]), digest(self.parameters)
 
     def _ambiguity_set(self) -> Ball:
-        self._sources.check()
         settings, parameters = self._present_digests()
         # A subclass may keep its arguments under their own names.
         strays = [name for name in ("samples", "support") if name in vars(self) and type(self) is SampleSet]
@@ -122,7 +121,8 @@ class SampleSet(Uncertainty):
             )
         if settings != self._digests[0]:
             self._read()
-        return Ball(self._samples, Support.box(self._layout, self._mean.lower), self._notes)
+        notes = (*self._notes, *self._sources.checked())
+        return Ball(self._samples, Support.box(self._layout, self._mean.lower), notes)
 
 
 def _check_keywords(support: Any, scale: Any, confidence: Any) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrcc.ambiguity.audit import Audit, holds_objective, notes_on_risk
+from torchrcc.ambiguity.audit import Audit, holds_objective, notes_on_risk, rounded_to_delta
 from torchrcc.ambiguity.linear.planes import Count, LinearLosses, Planes
 from torchrcc.ambiguity.linear.regions import Points
 from torchrcc.ambiguity.moments.closed.worst_cases import Member, PlaneRisk, WorstCases
@@ -183,6 +183,7 @@ class ClosedAuditor:
         tails, covariance = self.cases.system.tails, self.cases.covariance
         least = tails.mass if tails else 0.0
         upper = min(math.fsum(max(each.upper, least) for each in failures[own]) * (1 + _ROUNDING), 1.0)
+        upper = rounded_to_delta(upper, delta)
         if upper > delta > 0 and covariance is not None and not covariance.is_tight:
             # A bound that is not tight depends on how it was sought, so the way of the plan's own is tried
             # too.
@@ -231,7 +232,7 @@ class ClosedAuditor:
         if member is not None and any(each.upper for each in failures[own]):
             values = planes.slopes[own] @ member.table.T + (planes.offsets - planes.errors)[own, None]
             failing = torch.from_numpy(((values > 0) & np.isfinite(values)).any(0))
-        lower = min(float(weights[failing].sum()), upper)
+        lower = min(rounded_to_delta(float(weights[failing].sum()), delta), upper)
         certificate, notes = Certificate(level, 0.0, ()), notes_on_risk(lower, upper, meets_nan=False)
         return Risk(lower, upper, True, atoms, weights, failing, delta, certificate, upper, notes)
 

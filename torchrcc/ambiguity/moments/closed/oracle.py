@@ -7,7 +7,6 @@ and searches each loss whose bounds they do not settle.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -151,10 +150,11 @@ class SplitOracle(Oracle):
     ) -> list[Cut]:
         return self._whole.guides(knowledge, best, local, afresh)
 
+    @property
+    def is_cautious(self) -> bool:
+        return set(self._cutter.names) != self._exact or self._general.is_cautious
+
     def cost_of_room(self, proposal: Proposal) -> float:
-        """Cuts that are only safe may have cost anything."""
-        if set(self._cutter.names) != self._exact:
-            return math.inf
         searched = [(cut, price) for cut, price in proposal.binding if not self._cutter.owns[cut.entries[0]]]
         return self._whole.cost_of_room(replace(proposal, binding=searched))
 

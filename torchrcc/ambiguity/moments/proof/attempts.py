@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from torchrcc.ambiguity.audit import Audit, holds_objective
+from torchrcc.ambiguity.audit import Audit, greatest_safe, holds_objective, rounded_to_delta
 from torchrcc.ambiguity.messages import ProofBudget
 from torchrcc.ambiguity.moments.proof.claim import Claim, MeanClaim, Verdict
 from torchrcc.ambiguity.moments.proof.edges import steepened
@@ -34,6 +34,11 @@ _WORK_OF_A_REPAIR = 100.0  # a small problem's audit
 def close_bound(searched: float, share: float = _RISK_ROOM) -> float:
     """What to prove where no δ says: a proof needs some room above the search's bound."""
     return min(searched + min(5e-5, share * (searched + 1e-6)), 1.0) if searched else 1e-6
+
+
+def goal_for(bound: float, delta: float | None) -> float:
+    """What to prove for a claimed bound. A risk that equals its δ leaves a proof no room but for rounding."""
+    return greatest_safe(bound) if bound == delta else bound
 
 
 class Prover:
@@ -101,14 +106,15 @@ class Prover:
         self, plan: Tensor, name: str, risk: Risk, bound: float, most: float = math.inf, learning: bool = True
     ) -> Risk:
         assert risk.certificate is not None
-        claim = Claim(self.losses.graphs[name], plan, self.system, risk.certificate, bound)
+        claim = Claim(
+            self.losses.graphs[name], plan, self.system, risk.certificate, goal_for(bound, risk.delta)
+        )
         certificate, verdict = self._attempt(claim, 1.0, most, learning)
         if verdict.closed:
             # `upper` is the bound that was asked for, so that a later check repeats this very proof.
             upper = max(bound if verdict.bound else 0.0, risk.lower)
-            return replace(
-                risk, proved=True, upper=upper, certificate=certificate, proved_upper=verdict.bound
-            )
+            proved_upper = rounded_to_delta(verdict.bound, risk.delta)
+            return replace(risk, proved=True, upper=upper, certificate=certificate, proved_upper=proved_upper)
         return replace(risk, proved_upper=verdict.bound, notes=(*risk.notes, f"Not proved: {verdict.cause}."))
 
     def _mean(self, audit: Audit, certificate: Certificate, level: float | None) -> Audit:

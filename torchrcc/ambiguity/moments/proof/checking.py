@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import torch
 
-from torchrcc.ambiguity.audit import Audit, holds_objective
-from torchrcc.ambiguity.moments.proof.attempts import unproved_objective
+from torchrcc.ambiguity.audit import Audit, holds_objective, rounded_to_delta
+from torchrcc.ambiguity.moments.proof.attempts import goal_for, unproved_objective
 from torchrcc.ambiguity.moments.proof.claim import Claim, MeanClaim, Verdict
 from torchrcc.ambiguity.moments.proof.prover import prove
 from torchrcc.ambiguity.moments.system import MomentSystem
@@ -65,8 +65,8 @@ def _risk(stored: Risk, delta: float, level: float, attempt: Callable[[Certifica
     elif not certificate.level <= level:
         cause = f"the certificate is for a loss above {certificate.level!r}, but the claim is for {level!r}"
     else:
-        verdict = attempt(certificate, claimed)
-        closed, bound, cause = verdict.closed, verdict.bound, verdict.cause
+        verdict = attempt(certificate, goal_for(claimed, delta))
+        closed, bound, cause = verdict.closed, rounded_to_delta(verdict.bound, delta), verdict.cause
     upper = claimed if closed else bound
     return replace(
         stored,

@@ -21,6 +21,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from torchrcc.ambiguity.audit import greatest_safe
 from torchrcc.ambiguity.moments.subproblem.goal import Role
 from torchrcc.ambiguity.moments.subproblem.moving_atoms import Kind
 from torchrcc.ambiguity.moments.subproblem.programme import evenly_split, highest_mean, likeliest
@@ -34,6 +35,11 @@ from torchrcc.ambiguity.moments.subproblem.starts import (
     with_new_atoms,
 )
 from torchrcc.ambiguity.undefined import UNDEFINED
+
+
+def size_of_risk(risk: float) -> float:
+    """What a precision in a risk is relative to. Near 1, that is the chance of no failure."""
+    return min(risk, max(1 - risk, GENERATION.least_complement))
 
 
 class Bounds(ABC):
@@ -100,7 +106,7 @@ class Bounds(ABC):
 
     def refutes(self, limit: float) -> bool:
         """Whether the worst case is known to be above `limit`."""
-        return self.lower > limit
+        return self.lower > greatest_safe(limit)
 
     def bound(self, dual: np.ndarray) -> float:
         """The upper bound that `dual` gives over the distributions on the pool as it is now."""
@@ -187,7 +193,7 @@ class Probability(Bounds):
 
     @property
     def tolerance(self) -> float:
-        return GENERATION.probability_precision * self.lower + GENERATION.probability_floor
+        return GENERATION.probability_precision * size_of_risk(self.lower) + GENERATION.probability_floor
 
     @property
     def upper(self) -> float:
@@ -201,6 +207,10 @@ class Probability(Bounds):
     def refutes(self, limit: float) -> bool:
         """At a limit of 0 any failing scenario is enough, even one at which no distribution can have mass."""
         return super().refutes(limit) or (limit == 0 and self.pool.excess.max() > 0)
+
+    def confirms(self, limit: float) -> bool:
+        """Whether the risk is within `limit`, as nearly as a search can tell of one that equals it."""
+        return self.upper <= limit * (1 + GENERATION.tie) and not self.refutes(limit)
 
     def gains(self, points: Points) -> np.ndarray:
         return np.where(self._fails(points), 1.0, -np.inf)

@@ -44,7 +44,7 @@ class WeightProgramme:
         return weights, -solution.row_duals / factor
 
 
-def _on_used_atoms(
+def on_used_atoms(
     pool: Points, weights: np.ndarray, tail: np.ndarray, value: float, dual: np.ndarray
 ) -> WorstCase:
     """The distribution with these weights on the pool, less the points that have none."""
@@ -56,7 +56,7 @@ def evenly_split(member: WorstCase, mass: float) -> WorstCase:
     """With a share `mass` of each atom in the tail. It stands in where HiGHS finds no optimum."""
     pool, count = Points.joined(member.atoms, member.atoms), len(member.weights)
     weights, tail = np.r_[mass * member.weights, (1 - mass) * member.weights], np.arange(2 * count) < count
-    return _on_used_atoms(pool, weights, tail, float(member.atoms.excess.min()), 0 * member.dual)
+    return on_used_atoms(pool, weights, tail, float(member.atoms.excess.min()), 0 * member.dual)
 
 
 def likeliest(space: ScenarioSpace, pool: Points, tail: np.ndarray) -> WorstCase | None:
@@ -64,7 +64,7 @@ def likeliest(space: ScenarioSpace, pool: Points, tail: np.ndarray) -> WorstCase
     solution = WeightProgramme(pool.features, space.lower, space.upper).maximise(1.0 * tail)
     if solution is None:
         return None
-    return _on_used_atoms(pool, solution[0], tail, float(solution[0] @ tail), space.admissible(solution[1]))
+    return on_used_atoms(pool, solution[0], tail, float(solution[0] @ tail), space.admissible(solution[1]))
 
 
 def highest_mean(space: ScenarioSpace, pool: Points, mass: float) -> WorstCase | None:
@@ -80,7 +80,7 @@ def highest_mean(space: ScenarioSpace, pool: Points, mass: float) -> WorstCase |
     solution = programme.maximise(gains)
     if solution is None:
         return None
-    return _on_used_atoms(pool, solution[0], tail, 0.0, space.admissible(solution[1][: len(space.lower)]))
+    return on_used_atoms(pool, solution[0], tail, 0.0, space.admissible(solution[1][: len(space.lower)]))
 
 
 def highest_level(space: ScenarioSpace, pool: Points, mass: float) -> WorstCase | None:
@@ -97,5 +97,5 @@ def highest_level(space: ScenarioSpace, pool: Points, mass: float) -> WorstCase 
         else:
             weights = np.where(tail & (not mass), np.maximum(solution[0], _TRACE), solution[0])
             reached = middle
-            best = _on_used_atoms(pool, weights, tail, float(levels[middle]), 0 * solution[1])
+            best = on_used_atoms(pool, weights, tail, float(levels[middle]), 0 * solution[1])
     return best

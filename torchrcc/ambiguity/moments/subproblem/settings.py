@@ -56,10 +56,14 @@ class GenerationSettings:
     # plan leaves unused, so that its upper bound can pass.
     probability_precision: float = 3e-6
     probability_floor: float = 1e-11  # It is added to that, so that bounds on a probability of 0 can meet.
+    least_complement: float = 0.05  # With a smaller one, that precision would be lost in the padding.
     mean_precision: float = 1e-7  # The bounds on a mean excess have met within this, as Newton's costs have.
     mean_rounding: float = 1e-13  # This share of the mean is added, for the rounding of a large one.
     # A refined extreme of q can still be short of the true one, so a probability's bound gains this share.
     padding: float = 1e-7
+    tie: float = (
+        1.2e-7  # The upper bound on a risk of exactly δ is over it by that, and by Newton's last gap.
+    )
     # A dual that rises to the failing points by less than this share of its size does so only by rounding.
     least_rise: float = 1e-9
 
@@ -78,6 +82,11 @@ class ValueAtRiskSettings:
     # A tail atom with less than this share of the mass has only the trace that an interior point leaves.
     least_weight: float = 1e-6
     near_risk: float = 0.01  # If a risk is over its mass by less than this share, its atoms need hardly move.
+    cloud_columns: int = (
+        1024  # They place a real parameter to a hundredth of its range, for ten whole values.
+    )
+    on_a_step: float = 1e-8  # A linear programme gives the height of a step to within this share of δ.
+    most_movable_mass: float = 0.5  # Towards a risk of 1 the level flattens out, and a tangent misleads.
     least_tail_q: float = 1e-4  # Where q is lower on the tail, the risk is discontinuous in the level.
 
 

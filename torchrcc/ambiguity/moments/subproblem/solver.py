@@ -21,30 +21,21 @@ from torchrcc.ambiguity.moments.subproblem.polyhedral import LinearAtoms, Polyhe
 from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Question, WorstCase
 from torchrcc.ambiguity.moments.subproblem.search import Search
 from torchrcc.ambiguity.moments.subproblem.space import ScenarioSpace
-from torchrcc.errors import InputError, Interrupted
 
 
 class Subproblem:
     """The searches and solvers of M_k, and one member of the moment set. It keeps nothing about any plan.
 
-    Building it raises an InputError if no member is found, or none before a stopped run's grace is spent.
+    Building it raises an InputError if no member is found.
     """
 
     def __init__(self, swarm: ScenarioSwarm, any_plan: Tensor) -> None:
         self.engine, self.losses, self.functions = swarm.engine, swarm.losses, swarm.functions
-        try:
-            with self.engine.finishing():
-                self.space = ScenarioSpace(self.functions, self.engine.seed)
-                newton = Newton(self.losses, self.space)
-                kind = LatticeSearch if self.functions.strides.any() else LocalSearch
-                self.search = Search(swarm, kind(newton, self.engine.check), self.engine)
-                self.member = MemberSearch(self.at(any_plan), self.search).find()
-        except Interrupted:
-            raise InputError(
-                "time_limit, or a signal, ended the run before it had found one distribution with the "
-                f"{len(self.functions.system.names):,} moments of the uncertainty. Without one there is no "
-                "answer. Raise time_limit, or state fewer moments."
-            ) from None
+        self.space = ScenarioSpace(self.functions, self.engine.seed)
+        newton = Newton(self.losses, self.space)
+        kind = LatticeSearch if self.functions.strides.any() else LocalSearch
+        self.search = Search(swarm, kind(newton, self.engine.check), self.engine)
+        self.member = MemberSearch(self.at(any_plan), self.search).find()
         self._can_move = bool(self.functions.movable.any())
         self._body_as_atoms = MovingAtoms(newton, self.engine.check, conic=False)
         self._body_as_matrix = (

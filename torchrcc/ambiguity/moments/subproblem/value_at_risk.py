@@ -14,17 +14,19 @@ Where deepening gains nothing, or Newton's method fails, the trials bisect the b
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from torchrcc.ambiguity.audit import greatest_safe
 from torchrcc.ambiguity.moments.subproblem.bounds import Probability
 from torchrcc.ambiguity.moments.subproblem.failure import Failure
 from torchrcc.ambiguity.moments.subproblem.generation import close_gaps, opened
 from torchrcc.ambiguity.moments.subproblem.moving_atoms import Kind
-from torchrcc.ambiguity.moments.subproblem.programme import evenly_split, highest_level
+from torchrcc.ambiguity.moments.subproblem.programme import evenly_split, highest_level, likeliest
 from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Points, Question, WorstCase
 from torchrcc.ambiguity.moments.subproblem.settings import VALUE_AT_RISK
 from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
@@ -42,7 +44,7 @@ class Depth(NamedTuple):
     @property
     def movable(self) -> bool:
         """Whether the risk changes smoothly with the level. At a discontinuity, q is about 0 on the tail."""
-        if not self.solved:
+        if not self.solved or self.question.mass > VALUE_AT_RISK.most_movable_mass:
             return False
         tail = weighty(self.worst_case, self.question.mass)
         q = self.worst_case.atoms.features[tail] @ self.worst_case.dual
@@ -67,7 +69,7 @@ def value_at_risk(
     """
     base = _first_question(subproblem, at, question, hints, hoped)
     (case,) = opened(subproblem, at, Probability, [base], [hints])
-    (depth,) = deepened(subproblem, at, [case])
+    (depth,) = deepened(subproblem, at, [case], [delta])
     safe_case = None
     # From here on, each level is an excess over that of `base`.
     least_safe, highest_unsafe, bisecting = np.inf, -np.inf, False
@@ -93,12 +95,12 @@ def value_at_risk(
         close_gaps(subproblem, at, [case], [delta])
         if subproblem.engine.overdue():
             break
-        if case.upper <= delta:
+        if case.confirms(delta):
             safe_case, least_safe, bisecting = case, trial, True
             continue
 
         highest_unsafe = trial
-        (deeper,) = deepened(subproblem, at, [case])
+        (deeper,) = deepened(subproblem, at, [case], [delta])
         gain = trial + deeper.worst_case.value - reached
         if gain > 0:
             depth = deeper
@@ -110,19 +112,30 @@ def value_at_risk(
     return depth, safe_case or case
 
 
-def deepened(subproblem: Subproblem, at: AtPlan, cases: Sequence[Probability]) -> list[Depth]:
+def deepened(
+    subproblem: Subproblem, at: AtPlan, cases: Sequence[Probability], deltas: Sequence[float]
+) -> list[Depth]:
     """For each case, a distribution near its best, with a tail of `question.mass` at the highest level.
 
-    Where Newton's method gives none, or a lower one than is known, the atoms stay where they are.
+    Where Newton's method gives none, or a lower one than is known, the atoms stay where they are. Where the
+    risk has a step at its δ, the tail has more than δ instead.
     """
-    starts = {case: start for case in cases if (start := _level_start(case)) is not None}
+    is_mixed = subproblem.functions.has_steps and subproblem.functions.movable.any()
+    rough = {case: _on_the_cloud(at, case) for case in cases if is_mixed}
+    starts = {case: start for case in cases if (start := _level_start(case, rough.get(case))) is not None}
     ends: dict[Probability, WorstCase | Failure] = {}
     with suppress(Interrupted):
         questions = [case.question for case in starts]
         near = any(0 < case.lower / case.question.mass - 1 < VALUE_AT_RISK.near_risk for case in starts)
         found = subproblem.improved(at, Kind.LEVEL, questions, list(starts.values()), near)
         ends = dict(zip(starts, found, strict=True))
-    return [_on_moved_atoms(case, ends.get(case)) or _on_fixed_atoms(case) for case in cases]
+    depths = [
+        _on_moved_atoms(case, ends.get(case), rough.get(case)) or _on_fixed_atoms(case) for case in cases
+    ]
+    return [
+        _below_a_step(case, depth, delta) or depth
+        for case, depth, delta in zip(cases, depths, deltas, strict=True)
+    ]
 
 
 def weighty(worst_case: WorstCase, mass: float) -> np.ndarray:
@@ -139,13 +152,31 @@ def _first_question(
     return question.raised(min(_highest_defined(known), hoped_excess) - VALUE_AT_RISK.first_drop)
 
 
-def _level_start(case: Probability) -> WorstCase | None:
-    """The case's failing atoms with the question's mass, valued at their level. None if they cannot move."""
+def _on_the_cloud(at: AtPlan, case: Probability) -> WorstCase | None:
+    """The highest level that weights on a part of the cloud can reach. Its atoms join the pool.
+
+    Newton's method cannot change a whole number, so it needs a start that has the right ones.
+    """
+    (cloud,) = at.points([case.question], [case.space.cloud[: VALUE_AT_RISK.cloud_columns].cpu().numpy()])
+    found = highest_level(case.space, Points.joined(case.columns(), cloud), case.question.mass)
+    if found is not None:
+        case.add(found.atoms)
+    return found
+
+
+def _level_start(case: Probability, rough: WorstCase | None) -> WorstCase | None:
+    """The failing atoms of `rough`, or else of the case, with the question's mass and valued at their level.
+
+    None if they cannot move.
+    """
     mass = case.question.mass
     if mass == 0 or case.has_undefined_atom:
         return None
     has_dual_and_body = case.best.dual.any() and not case.best.tail.all()
-    start = case.with_every_entry() if has_dual_and_body else case.first_start()
+    if rough is not None and not rough.tail.all():
+        start: WorstCase | None = rough
+    else:
+        start = case.with_every_entry() if has_dual_and_body else case.first_start()
     if start is None or not start.tail.any():
         return None
     level = start.atoms.excess[start.tail].min()
@@ -156,14 +187,18 @@ def _level_start(case: Probability) -> WorstCase | None:
     return start._replace(weights=weights, value=float(level))
 
 
-def _on_moved_atoms(case: Probability, end: WorstCase | Failure | None) -> Depth | None:
-    """Newton's `end` as a depth, if it has one that is finite and as high as the case's own distribution."""
+def _on_moved_atoms(
+    case: Probability, end: WorstCase | Failure | None, rough: WorstCase | None
+) -> Depth | None:
+    """Newton's `end` as a depth, if it has one that is finite and as high as the distributions before it."""
     if end is None or isinstance(end, Failure):
         return None
     mass = case.question.mass
     level = _level_of(end, mass)
     known = _level_of(case.best, case.lower) if case.lower >= mass else -np.inf
     if not known - VALUE_AT_RISK.bracket <= level < UNDEFINED:
+        return None
+    if rough is not None and level < rough.value - VALUE_AT_RISK.trial_margins * case.question.margin:
         return None
     return Depth(case.question, end._replace(value=level), solved=True)
 
@@ -173,6 +208,28 @@ def _on_fixed_atoms(case: Probability) -> Depth:
     mass = case.question.mass
     worst_case = highest_level(case.space, case.columns(), mass) or evenly_split(case.member, mass or 1.0)
     return Depth(case.question, worst_case, solved=False)
+
+
+def _below_a_step(case: Probability, depth: Depth, delta: float) -> Depth | None:
+    """The highest level at which the risk is over δ, if just above it the risk rests at δ or a little under.
+
+    Such a step is safe, but it carries the question's mass too, so `depth` lies at its far end. The risk has
+    steps only where the support or the loss is broken, and there `depth` is seldom movable.
+    """
+    space, functions = case.space, case.space.functions
+    is_broken = functions.has_steps or functions.side_count > functions.custom_count or not depth.movable
+    if not delta or not is_broken:
+        return None
+    pool = Points.joined(case.columns(), depth.worst_case.atoms)
+    unsafe = highest_level(space, pool, math.nextafter(greatest_safe(delta), 1.0))
+    if unsafe is None or unsafe.value >= depth.worst_case.value:
+        return None
+    step = likeliest(space, pool, pool.excess > unsafe.value)
+    # Atoms that can move give every mass near δ, so among them only δ itself is the sign of a step.
+    least = delta * (1 - VALUE_AT_RISK.on_a_step) if functions.movable.any() else case.question.mass
+    if step is None or step.value < least:
+        return None
+    return Depth(case.question, unsafe, solved=False)
 
 
 def _level_of(worst_case: WorstCase, mass: float) -> float:
