@@ -19,9 +19,9 @@ def test_known_probability(name, presolve):
     case = CASES[name]
     risk = torchrcc.worst_case_probability(case.event, case.uncertainty, presolve=presolve)
     expected = case.value
-    if case.containing_value and risk.notes:  # a larger set may stand in, if the user is told
+    if case.containing_value and risk.notes:  # a larger set may give the upper bound, if the user is told
         expected = case.containing_value
-    assert (risk.lower, risk.upper) == approx((expected, expected), abs=TOLERANCE)
+    assert (risk.lower, risk.upper) == approx((case.value, expected), abs=TOLERANCE)
     assert risk.upper >= case.value - 1e-6
     assert not risk.proved or risk.proved_upper <= risk.upper
     check_risk(risk, case.uncertainty, case.event)

@@ -28,7 +28,7 @@ from torchrcc.solvers.watch import watching
 Answer = TypeVar("Answer", Result, Risk)
 
 # After a stop, the last audit may take this long: so many seconds, or this share of the time limit.
-_GRACE_SECONDS, _GRACE_SHARE = 2.4, 0.15
+_GRACE_SECONDS, _GRACE_SHARE = 1.8, 0.15
 
 
 def perform(
@@ -55,6 +55,7 @@ def perform(
             team=team,
             listen=hooks.listen,
             should_stop=lambda: hooks.interrupted() or time.monotonic() >= deadline,
+            deadline=deadline,
             grace=max(_GRACE_SECONDS, _GRACE_SHARE * (options.time_limit or 0)),
         )
         if team.rank:

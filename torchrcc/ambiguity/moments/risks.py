@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrcc.ambiguity.audit import Audit, notes_on_risk, rounded_to_delta
 from torchrcc.ambiguity.moments.stated import in_the_stated_set
+from torchrcc.ambiguity.moments.subproblem.arrangement import first_twins
 from torchrcc.ambiguity.moments.subproblem.bounds import Probability, TailMean
 from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, WorstCase
 from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
@@ -35,12 +36,7 @@ def _merged(worst_case: WorstCase) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         )[order]
     ]
     z, tail = worst_case.atoms.z[order], worst_case.tail[order]
-    leaders = np.array(
-        [
-            ((np.abs(z - row).max(1) < _TWINS) & (tail == own)).argmax()
-            for row, own in zip(z, tail, strict=True)
-        ]
-    )
+    leaders = first_twins(z, tail, _TWINS)
     kept = np.unique(leaders)
     weights = np.bincount(leaders, worst_case.weights[order])[kept]
     return z[kept], weights / weights.sum(), tail[kept]

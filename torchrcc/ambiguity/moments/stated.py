@@ -21,11 +21,12 @@ _SHRINKINGS = (
     0.4,
     0.0,
 )  # of each atom's distance from the mean, for a variance that was too large
+_REFINEMENTS = 5  # of the body. Each takes about three quarters off what the risk still lacks.
 _FROM_THE_CLOUD = 512  # scenarios, which make up a variance that was too small
 
 
 def in_the_stated_set(at: AtPlan, case: Probability) -> WorstCase | None:
-    """Returns the case's best distribution if it is a member, else a bad one with its mean, or None."""
+    """Returns the case's best distribution if it is a member, else a bad one near it, or None."""
     space, best = case.space, case.best
     system = space.functions.system
     if not system.wider_note:
@@ -39,11 +40,33 @@ def in_the_stated_set(at: AtPlan, case: Probability) -> WorstCase | None:
     nearer = [middle + share * (best.atoms.z - middle) for share in _SHRINKINGS]
     (more,) = at.points([case.question], [np.vstack([*nearer, space.cloud[:_FROM_THE_CLOUD].cpu().numpy()])])
     pool = Points.joined(case.columns(), more)
-    failing = pool.excess > case.question.margin
-    solution = WeightProgramme(pool.features, lower, upper).maximise(1.0 * failing)
-    if solution is None:
-        return None
-    return on_used_atoms(pool, solution[0], failing, float(solution[0] @ failing), best.dual)
+    # The wider set is the stated one where a mean is at an end of its range, so the worst is often there.
+    least, most = system.moments.means
+    nearest_ends = np.where(mean > system.centre.numpy(), most, least)
+    means = mean, np.where(np.isfinite(nearest_ends), nearest_ends, mean)
+    members = [_likeliest_with_mean(at, case, pool, each) for each in means]
+    return max(filter(None, members), key=lambda member: member.value, default=None)
+
+
+def _likeliest_with_mean(at: AtPlan, case: Probability, pool: Points, mean: np.ndarray) -> WorstCase | None:
+    lower, upper = case.space.standard_ranges(*_ranges_at(case.space.functions.system, mean))
+    found = None
+    for _ in range(_REFINEMENTS):
+        failing = pool.excess > case.question.margin
+        solution = WeightProgramme(pool.features, lower, upper).maximise(1.0 * failing)
+        if solution is None:
+            break
+        found = on_used_atoms(pool, solution[0], failing, float(solution[0] @ failing), case.best.dual)
+        pool = Points.joined(pool, *at.points([case.question], [_gathered(found)]))
+    return found
+
+
+def _gathered(found: WorstCase) -> np.ndarray:
+    """Returns atoms nearer to the middle of the body. Those would leave more of the variance to the tail."""
+    body = ~found.tail | found.tail.all()
+    z = found.atoms.z[body]
+    middle = np.average(z, 0, found.weights[body])
+    return np.vstack([middle, (middle + z) / 2])
 
 
 def _ranges_at(system: MomentSystem, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -76,7 +76,7 @@ class MoveSwarm:
     def run(self, loss: Loss, goal: Goal, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each particle's row, which is one of `rows`, the point where it ends, and its entry."""
         table, engine, random = self.table, self.engine, self.engine.random
-        count = engine.swarm_size(max(_PARTICLES, _PARTICLES_AN_ENTRY * loss.width))
+        count = engine.swarm_size(max(_PARTICLES, _PARTICLES_AN_ENTRY * loss.width), table.size)
         rows, turns = np.resize(random.permutation(rows), count), np.arange(count)
         entries, climbing = turns // _CLIMBERS % loss.width, turns % _CLIMBERS == 0
         spreads = np.where(loss.spreads > 0, loss.spreads, 1.0)[entries]
