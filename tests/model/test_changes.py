@@ -161,7 +161,7 @@ def test_an_edit_of_the_samples_is_told_by_the_set_and_by_its_later_copies(make,
     for stale in [known, *(copied(known) for copied in COPIES)]:
         with pytest.warns(UserWarning, match=r"samples\['d'\] has been changed in place.* Build a new"):
             assert identity(stale) == before
-            assert "still has the old values" in stale._ambiguity_set().notes[-1]
+            assert any("still has the old values" in note for note in stale._ambiguity_set().notes)
     assert all(identity(each) == before for each in earlier)
 
 

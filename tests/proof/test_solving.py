@@ -26,10 +26,12 @@ CASES = {name: case for name, case in PROBABILITIES.items() if name != "A9"}
 CASES |= {name: (MOMENTS | SUPPORTS | EDGES)[name] for name in FURTHER}
 
 
-def assert_proved(risk, truth):
+def assert_proved(risk, truth, wider=None):
+    """`wider` is the value on the larger set that the search takes for a ranged mean."""
     assert risk.proved, risk.notes
     assert risk.lower == approx(truth, abs=1e-4)
-    assert truth - 1e-6 <= risk.proved_upper <= risk.upper <= truth + 1e-3  # some truths have 6 digits
+    most = wider or truth
+    assert most - 1e-6 <= risk.proved_upper <= risk.upper <= most + 1e-3  # some truths have 6 digits
 
 
 @pytest.mark.parametrize("presolve", [True, False])
@@ -37,7 +39,7 @@ def assert_proved(risk, truth):
 def test_a_known_probability_is_proved(name, presolve):
     case = CASES[name]
     risk = worst_case_probability(case.event, case.uncertainty, prove=True, presolve=presolve)
-    assert_proved(risk, case.value if presolve else case.containing_value or case.value)
+    assert_proved(risk, case.value, None if presolve else case.containing_value)
 
 
 def test_an_edge_that_the_users_own_moments_imply():
