@@ -6,6 +6,7 @@ import torch
 from pytest import approx
 
 import torchrcc
+from benchmarks.peers.planted_plans import best_objective
 from tests.reference.cases import TOLERANCE
 from tests.reference.checks import check_risk
 from tests.reference.models import Formula, single
@@ -27,6 +28,13 @@ def test_a_random_plan_is_safe_and_one_that_is_a_little_cheaper_is_not(index):
     result = torchrcc.solve(case.problem, seed=index, prove=False)
     assert judged(case, result) == "programme"
     assert max(case.risk({"x": 0.99 * result.x["x"]}, name) for name in result.risks) > case.problem.delta
+
+
+@pytest.mark.parametrize("presolve", [True, False])
+def test_copies_of_one_cut_do_not_hide_the_others_from_the_swarm(presolve):
+    """The optimum lies on a cut that is slack at the first plans, and the cost has other local minima."""
+    case = plan_case(16)
+    assert torchrcc.solve(case.problem, presolve=presolve, prove=False).objective <= best_objective(case)
 
 
 def test_means_on_a_budget_give_markovs_bound():

@@ -6,6 +6,7 @@ import scipy.stats
 import torch
 from pytest import approx
 
+from benchmarks.random_steps import NEVER_ALLOWED, trial
 from benchmarks.suites.random_linear import random_linear
 from tests.reference.models import Formula, single
 from torchrcc import Between, Moment, MomentSet, Outcome, Uncertain, Variable, audit, solve
@@ -185,3 +186,9 @@ def test_the_sensitivities_of_a_mean_are_of_the_final_plan(measure, share):
 def test_a_distribution_that_newtons_method_cannot_follow_still_cuts():
     """The covariance is singular, and the first plan's risk is nearly 1."""
     assert solve(random_linear(276), prove=False).status == "solved"
+
+
+@pytest.mark.parametrize("seed", [16, 18, 52, 159])
+def test_a_random_problem_in_whole_numbers_gets_no_false_claim(seed):
+    """In the last two, the search of the wider set may meet no distribution of the stated one."""
+    assert not set(trial(seed).misses) & set(NEVER_ALLOWED)

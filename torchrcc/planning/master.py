@@ -32,6 +32,7 @@ from torchrcc.solvers.refinement import LARGEST_FOR_SLSQP, refine_holding
 # A refinement starts with only the cuts that are nearest to binding: so many, and so many for each variable.
 # A vertex needs one for each variable, and the rest cover the way there. Any other that is violated is added.
 _WORKING_CUTS, _WORKING_CUTS_A_VARIABLE = 48, 4
+_SAME_CUT = 1e-4  # in the unit box: far less than a swarm resolves
 
 
 @dataclass(frozen=True)
@@ -145,7 +146,12 @@ class Master:
         is_piece = np.array([self.is_objective(cut) for cut in self.cuts], dtype=bool)
         ranks = np.zeros(len(self.cuts))
         if len(self.cuts) > most:
-            places = [(-self._heights(is_piece, point)).argsort(kind="stable").argsort() for point in points]
+            heights = np.array([self._heights(is_piece, point) for point in points])
+            # Near copies of one cut would take the places of all the others, so they come last.
+            # The points may all be one vertex, so a probe tells its cuts apart.
+            apart = np.vstack([heights, self._heights(is_piece, self.space.probes[-1])])
+            heights[:, _near_copies(apart, is_piece)] = -np.inf
+            places = (-heights).argsort(1, kind="stable").argsort(1)
             ranks = np.min([place * turn for turn, place in enumerate(places, 1)], 0).astype(float)
             highest_piece = np.flatnonzero(is_piece)[ranks[is_piece].argsort()[:1]]
             ranks[highest_piece] = -1
@@ -265,3 +271,11 @@ def _on_planes(
 
 def by_rank(candidate: Candidate) -> tuple[float, float]:
     return candidate.rank
+
+
+def _near_copies(heights: np.ndarray, is_piece: np.ndarray) -> np.ndarray:
+    """Returns which cuts are, at every point, as high as an earlier one of their kind."""
+    with np.errstate(over="ignore"):
+        cells = np.vstack([np.round(heights / _SAME_CUT), is_piece])
+    firsts = np.unique(cells, axis=1, return_index=True)[1]
+    return np.isfinite(cells).all(0) & ~np.isin(np.arange(len(is_piece)), firsts)

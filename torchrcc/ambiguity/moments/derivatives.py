@@ -108,7 +108,8 @@ def _of_the_moments(
         mean[:, means] += slopes[:, 1 : 1 + len(means)]
         variance[:, first[squares]] += slopes[:, products[squares]]
         # Products are taken about the middle of the mean's range, which moves with it.
-        if (worst := audit.risks.get(name) or audit.distribution) is not None:
+        worst = audit.risks.get(name) or audit.distribution
+        if worst is not None and len(worst.weights):
             atoms = [worst.atoms[each].reshape(len(worst.weights), -1) for each in layout.shapes]
             offset = (worst.weights @ torch.cat(atoms, 1) - system.centre).numpy()
             for one, other in ((first, second), (second, first)):
