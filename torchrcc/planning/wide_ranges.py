@@ -49,9 +49,7 @@ def narrowed(problem: TracedProblem, scout: Callable[[TracedProblem], Result]) -
         return problem
 
     def scouted(reach: np.ndarray, known: Result | None) -> Result:
-        return scout(
-            _started(_within(problem, np.where(wide, np.maximum(reach, _FIRST_REACH), np.inf)), known)
-        )
+        return scout(_started(_within(problem, np.where(wide, reach, np.inf)), known))
 
     # Small units make wide ranges too. Then a plan on the whole box uses them, or rests on their ends.
     if (widths[wide] <= _WIDEST_IN_SMALL_UNITS).all() and _loss(whole := scout(problem)) < math.inf:

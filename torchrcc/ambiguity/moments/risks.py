@@ -16,6 +16,7 @@ from torchrcc.ambiguity.moments.subproblem.bounds import Probability, TailMean
 from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, WorstCase
 from torchrcc.ambiguity.moments.subproblem.solver import Subproblem
 from torchrcc.ambiguity.undefined import UNDEFINED
+from torchrcc.model.layout import Layout
 from torchrcc.results.result import Certificate, Distribution, Risk
 
 _HAIR = 1e-7  # of a loss's terms: the tolerance of the local solvers
@@ -48,8 +49,8 @@ def distribution_of(subproblem: Subproblem, worst_case: WorstCase) -> Distributi
     return Distribution({name: tensor.clone() for name, tensor in atoms.items()}, torch.from_numpy(weights))
 
 
-def _no_distribution(subproblem: Subproblem) -> Distribution:
-    layout = subproblem.functions.system.layout
+def no_distribution(layout: Layout) -> Distribution:
+    """Returns one with no atoms, for a set of which no member was found."""
     none = layout.lower.new_zeros(0)
     return Distribution({name: none.reshape(0, *shape) for name, shape in layout.shapes.items()}, none)
 
@@ -89,7 +90,8 @@ def _hairline_excess(subproblem: Subproblem, case: Probability, plan: Tensor) ->
 def risk_of(subproblem: Subproblem, at: AtPlan, case: Probability, delta: float | None) -> Risk:
     reached = in_the_stated_set(at, case)
     if reached is None:
-        distribution, failing = _no_distribution(subproblem), torch.zeros(0, dtype=torch.bool)
+        distribution = no_distribution(subproblem.functions.system.layout)
+        failing = torch.zeros(0, dtype=torch.bool)
     else:
         distribution, failing = distribution_of(subproblem, reached), torch.from_numpy(_merged(reached)[2])
     lower = min(float(distribution.weights[failing].sum()), 1.0)

@@ -14,14 +14,9 @@ from torchrcc.ambiguity.moments.subproblem.questions import AtPlan, Points, Wors
 from torchrcc.ambiguity.moments.system import MomentSystem
 
 _MET = 1e-7  # in standard units: as nearly as the search's own distributions meet their moments
-_SHRINKINGS = (
-    0.99,
-    0.9,
-    0.7,
-    0.4,
-    0.0,
-)  # of each atom's distance from the mean, for a variance that was too large
-_REFINEMENTS = 5  # of the body. Each takes about three quarters off what the risk still lacks.
+# Of each atom's distance from the mean, for a variance that was too large.
+_SHRINKINGS = 0.99, 0.9, 0.7, 0.4, 0.0
+_REFINEMENTS = 5  # of the body, each of which halves its atoms' distances from their middle
 _FROM_THE_CLOUD = 512  # scenarios, which make up a variance that was too small
 
 

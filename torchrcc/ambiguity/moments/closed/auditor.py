@@ -15,6 +15,7 @@ from torchrcc.ambiguity.audit import Audit, holds_objective, notes_on_risk, roun
 from torchrcc.ambiguity.linear.planes import Count, LinearLosses, Planes
 from torchrcc.ambiguity.linear.regions import Points
 from torchrcc.ambiguity.moments.closed.worst_cases import Member, PlaneRisk, WorstCases
+from torchrcc.ambiguity.moments.risks import no_distribution
 from torchrcc.enclosure.cases import Cases
 from torchrcc.enclosure.enclosure import Enclosure
 from torchrcc.enclosure.interval import Interval
@@ -240,9 +241,8 @@ class ClosedAuditor:
         """Returns a member's atoms and weights, which are empty if there is none."""
         if member is not None:
             return member.atoms, torch.from_numpy(member.weights)
-        layout = self.cases.system.layout
-        none = layout.lower.new_zeros(0)
-        return {name: none.reshape(0, *shape) for name, shape in layout.shapes.items()}, none
+        empty = no_distribution(self.cases.system.layout)
+        return empty.atoms, empty.weights
 
 
 def _count(planes: Planes) -> Count:

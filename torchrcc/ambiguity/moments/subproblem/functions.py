@@ -66,7 +66,7 @@ class SetFunctions:
 
     def snapped(self, z: Tensor) -> Tensor:
         """The same scenarios, each under the one z that lies on the lattice."""
-        if not self.strides.any():
+        if not self.has_steps:
             return z
         coordinates = self.like(z)
         offsets = coordinates.offsets(z.reshape(-1, self.size).T).T.reshape(z.shape)

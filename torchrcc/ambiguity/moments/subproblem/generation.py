@@ -200,7 +200,7 @@ def _price(subproblem: Subproblem, at: AtPlan, batch: Sequence[Progress], effort
     found = subproblem.search.run(at, goal, known, effort).on_host()
     for each, points in zip(batch, found, strict=True):
         # On a lattice, many searches end at the very same point.
-        each.record_pricing(points.without_copies() if space.functions.strides.any() else points)
+        each.record_pricing(points.without_copies() if space.functions.has_steps else points)
 
 
 def _certify(subproblem: Subproblem, at: AtPlan, batch: Sequence[Progress]) -> None:

@@ -33,7 +33,7 @@ class Subproblem:
         self.engine, self.losses, self.functions = swarm.engine, swarm.losses, swarm.functions
         self.space = ScenarioSpace(self.functions, self.engine.seed)
         newton = Newton(self.losses, self.space)
-        kind = LatticeSearch if self.functions.strides.any() else LocalSearch
+        kind = LatticeSearch if self.functions.has_steps else LocalSearch
         self.search = Search(swarm, kind(newton, self.engine.check), self.engine)
         self.member = MemberSearch(self.at(any_plan), self.search).find()
         self._can_move = bool(self.functions.movable.any())

@@ -115,7 +115,7 @@ class ScenarioSpace:
         outlying = self.low + width * (1.3 * fractions[quarter:] - 0.15)
         sparse = np.where(random.random(near.shape) < share, outlying, noise[2] * random.random((quarter, 1)))
         z = np.stack([near, wider, uniform, sparse], 1).reshape(-1, self.size)[:count]
-        if self.functions.strides.any():  # rounding at random keeps the mean, so that rare outages occur
+        if self.functions.has_steps:  # rounding at random keeps the mean, so that rare outages occur
             z = z + self.functions.strides * (random.random(z.shape) - 0.5)
         return z.clip(self.low, self.high)
 
